@@ -1,0 +1,1 @@
+//! Tier devices, and the Linux guest's serial and virtio devices.

@@ -1,0 +1,1 @@
+//! Entry to long mode, the memory map and ACPI tables.

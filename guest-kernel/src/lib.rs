@@ -1,0 +1,1 @@
+//! The app guest's kernel, and the Linux guest's configuration and init.

@@ -1,0 +1,3 @@
+//! The `tiervm` command.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! Suites, trace replay, the autotuner and reports.

@@ -1,0 +1,1 @@
+//! KVM, the two guests, the sampler and the clock.

@@ -1,0 +1,1 @@
+//! Guest RAM, access tracking and the pager.

@@ -1,0 +1,1 @@
+//! Tiering policies: observations in, decisions out.

@@ -1,0 +1,1 @@
+//! Typed, self-describing keys of a profile table.

@@ -1,0 +1,13 @@
+//! The units that every part of tiervm counts in.
+//!
+//! Wall instants are [`std::time::Instant`] and guest addresses are vm-memory's `GuestAddress`.
+
+#![forbid(unsafe_code)]
+
+mod age;
+mod page;
+mod time;
+
+pub use age::{Age, AgeHistogram};
+pub use page::{PAGE_BYTES, PAGE_SIZE, Page, PageData, PageRange, TierId};
+pub use time::{EmulatedInstant, nanos};
