@@ -1,1 +1,3 @@
 //! Entry to long mode, the memory map and ACPI tables.
+
+pub mod acpi;

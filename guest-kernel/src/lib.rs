@@ -1,1 +1,3 @@
 //! The app guest's kernel, and the Linux guest's configuration and init.
+
+pub mod linux;

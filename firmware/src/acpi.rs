@@ -1,0 +1,1 @@
+//! ACPI tables for the Linux guest.

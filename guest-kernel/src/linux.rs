@@ -1,0 +1,1 @@
+//! The Linux guest's kernel configuration and init.

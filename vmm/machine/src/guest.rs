@@ -1,0 +1,82 @@
+//! What the two guests have in common: what they run on, and what they report.
+
+use std::error::Error;
+
+/// The file in a guest to which programs write report lines, and the variable that names it.
+pub const REPORT_PATH: &str = "/dev/tiervm";
+pub const REPORT_VARIABLE: &str = "TIERVM_METRICS";
+
+const LONGEST_METRIC_NAME: usize = 64;
+
+#[derive(Debug)]
+pub enum GuestEvent {
+    Exited(i32),
+    Killed {
+        signal: i32,
+        address: Option<u64>,
+        instruction: u64,
+    },
+    /// The emulator or the host failed, not the program.
+    Failed(Box<dyn Error + Send + Sync>),
+    Warning(String),
+    Metric {
+        name: String,
+        value: f64,
+    },
+    WarmedUp,
+}
+
+/// A running guest.
+pub trait Guest: Send + Sync {
+    /// Stops the vCPUs and removes what the guest left on the host, without waiting for threads
+    /// that are blocked in a fault.
+    fn stop(&self);
+}
+
+/// Reads one line that a program wrote to [`REPORT_PATH`]: `NAME VALUE`, or `warm`.
+pub fn parse_report_line(line: &str) -> Option<GuestEvent> {
+    let is_name = |name: &str| {
+        let allowed = |c: char| c.is_ascii_alphanumeric() || "_.-".contains(c);
+        name.len() <= LONGEST_METRIC_NAME && name.chars().all(allowed)
+    };
+    let words: Vec<&str> = line.split_whitespace().take(3).collect();
+    Some(match words[..] {
+        [] => return None,
+        ["warm"] => GuestEvent::WarmedUp,
+        [name, value] if is_name(name) && value.parse().is_ok_and(f64::is_finite) => {
+            GuestEvent::Metric {
+                name: name.to_owned(),
+                value: value.parse().ok()?,
+            }
+        }
+        _ => GuestEvent::Warning(format!(
+            "ignored the report line {:?}: write `warm`, or a name of letters, digits, `_`, `.` \
+             and `-`, a space and a finite number",
+            line.chars().take(80).collect::<String>()
+        )),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn report_lines_give_metrics_marks_or_warnings() {
+        assert!(matches!(
+            parse_report_line("p99_us 12.5\r"),
+            Some(GuestEvent::Metric { name, value: 12.5 }) if name == "p99_us"
+        ));
+        assert!(matches!(
+            parse_report_line("warm"),
+            Some(GuestEvent::WarmedUp)
+        ));
+        assert!(parse_report_line(" ").is_none());
+        for bad in ["speed NaN", "=cmd 1", "a 1 2", "speed"] {
+            assert!(matches!(
+                parse_report_line(bad),
+                Some(GuestEvent::Warning(_))
+            ));
+        }
+    }
+}

@@ -1,0 +1,1 @@
+//! Opening KVM, and what both guests need from it.

@@ -1,0 +1,1 @@
+//! The Linux guest: a whole system on the same memory engine.
