@@ -1,1 +1,54 @@
 //! Opening KVM, and what both guests need from it.
+
+use std::io;
+
+use kvm_ioctls::{Cap, Kvm};
+
+const API_VERSION: i32 = 12;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error(
+        "this host has no KVM ({0}); turn on virtualization in its firmware and load kvm_intel or \
+         kvm_amd, give the container /dev/kvm, or run with --nested, which needs no KVM"
+    )]
+    Missing(io::Error),
+    #[error(
+        "no permission to open /dev/kvm; join its group (`sudo usermod -aG kvm $USER`, then log \
+         in again), or run with --nested, which needs no KVM"
+    )]
+    Denied,
+    #[error("/dev/kvm lacks {0}; use a newer Linux kernel, or run with --nested")]
+    Unsupported(&'static str),
+    #[error("KVM could not {action} ({cause}); `tiervm doctor` shows what this host can do")]
+    Call {
+        action: &'static str,
+        cause: kvm_ioctls::Error,
+    },
+}
+
+/// For `map_err`: says what a KVM call was meant to do, as in "create a vCPU".
+pub(crate) fn failed_to(action: &'static str) -> impl Fn(kvm_ioctls::Error) -> Error {
+    move |cause| Error::Call { action, cause }
+}
+
+/// Opens /dev/kvm and checks that it offers what the guests use.
+pub fn open() -> Result<Kvm, Error> {
+    let kvm = Kvm::new().map_err(|cause| match cause.errno() {
+        libc::EACCES | libc::EPERM => Error::Denied,
+        errno => Error::Missing(io::Error::from_raw_os_error(errno)),
+    })?;
+    if kvm.get_api_version() != API_VERSION {
+        return Err(Error::Unsupported("version 12 of the KVM interface"));
+    }
+    let needed = [
+        (Cap::UserMemory, "KVM_CAP_USER_MEMORY"),
+        (Cap::ImmediateExit, "KVM_CAP_IMMEDIATE_EXIT"),
+        (Cap::SyncRegs, "KVM_CAP_SYNC_REGS"),
+        (Cap::Xsave, "KVM_CAP_XSAVE"),
+    ];
+    match needed.iter().find(|(cap, _)| !kvm.check_extension(*cap)) {
+        Some((_, name)) => Err(Error::Unsupported(name)),
+        None => Ok(kvm),
+    }
+}
