@@ -1,1 +1,39 @@
 //! Tiering policies: observations in, decisions out.
+
+#![forbid(unsafe_code)]
+
+mod decision;
+mod lru;
+mod none;
+mod observation;
+mod policy;
+
+use tiervm_settings::{SettingError, Settings};
+
+pub use decision::{
+    Action, Background, Demotion, PageKind, Place, Reclaim, SwapIn, TierSet, Writes,
+};
+pub use observation::{Context, Fault, Found, KindStatus, Scan, Status, TierInfo, TierStatus};
+pub use policy::Policy;
+
+type Build = fn(&mut Settings, &Context) -> Result<Box<dyn Policy>, SettingError>;
+
+const POLICIES: &[(&str, Build)] = &[("none", none::build), ("lru", lru::build)];
+
+pub fn kinds() -> Vec<&'static str> {
+    POLICIES.iter().map(|(kind, _)| *kind).collect()
+}
+
+/// Builds the policy of this kind from the keys of the profile's `[policy]` table.
+pub fn build(
+    kind: &str,
+    keys: &mut Settings,
+    context: &Context,
+) -> Result<Box<dyn Policy>, SettingError> {
+    let Some((_, build)) = POLICIES.iter().find(|(name, _)| *name == kind) else {
+        let remedy = format!("use one of {}", kinds().join(", "));
+        let problem = format!("there is no policy {kind:?}");
+        return Err(SettingError::new("kind", problem, remedy));
+    };
+    build(keys, context)
+}

@@ -1,0 +1,110 @@
+//! What a policy is told. Counters run from the start of the VM; policies take differences.
+
+use std::time::Duration;
+
+use tiervm_units::{AgeHistogram, EmulatedInstant, TierId};
+
+/// The machine that a policy is built for.
+#[derive(Clone, Debug, Default)]
+pub struct Context {
+    /// `time.scale`: written periods are divided by it.
+    pub time_scale: f64,
+    /// The tracker's period, with the scale already applied.
+    pub scan_period: Duration,
+    /// The DRAM that this VM may use.
+    pub dram_pages: u64,
+    /// Nearest first, and only those that the policy may move pages to.
+    pub tiers: Vec<TierInfo>,
+}
+
+#[derive(Clone, Debug)]
+pub struct TierInfo {
+    pub id: TierId,
+    pub name: String,
+    pub kind: &'static str,
+    pub byte_addressable: bool,
+    pub read_latency: Duration,
+}
+
+/// The result of one scan.
+#[derive(Clone, Debug, Default)]
+pub struct Scan {
+    /// The time since the scan before.
+    pub covers: Duration,
+    /// Pages touched in that time.
+    pub working_set_pages: u64,
+    /// Every page that the VM holds, in any tier, by age.
+    pub ages: AgeHistogram,
+    /// Cold pages touched in that time, in any tier, by the age that they had reached.
+    pub promotions: AgeHistogram,
+}
+
+/// The VM's memory at one instant.
+#[derive(Clone, Debug, Default)]
+pub struct Status {
+    pub now: EmulatedInstant,
+    pub anon: KindStatus,
+    pub file: KindStatus,
+    /// Frames free under the tightest limit. Those still being reclaimed are not free.
+    pub free_pages: u64,
+    /// DRAM frames taken so far, by first touches, faults, read-ahead and promotions.
+    pub charged_pages: u64,
+    /// Pages that reclaim cores have freed, and the core time that it took.
+    pub background_pages: u64,
+    pub background_time: Duration,
+    pub direct_reclaims: u64,
+    /// Pressure stall totals. They are brought up to date for scans and ticks only.
+    pub some_stall: Duration,
+    pub full_stall: Duration,
+    /// Time that guest threads were not idle, summed over threads; as fresh as the stall totals.
+    pub busy_time: Duration,
+    /// Indexed by [`TierId`].
+    pub tiers: Vec<TierStatus>,
+}
+
+impl Status {
+    pub fn dram_pages(&self) -> u64 {
+        self.anon.dram_pages + self.file.dram_pages
+    }
+}
+
+/// Figures for anonymous pages or for file pages.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct KindStatus {
+    pub dram_pages: u64,
+    /// Pages that were evicted or dropped and then read back.
+    pub refaults: u64,
+    /// Pages written to a page tier or to their file.
+    pub pages_written: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct TierStatus {
+    pub pages: u64,
+    /// Pages that still fit, whole, beside those of every VM.
+    pub free_pages: u64,
+    pub demotions: u64,
+    pub promotions: u64,
+    pub pages_written: u64,
+    /// Delay that this tier has cost the guest's threads.
+    pub injected: Duration,
+}
+
+/// A touch of a page that a page tier holds.
+#[derive(Clone, Copy, Debug)]
+pub struct Fault {
+    pub tier: TierId,
+    pub found: Found,
+    /// Pages that left DRAM between this page's leaving and this fault.
+    pub refault_distance: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Found {
+    /// It must be read from the device.
+    OnDevice,
+    /// Read-ahead has asked for it already.
+    ReadAhead,
+    /// Another thread's fault is reading it: a conflict.
+    InFlight,
+}

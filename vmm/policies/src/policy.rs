@@ -1,0 +1,54 @@
+//! The contract between a policy and the pager: observations in, decisions out.
+//!
+//! A policy never touches a page and never reads a clock, so the same code runs live, in unit
+//! tests and over recorded histograms. The pager calls it with its books locked: answer quickly.
+
+use std::time::Duration;
+
+use crate::decision::{Action, Background, Place, Reclaim, SwapIn};
+use crate::observation::{Fault, Scan, Status};
+
+pub trait Policy: Send {
+    /// A scan has aged every page.
+    fn on_scan(&mut self, _scan: &Scan, _status: &Status) -> Vec<Action> {
+        Vec::new()
+    }
+
+    /// How often to call [`Policy::on_tick`], with `time.scale` already applied.
+    fn tick_period(&self) -> Option<Duration> {
+        None
+    }
+
+    /// When a scan and a tick fall together, the scan comes first.
+    fn on_tick(&mut self, _status: &Status) -> Vec<Action> {
+        Vec::new()
+    }
+
+    /// Where a new page goes: DRAM, or a byte-addressable tier that has room.
+    fn place(&mut self, _status: &Status) -> Place {
+        Place::Dram
+    }
+
+    /// What the software around a page fault costs, and what it reads ahead.
+    fn on_fault(&mut self, _fault: &Fault, _status: &Status) -> SwapIn {
+        SwapIn::default()
+    }
+
+    /// Asked after each charge of DRAM and whenever a reclaim core finishes a batch.
+    fn background(&mut self, _status: &Status) -> Option<Background> {
+        None
+    }
+
+    /// A thread needs a frame and DRAM has none: what it must reclaim for itself.
+    ///
+    /// When this is `None` or frees nothing, clean file pages are dropped; after that the VM with
+    /// the lowest priority ends as out of memory.
+    fn at_limit(&mut self, _status: &Status) -> Option<Reclaim> {
+        None
+    }
+
+    /// The policy's state, for the timeline.
+    fn state(&self) -> serde_json::Value {
+        serde_json::json!({})
+    }
+}
