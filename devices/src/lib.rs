@@ -1,4 +1,14 @@
 //! Tier devices, and the Linux guest's serial and virtio devices.
+//!
+//! A tier is a [`Timing`], which says what an access costs on the run's clock, and, unless its
+//! pages stay mapped, a [`PageStore`], which really holds them.
 
 pub mod serial;
+mod store;
+mod tier;
+mod timing;
 pub mod virtio;
+
+pub use store::{PageStore, Slot, StoreError};
+pub use tier::{DeviceError, Expose, KINDS, Storage, Tier, TierContext, TierSpec};
+pub use timing::{Direction, Timing};

@@ -1,0 +1,46 @@
+//! `rdma`: another machine's memory. Here it is host memory that the guest cannot map.
+
+use std::sync::Arc;
+
+use rustix::fs::{MemfdFlags, memfd_create};
+use tiervm_settings::{SettingError, Settings};
+
+use super::device::Device;
+use super::preset::{MB, Preset};
+use super::{DeviceError, TierContext};
+use crate::store::{FileStore, PageStore};
+
+const PRESETS: &[Preset] = &[
+    // Hermit (NSDI '23): a page as its kernel sees it, and on the wire alone.
+    Preset::even("infiniband", 9000, Some(12_000 * MB)),
+    Preset::even("infiniband-wire", 4000, Some(12_000 * MB)),
+];
+const ASSUMED_QUEUE_DEPTH: u64 = 128;
+const ASSUMED_COST: f64 = 0.5;
+
+pub fn read(keys: &mut Settings, _: &TierContext) -> Result<Device, SettingError> {
+    let preset = Preset::choose(keys, PRESETS)?;
+    Device::paged(
+        keys,
+        preset,
+        ASSUMED_QUEUE_DEPTH,
+        ASSUMED_COST,
+        Arc::new(open),
+    )
+}
+
+fn open(capacity: u64) -> Result<Box<dyn PageStore>, DeviceError> {
+    let memory = memfd_create("tiervm-rdma", MemfdFlags::CLOEXEC).map_err(|cause| {
+        DeviceError::RemoteMemory {
+            cause: cause.into(),
+        }
+    })?;
+    let description = "the host memory behind an rdma tier".into();
+    let remedy = "free host memory or lower the tier's `capacity`";
+    Ok(Box::new(FileStore::new(
+        memory.into(),
+        description,
+        remedy,
+        capacity,
+    )))
+}

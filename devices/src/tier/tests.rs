@@ -1,0 +1,83 @@
+use tiervm_units::{EmulatedInstant, PAGE_SIZE};
+
+use super::*;
+use crate::timing::Direction::{Read, Write};
+
+const CONTEXT: TierContext = TierContext {
+    dram_latency: Duration::from_nanos(110),
+    seed: 1,
+    default_capacity: 1 << 20,
+};
+
+fn spec(kind: &str, pairs: &[(&str, &str)]) -> Result<TierSpec, SettingError> {
+    let mut keys = Settings::of(pairs);
+    let spec = TierSpec::read("far", kind, &mut keys, &CONTEXT)?;
+    keys.finish().map(|_| spec)
+}
+
+#[test]
+fn every_kind_opens_with_its_defaults() {
+    for kind in KINDS {
+        let tier = spec(kind, &[]).unwrap().open().unwrap();
+        assert_eq!(tier.store.is_none(), ["cxl", "nvm"].contains(kind));
+        if let Some(store) = tier.store {
+            let mut page = [0; PAGE_SIZE];
+            store
+                .load(store.store(&[9; PAGE_SIZE]).unwrap(), &mut page)
+                .unwrap();
+            assert!(page == [9; PAGE_SIZE]);
+        }
+    }
+}
+
+#[test]
+fn a_presets_tail_and_writes_follow_the_read_latency() {
+    let ssd = spec("ssd", &[("read_latency", "780us")]).unwrap();
+    assert_eq!(ssd.p99(Read), Duration::from_micros(960));
+    assert_eq!(ssd.latency(Write), Duration::from_micros(780));
+    let nvm = spec("nvm", &[("read_latency", "400ns")]).unwrap();
+    assert_eq!(nvm.latency(Write), Duration::from_nanos(94));
+}
+
+#[test]
+fn a_slow_link_sets_the_floor_of_the_latency() {
+    let tier = spec("ssd", &[("read_bandwidth", "4096KB/s")])
+        .unwrap()
+        .open()
+        .unwrap();
+    let end = tier
+        .timing
+        .request(Read, EmulatedInstant::START, PAGE_BYTES);
+    assert_eq!(end - EmulatedInstant::START, Duration::from_millis(1));
+}
+
+#[test]
+fn impossible_and_idle_keys_are_refused_by_name() {
+    for (kind, key, value) in [
+        ("cxl", "read_latency", "100ns"),
+        ("cxl", "queue_depth", "4"),
+        ("nvm", "capacity", "1KiB"),
+        ("rdma", "read_p99", "8us"),
+        ("rdma", "read_p99", "1ms"),
+        ("rdma", "expose", "numa"),
+        ("rdma", "write_bandwidth", "0GB/s"),
+        ("ssd", "write_latency", "1h"),
+        ("compressed", "read_bandwidth", "1GB/s"),
+    ] {
+        assert_eq!(spec(kind, &[(key, value)]).unwrap_err().key, key);
+    }
+}
+
+#[test]
+fn the_ssd_file_has_no_name_and_a_bad_folder_is_named() {
+    let folder = tempfile::tempdir().unwrap();
+    let in_folder = spec("ssd", &[("directory", folder.path().to_str().unwrap())]).unwrap();
+    let _tier = in_folder.open().unwrap();
+    assert_eq!(folder.path().read_dir().unwrap().count(), 0);
+    folder.close().unwrap();
+    let message = in_folder.open().err().unwrap().to_string();
+    assert!(
+        message.contains("No such file") && message.contains("`directory`"),
+        "{message}"
+    );
+}

@@ -1,0 +1,104 @@
+//! When a resource is busy.
+//!
+//! Threads' clocks differ a little, so bookings arrive out of order. With a single "busy until"
+//! mark, a thread that is ahead would delay one that is behind it; a calendar keeps the gaps.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+/// Busy spans in nanoseconds: sorted, and never touching one another.
+pub struct Calendar {
+    busy: VecDeque<Range<u64>>,
+    remembered: usize,
+}
+
+impl Calendar {
+    /// A calendar that forgets all but its latest `remembered` spans.
+    pub fn new(remembered: usize) -> Self {
+        Self {
+            busy: VecDeque::new(),
+            remembered,
+        }
+    }
+
+    fn ending_after(&self, time: u64) -> impl Iterator<Item = &Range<u64>> {
+        self.busy
+            .range(self.busy.partition_point(|span| span.end <= time)..)
+    }
+
+    /// The start of the first unbroken gap of `length`, at or after `from`.
+    pub fn first_gap(&self, from: u64, length: u64) -> u64 {
+        let mut start = from;
+        for span in self.ending_after(from) {
+            if start.saturating_add(length) <= span.start {
+                break;
+            }
+            start = span.end;
+        }
+        start
+    }
+
+    /// Books `length` of work into the gaps from `from` on, in pieces, and returns its end.
+    pub fn fill(&mut self, from: u64, length: u64) -> u64 {
+        if length == 0 {
+            return from;
+        }
+        let mut end = from.saturating_add(length);
+        for span in self.ending_after(from) {
+            if end <= span.start {
+                break;
+            }
+            end = end.saturating_add(span.end - span.start.max(from));
+        }
+        self.book(from..end);
+        end
+    }
+
+    /// Marks a span as busy, whatever was booked in it before.
+    pub fn book(&mut self, mut span: Range<u64>) {
+        let first = self.busy.partition_point(|other| other.end < span.start);
+        let last = self.busy.partition_point(|other| other.start <= span.end);
+        for other in self.busy.drain(first..last) {
+            span = span.start.min(other.start)..span.end.max(other.end);
+        }
+        self.busy.insert(first, span);
+        if self.busy.len() > self.remembered {
+            self.busy.pop_front();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    #[test]
+    fn a_gap_must_hold_the_whole_request() {
+        let mut calendar = Calendar::new(8);
+        calendar.book(10..20);
+        calendar.book(25..40);
+        assert_eq!(calendar.first_gap(0, 10), 0);
+        assert_eq!(calendar.first_gap(8, 5), 20);
+        assert_eq!(calendar.first_gap(8, 6), 40);
+    }
+
+    proptest! {
+        #![proptest_config(crate::store::tests::seeded(256))]
+
+        #[test]
+        fn filling_matches_a_model_of_single_nanoseconds(
+            work in prop::collection::vec((0..400_usize, 1..30_usize), 1..40),
+        ) {
+            let mut calendar = Calendar::new(64);
+            let mut busy = [false; 2000];
+            for (from, length) in work {
+                let taken: Vec<_> = (from..).filter(|&time| !busy[time]).take(length).collect();
+                taken.iter().for_each(|&time| busy[time] = true);
+                let end = calendar.fill(from as u64, length as u64);
+                prop_assert_eq!(end, taken[length - 1] as u64 + 1);
+            }
+        }
+    }
+}
