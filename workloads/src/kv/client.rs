@@ -1,0 +1,138 @@
+//! One thread's requests, in a closed or an open loop.
+
+use std::time::{Duration, Instant};
+
+use hdrhistogram::Histogram;
+use rand::Rng;
+use rand::rngs::SmallRng;
+use rand_distr::Exp1;
+
+use super::store::Store;
+use crate::error::Error;
+use crate::words::{Scatter, Zipf};
+
+/// A closed loop reads the clock once in this many requests.
+const CLOSED_BATCH: u64 = 64;
+/// A sleep may end this late, so the last part of a wait is spun.
+const SLEEP_SLACK: Duration = Duration::from_micros(500);
+
+/// A stretch of the run at one load.
+#[derive(Clone, Copy)]
+pub struct Step {
+    pub length: Duration,
+    /// Requests a second from one thread; none for a closed loop.
+    pub rate: Option<f64>,
+}
+
+pub struct Served {
+    pub requests: u64,
+    pub elapsed: Duration,
+    /// Nanoseconds from intended start to completion; empty for a closed loop.
+    pub latency: Histogram<u64>,
+}
+
+impl Served {
+    pub fn new() -> Self {
+        let hour = 3_600_000_000_000;
+        let latency = Histogram::new_with_max(hour, 2).expect("the bounds are valid");
+        Self {
+            requests: 0,
+            elapsed: Duration::ZERO,
+            latency,
+        }
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        self.requests += other.requests;
+        self.latency += &other.latency;
+    }
+}
+
+pub struct Client<'a> {
+    pub store: &'a Store,
+    pub ranks: Zipf,
+    pub scatter: Scatter,
+    pub reads: f64,
+    pub random: SmallRng,
+}
+
+impl Client<'_> {
+    /// Serves one step. Its arrivals begin at `start`, even if the step before it ran late.
+    pub fn serve(&mut self, step: Step, start: Instant) -> Result<Served, Error> {
+        let mut served = Served::new();
+        let (begun, end) = (Instant::now(), start + step.length);
+        match step.rate {
+            None => {
+                while Instant::now() < end {
+                    (0..CLOSED_BATCH).try_for_each(|_| self.request())?;
+                    served.requests += CLOSED_BATCH;
+                }
+            }
+            Some(rate) => {
+                let mut offset = self.random.sample::<f64, _>(Exp1) / rate;
+                while offset < step.length.as_secs_f64() {
+                    let intended = start + Duration::from_secs_f64(offset);
+                    wait_until(intended);
+                    self.request()?;
+                    let nanos = u64::try_from(intended.elapsed().as_nanos()).unwrap_or(u64::MAX);
+                    served.latency.saturating_record(nanos);
+                    served.requests += 1;
+                    offset += self.random.sample::<f64, _>(Exp1) / rate;
+                }
+                wait_until(end);
+            }
+        }
+        served.elapsed = begun.elapsed();
+        Ok(served)
+    }
+
+    fn request(&mut self) -> Result<(), Error> {
+        let key = self.scatter.place(self.ranks.draw(&mut self.random));
+        if self.random.random::<f64>() < self.reads {
+            self.store.get(key)
+        } else {
+            self.store.put(key)
+        }
+    }
+}
+
+fn wait_until(time: Instant) {
+    while let Some(left) = time.checked_duration_since(Instant::now()) {
+        if left > 2 * SLEEP_SLACK {
+            std::thread::sleep(left - SLEEP_SLACK);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::SeedableRng;
+
+    use super::*;
+    use crate::content::{Compressibility, Content};
+
+    #[test]
+    fn a_late_server_is_charged_from_the_intended_start() {
+        let store = Store::load(10, 8, Content::new(Compressibility::TYPICAL, 1)).unwrap();
+        let mut client = Client {
+            store: &store,
+            ranks: Zipf::new(10, 0.99).unwrap(),
+            scatter: Scatter::new(10),
+            reads: 1.0,
+            random: SmallRng::seed_from_u64(1),
+        };
+        let step = Step {
+            length: Duration::from_millis(100),
+            rate: Some(10_000.0),
+        };
+        let served = client
+            .serve(step, Instant::now() - Duration::from_secs(1))
+            .unwrap();
+        assert!(
+            (900..1100).contains(&served.requests),
+            "{}",
+            served.requests
+        );
+        assert!(served.latency.min() > 890_000_000);
+    }
+}

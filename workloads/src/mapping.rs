@@ -1,0 +1,52 @@
+//! A read-only mapping of a file.
+
+#![expect(unsafe_code, reason = "the standard library cannot map a file")]
+
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::{io, ptr};
+
+pub struct Mapping {
+    start: *mut libc::c_void,
+    length: usize,
+}
+
+impl Mapping {
+    pub fn new(file: &File, length: usize) -> io::Result<Self> {
+        let (access, sharing) = (libc::PROT_READ, libc::MAP_PRIVATE);
+        // SAFETY: the kernel picks the address, so nothing that is in use is replaced.
+        let start = unsafe {
+            libc::mmap(
+                ptr::null_mut(),
+                length,
+                access,
+                sharing,
+                file.as_raw_fd(),
+                0,
+            )
+        };
+        if start == libc::MAP_FAILED {
+            Err(io::Error::last_os_error())
+        } else {
+            Ok(Self { start, length })
+        }
+    }
+
+    pub fn read(&self, offset: usize, into: &mut [u8]) {
+        assert!(offset <= self.length && into.len() <= self.length - offset);
+        // SAFETY: the range was just checked to lie in the mapping, which `into` cannot overlap.
+        unsafe {
+            self.start
+                .cast::<u8>()
+                .add(offset)
+                .copy_to_nonoverlapping(into.as_mut_ptr(), into.len())
+        }
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: this value owns the mapping, and no reference into it was ever given out.
+        unsafe { libc::munmap(self.start, self.length) };
+    }
+}
