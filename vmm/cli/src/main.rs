@@ -1,3 +1,50 @@
 //! The `tiervm` command.
 
-fn main() {}
+mod failure;
+mod lab;
+mod measure;
+
+use std::ffi::OsString;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::failure::Outcome;
+
+/// A full-system emulator for tiered memory
+#[derive(Parser)]
+#[command(name = "tiervm", version)]
+struct Call {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    #[command(flatten)]
+    Lab(lab::Command),
+    #[command(flatten)]
+    Measure(measure::Command),
+}
+
+fn main() -> ExitCode {
+    let args: Vec<OsString> = std::env::args_os().collect();
+    // A workload is the guest's program: what it touches here would count as its memory.
+    if let [_, command, name, args @ ..] = &args[..]
+        && command == "workload"
+    {
+        return tiervm_workloads::main(&name.to_string_lossy(), args).into();
+    }
+    let status = dispatch(Call::parse_from(args)).unwrap_or_else(|failure| {
+        eprintln!("error: {}", failure.message);
+        failure.status
+    });
+    status.into()
+}
+
+fn dispatch(call: Call) -> Outcome {
+    match call.command {
+        Command::Lab(command) => lab::run(command),
+        Command::Measure(command) => measure::run(command),
+    }
+}

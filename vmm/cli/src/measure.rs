@@ -1,0 +1,10 @@
+//! `calibrate`, `bench` and `soak`.
+
+use crate::failure::Outcome;
+
+#[derive(clap::Subcommand)]
+pub enum Command {}
+
+pub fn run(command: Command) -> Outcome {
+    match command {}
+}

@@ -1,0 +1,1 @@
+//! The Linux guest and nested runs.

@@ -1,0 +1,1 @@
+//! Tracking, eviction and faults.
