@@ -1,15 +1,17 @@
 //! The `tiervm` command.
 
 mod failure;
+mod kernel;
 mod lab;
 mod measure;
+mod nested;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::failure::Outcome;
+use crate::failure::{Failure, Outcome};
 
 /// A full-system emulator for tiered memory
 #[derive(Parser)]
@@ -25,9 +27,16 @@ enum Command {
     Lab(lab::Command),
     #[command(flatten)]
     Measure(measure::Command),
+    /// Build or find the kernel of the Linux guest and of --nested
+    #[command(subcommand)]
+    Kernel(kernel::Command),
+    Nested(nested::Args),
 }
 
 fn main() -> ExitCode {
+    if let Some(status) = nested::as_init() {
+        return status;
+    }
     let args: Vec<OsString> = std::env::args_os().collect();
     // A workload is the guest's program: what it touches here would count as its memory.
     if let [_, command, name, args @ ..] = &args[..]
@@ -46,5 +55,7 @@ fn dispatch(call: Call) -> Outcome {
     match call.command {
         Command::Lab(command) => lab::run(command),
         Command::Measure(command) => measure::run(command),
+        Command::Kernel(command) => kernel::run(command).map(|()| 0).map_err(Failure::host),
+        Command::Nested(args) => nested::command(args).map_err(Failure::host),
     }
 }

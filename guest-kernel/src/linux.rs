@@ -1,1 +1,0 @@
-//! The Linux guest's kernel configuration and init.

@@ -1,0 +1,169 @@
+//! `--nested`: runs a command inside QEMU, on a Linux host of our own that has KVM.
+//!
+//! That host mounts this one's root as its own, so paths mean the same on both sides and results
+//! need no copying. Its init is this binary, which gets the command, streams and signals over a
+//! serial port.
+
+mod qemu;
+
+use std::ffi::OsString;
+use std::io;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::thread;
+use std::time::Duration;
+
+use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
+use signal_hook::iterator::Signals;
+use tiervm_guest_kernel::linux::channel::{Ending, Job, Setup};
+use tiervm_guest_kernel::linux::init;
+use tiervm_machine::linux::{Relay, find_program};
+
+use crate::kernel;
+pub use qemu::{Accelerator, find_qemu};
+
+/// Set inside the nested host, to the accelerator's name.
+const LEVEL_VARIABLE: &str = "TIERVM_NESTED";
+const BOOT_LIMIT: Duration = Duration::from_secs(300);
+/// How many signals the program gets before the next one stops the whole machine.
+const SIGNALS_PASSED_ON: usize = 2;
+/// For the nested kernel, the VMM and the page cache.
+const OWN_MEMORY: u64 = 512 << 20;
+
+/// Run any program on the nested host, which has KVM and sees this host's files
+#[derive(Debug, clap::Args)]
+pub struct Args {
+    /// The program and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "PROGRAM")]
+    command: Vec<OsString>,
+}
+
+/// What the nested host must have room for.
+#[derive(Debug, Default)]
+pub struct Request {
+    /// The guests' memory in bytes, or 0 if it is not known.
+    pub memory: u64,
+    /// Loopback ports to forward.
+    pub ports: Vec<u16>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("running nested needs qemu-system-x86_64; on Debian, `apt install qemu-system-x86`")]
+    NoQemu,
+    #[error("found no program {0:?}; give its path, or add its folder to PATH")]
+    NoProgram(OsString),
+    #[error("the kernel's command line cannot name {0}; move tiervm to a path without quotes")]
+    OwnPath(PathBuf),
+    #[error(transparent)]
+    Kernel(#[from] kernel::Error),
+    #[error("could not start QEMU ({0}); `tiervm doctor` shows what this host can do")]
+    Start(#[from] io::Error),
+    #[error("the nested host stopped early ({cause}); it and QEMU last said:\n{log}")]
+    Stopped { cause: String, log: String },
+}
+
+/// Does init's work if the kernel started this process for that; then it returns only on failure.
+pub fn as_init() -> Option<ExitCode> {
+    init::is_this_process().then(|| {
+        eprintln!("tiervm init: {}", init::run());
+        ExitCode::FAILURE
+    })
+}
+
+/// How this process is nested, if it is.
+pub fn level() -> Option<Accelerator> {
+    let name = std::env::var_os(LEVEL_VARIABLE)?;
+    [Accelerator::Kvm, Accelerator::Software]
+        .into_iter()
+        .find(|kind| name == kind.name())
+}
+
+pub fn timing_warning() -> Option<&'static str> {
+    (level() == Some(Accelerator::Software)).then_some(
+        "this ran under software emulation, so its results are not valid for timing; for that, \
+         run on a host with KVM, and with VT-x or AMD-V for a Linux guest",
+    )
+}
+
+/// Runs this process's own command line on the nested host, and returns its status.
+pub fn rerun(request: Request) -> Result<u8, Error> {
+    execute(
+        std::env::current_exe()?,
+        std::env::args_os().collect(),
+        &request,
+    )
+}
+
+pub fn command(Args { command }: Args) -> Result<u8, Error> {
+    let program = find_program(&command[0]).ok_or_else(|| Error::NoProgram(command[0].clone()))?;
+    execute(program, command, &Request::default())
+}
+
+fn execute(program: PathBuf, arguments: Vec<OsString>, request: &Request) -> Result<u8, Error> {
+    let machine = qemu::Machine {
+        qemu: find_qemu()?,
+        kernel: kernel::cached_or_built()?,
+        accelerator: Accelerator::best(),
+        memory: memory_for(request.memory),
+        ports: &request.ports,
+    };
+    let mut environment: Vec<_> = std::env::vars_os().collect();
+    environment.push((LEVEL_VARIABLE.into(), machine.accelerator.name().into()));
+    let job = Job {
+        program,
+        arguments,
+        environment,
+        folder: std::env::current_dir()?,
+        setup: request.ports.iter().copied().map(Setup::Forward).collect(),
+        ..Job::default()
+    };
+    let (relay, port) = Relay::new()?;
+    let signals = Signals::new([SIGINT, SIGTERM, SIGHUP, SIGQUIT])?;
+    let running = machine.start(port)?;
+    let (ending, fatal_signal) = thread::scope(|scope| {
+        let stop_listening = signals.handle();
+        let listener = scope.spawn(|| pass_on(signals, &relay));
+        let ending = relay.run(job, Some(BOOT_LIMIT), |_| {});
+        stop_listening.close();
+        (ending, listener.join().ok().flatten())
+    });
+    let log = running.stop();
+    let cause = match (ending, fatal_signal) {
+        (Ok(Ending::Exited(status)), _) => return Ok(status),
+        (Ok(Ending::Killed(signal)), _) | (_, Some(signal)) => return Ok(128 + signal),
+        (Ok(Ending::Failed(cause)), _) => cause,
+        (Err(cause), _) => match cause.kind() {
+            io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset => "QEMU ended".into(),
+            io::ErrorKind::WouldBlock => format!("no boot in {} s", BOOT_LIMIT.as_secs()),
+            _ => cause.to_string(),
+        },
+    };
+    Err(Error::Stopped { cause, log })
+}
+
+/// Returns the signal that closed the relay, if one did.
+fn pass_on(mut signals: Signals, relay: &Relay) -> Option<u8> {
+    let numbers = signals
+        .forever()
+        .filter_map(|signal| u8::try_from(signal).ok());
+    let (_, fatal) = numbers
+        .enumerate()
+        .find(|&(earlier, signal)| earlier >= SIGNALS_PASSED_ON || !relay.signal(signal))?;
+    relay.close();
+    Some(fatal)
+}
+
+/// QEMU takes memory only as it is touched, but every gigabyte slows the boot a little.
+fn memory_for(guests: u64) -> u64 {
+    let host = rustix::system::sysinfo();
+    let host = host.totalram * u64::from(host.mem_unit);
+    match guests {
+        0 => host / 2,
+        // Tiers may hold a copy of a page that is also in DRAM.
+        _ => guests
+            .saturating_mul(2)
+            .saturating_add(OWN_MEMORY)
+            .min(host / 8 * 7),
+    }
+}
