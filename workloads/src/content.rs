@@ -18,6 +18,7 @@ pub struct Compressibility {
     incompressible: f64,
 }
 
+#[cfg(test)]
 impl Compressibility {
     /// What Google measured over its fleet's cold pages.
     pub const TYPICAL: Self = Self {
