@@ -19,6 +19,11 @@ impl TierSet {
         self.0.checked_shr(tier.0.into()).unwrap_or(0) & 1 == 1
     }
 
+    /// DRAM, then these tiers.
+    pub(crate) fn after_dram(self) -> impl Iterator<Item = Place> {
+        std::iter::once(Place::Dram).chain(self.iter().map(Place::Tier))
+    }
+
     pub fn iter(self) -> impl Iterator<Item = TierId> {
         let mut rest = self.0;
         std::iter::from_fn(move || {
@@ -133,6 +138,8 @@ pub struct SwapIn {
     pub cluster_pages: u32,
     /// On a conflict, reads the page again instead of waiting for the first read.
     pub eager: bool,
+    /// A read was issued before DRAM was found full. It is thrown away, and the page read again.
+    pub discards_read: bool,
 }
 
 #[cfg(test)]

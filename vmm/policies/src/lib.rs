@@ -2,11 +2,23 @@
 
 #![forbid(unsafe_code)]
 
+mod context;
 mod decision;
+mod fastswap;
+pub mod google;
+mod hermit;
+mod hierarchy;
+mod linux;
 mod lru;
 mod none;
 mod observation;
 mod policy;
+mod senpai;
+mod static_placement;
+mod swap;
+#[cfg(test)]
+mod testing;
+mod tpp;
 
 use tiervm_settings::{SettingError, Settings};
 
@@ -18,7 +30,18 @@ pub use policy::Policy;
 
 type Build = fn(&mut Settings, &Context) -> Result<Box<dyn Policy>, SettingError>;
 
-const POLICIES: &[(&str, Build)] = &[("none", none::build), ("lru", lru::build)];
+const POLICIES: &[(&str, Build)] = &[
+    ("none", none::build),
+    ("static", static_placement::build),
+    ("lru", lru::build),
+    ("google", google::build),
+    ("senpai", senpai::build),
+    ("linux", linux::build),
+    ("fastswap", fastswap::build),
+    ("hermit", hermit::build),
+    ("tpp", tpp::build),
+    ("hierarchy", hierarchy::build),
+];
 
 pub fn kinds() -> Vec<&'static str> {
     POLICIES.iter().map(|(kind, _)| *kind).collect()

@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use tiervm_units::{AgeHistogram, EmulatedInstant, TierId};
+use tiervm_units::{AgeHistogram, EmulatedInstant, Page, TierId};
+
+use crate::Place;
 
 /// The machine that a policy is built for.
 #[derive(Clone, Debug, Default)]
@@ -37,6 +39,9 @@ pub struct Scan {
     pub ages: AgeHistogram,
     /// Cold pages touched in that time, in any tier, by the age that they had reached.
     pub promotions: AgeHistogram,
+    /// Cold pages that are still in DRAM.
+    pub cold_anon_in_dram: u64,
+    pub cold_file_in_dram: u64,
 }
 
 /// The VM's memory at one instant.
@@ -66,6 +71,15 @@ impl Status {
     pub fn dram_pages(&self) -> u64 {
         self.anon.dram_pages + self.file.dram_pages
     }
+
+    /// The first of `places` with a free frame, or else DRAM, where room must then be made.
+    pub(crate) fn first_with_room(&self, mut places: impl Iterator<Item = Place>) -> Place {
+        let has_room = |place: &Place| match place {
+            Place::Dram => self.free_pages > 0,
+            Place::Tier(tier) => self.tiers[tier.index()].free_pages > 0,
+        };
+        places.find(has_room).unwrap_or(Place::Dram)
+    }
 }
 
 /// Figures for anonymous pages or for file pages.
@@ -93,6 +107,7 @@ pub struct TierStatus {
 /// A touch of a page that a page tier holds.
 #[derive(Clone, Copy, Debug)]
 pub struct Fault {
+    pub page: Page,
     pub tier: TierId,
     pub found: Found,
     /// Pages that left DRAM between this page's leaving and this fault.

@@ -9,6 +9,9 @@ use crate::decision::{Action, Background, Place, Reclaim, SwapIn};
 use crate::observation::{Fault, Scan, Status};
 
 pub trait Policy: Send {
+    /// The policy replaces another in a running VM, whose counters are no longer at zero.
+    fn take_over(&mut self, _status: &Status) {}
+
     /// A scan has aged every page.
     fn on_scan(&mut self, _scan: &Scan, _status: &Status) -> Vec<Action> {
         Vec::new()

@@ -1,0 +1,67 @@
+//! `fastswap` (Amaro et al., EuroSys '20): Linux's swap, with reclaim moved to a fixed number of
+//! cores. When they fall behind by the whole slack, the application reclaims for itself again.
+
+use tiervm_settings::{SettingError, Settings};
+
+use crate::swap::{ReclaimThreads, Shortcuts, StaticScheduler, SwapInPath, SwapOutPath};
+use crate::{Action, Background, Context, Fault, Policy, Reclaim, Scan, Status, SwapIn};
+
+struct Fastswap {
+    swap_in: SwapInPath,
+    swap_out: SwapOutPath,
+    scheduler: StaticScheduler,
+    threads: ReclaimThreads,
+}
+
+impl Policy for Fastswap {
+    fn take_over(&mut self, status: &Status) {
+        self.threads.newly_worked(status);
+    }
+
+    fn on_scan(&mut self, scan: &Scan, status: &Status) -> Vec<Action> {
+        self.threads.end_period(scan, status);
+        Vec::new()
+    }
+
+    fn on_fault(&mut self, fault: &Fault, _status: &Status) -> SwapIn {
+        self.swap_in.stages(fault, Shortcuts::default())
+    }
+
+    fn background(&mut self, status: &Status) -> Option<Background> {
+        self.threads.run(self.scheduler.threads(status))
+    }
+
+    fn at_limit(&mut self, _status: &Status) -> Option<Reclaim> {
+        Some(self.swap_out.direct_reclaim())
+    }
+
+    fn state(&self) -> serde_json::Value {
+        self.threads.state()
+    }
+}
+
+pub fn build(keys: &mut Settings, context: &Context) -> Result<Box<dyn Policy>, SettingError> {
+    let swap_in = SwapInPath::read(keys)?;
+    let swap_out = SwapOutPath::read(keys, context, true)?;
+    let threads = ReclaimThreads::read(keys, context, &swap_out, false)?;
+    let scheduler = StaticScheduler::read(keys, threads.most_free_pages)?;
+    Ok(Box::new(Fastswap {
+        swap_in,
+        swap_out,
+        scheduler,
+        threads,
+    }))
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::testing::{policy, with_free};
+
+    #[test]
+    fn a_fixed_number_of_cores_work_inside_the_slack() {
+        let mut fastswap = policy("fastswap", &["rdma"], &[("reclaim_threads", "4")]);
+        let threads =
+            [2048, 2047, 0].map(|free| Some(fastswap.background(&with_free(free))?.threads));
+        assert_eq!(threads, [None, Some(4), Some(4)]);
+    }
+}

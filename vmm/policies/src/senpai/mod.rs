@@ -1,0 +1,382 @@
+//! `senpai`: the agent of Meta's transparent memory offloading (TMO).
+//!
+//! It keeps a VM under mild pressure: the further stalls are below a threshold, the more it asks
+//! the kernel to reclaim. So a fast device ends up holding more than a slow one, with no tuning.
+
+mod balance;
+mod limit;
+
+use std::mem;
+use std::time::Duration;
+
+use serde_json::json;
+use tiervm_settings::{SettingError, Settings, round_duration};
+use tiervm_units::{EmulatedInstant, PAGE_BYTES};
+
+use crate::context::{refuse_all, share, whole};
+use crate::{Action, Context, Demotion, PageKind, Policy, Reclaim, Scan, Status, TierSet};
+use balance::{Balance, Split};
+use limit::{MovingLimit, TICKS_PER_PROBE};
+
+/// With fewer faults than this to a period's allowed stall, the signal is all or nothing.
+const FEWEST_FAULTS: u32 = 4;
+
+enum Mode {
+    Stateless(Formula),
+    Limit(MovingLimit),
+}
+
+struct Formula {
+    reclaim_ratio: f64,
+    max_reclaim: f64,
+    /// The part of a page left over, which matters in small VMs.
+    owed: f64,
+}
+
+impl Formula {
+    const KEYS: &[&str] = &[
+        "reclaim_ratio",
+        "max_reclaim",
+        "write_regulation",
+        "write_limit",
+    ];
+
+    fn pages(&mut self, current_pages: u64, pressure_over_threshold: f64) -> u64 {
+        let share = self.reclaim_ratio * (1.0 - pressure_over_threshold).max(0.0);
+        let pages = self.owed + current_pages as f64 * share.min(self.max_reclaim);
+        self.owed = pages.fract();
+        whole(pages)
+    }
+}
+
+/// Holds swap-out to what an SSD's endurance allows.
+struct WriteRegulation {
+    ssds: TierSet,
+    pages_per_period: f64,
+    allowed: f64,
+    written: u64,
+}
+
+impl WriteRegulation {
+    /// The pages written since the last call.
+    fn spent(&mut self, status: &Status) -> u64 {
+        let written = self
+            .ssds
+            .iter()
+            .map(|ssd| status.tiers[ssd.index()].pages_written)
+            .sum();
+        written - mem::replace(&mut self.written, written)
+    }
+
+    /// The pages that may be swapped out now. Writes over the limit are owed to later periods.
+    fn allowance(&mut self, status: &Status) -> u64 {
+        let spent = self.spent(status);
+        self.allowed = (self.allowed - spent as f64 + self.pages_per_period)
+            .min(self.pages_per_period.max(1.0));
+        whole(self.allowed)
+    }
+}
+
+struct Senpai {
+    backends: TierSet,
+    period: Duration,
+    threshold: f64,
+    mode: Mode,
+    balance: Balance,
+    write_regulation: Option<WriteRegulation>,
+    direct_reclaim: Reclaim,
+    warning: Option<String>,
+
+    /// The time and the stall total, at the last tick and at the last scan.
+    ticked: (EmulatedInstant, Duration),
+    scanned_stall: Duration,
+    /// Over the last scan period, so that the timeline leaves no tick out.
+    reported_pressure: f64,
+    asked: Split,
+}
+
+impl Senpai {
+    fn reclaim(&mut self, pages: u64, status: &Status) -> impl Iterator<Item = Action> {
+        self.asked = self.balance.split(pages, status);
+        if let Some(regulation) = &mut self.write_regulation {
+            self.asked.anon = self.asked.anon.min(regulation.allowance(status));
+        }
+        [
+            (PageKind::File, self.asked.file),
+            (PageKind::Anon, self.asked.anon),
+        ]
+        .into_iter()
+        .filter(|(_, pages)| *pages > 0)
+        .map(|(kind, pages)| {
+            Action::Demote(Demotion {
+                kind,
+                ..Demotion::coldest(pages, self.backends)
+            })
+        })
+    }
+}
+
+impl Policy for Senpai {
+    fn take_over(&mut self, status: &Status) {
+        self.ticked = (status.now, status.some_stall);
+        self.scanned_stall = status.some_stall;
+        if let Some(regulation) = &mut self.write_regulation {
+            regulation.spent(status);
+        }
+    }
+
+    fn on_scan(&mut self, scan: &Scan, status: &Status) -> Vec<Action> {
+        self.balance.on_scan(scan);
+        let stall = status.some_stall - mem::replace(&mut self.scanned_stall, status.some_stall);
+        self.reported_pressure = stall.div_duration_f64(scan.covers);
+        vec![Action::Compact]
+    }
+
+    fn tick_period(&self) -> Option<Duration> {
+        Some(self.period)
+    }
+
+    fn on_tick(&mut self, status: &Status) -> Vec<Action> {
+        let (then, stall_then) = mem::replace(&mut self.ticked, (status.now, status.some_stall));
+        let stall = status.some_stall - stall_then;
+        let mut actions = Vec::from_iter(self.warning.take().map(Action::Warn));
+        match &mut self.mode {
+            Mode::Stateless(formula) => {
+                let pressure = stall.div_duration_f64(status.now - then);
+                let pages = formula.pages(status.dram_pages(), pressure / self.threshold);
+                actions.extend(self.reclaim(pages, status));
+            }
+            Mode::Limit(limit) => {
+                let limit = limit.tick(stall, status.dram_pages());
+                // Whoever lowers a limit reclaims the excess, not the workload.
+                actions.extend(self.reclaim(status.dram_pages().saturating_sub(limit), status));
+                actions.push(Action::LimitDram { pages: Some(limit) });
+            }
+        }
+        actions
+    }
+
+    fn at_limit(&mut self, status: &Status) -> Option<Reclaim> {
+        let mut batch = self.direct_reclaim.clone();
+        let pages = batch.demotion.pages;
+        // The last few file pages may all be in use, and finding none would end the VM.
+        if status.file.dram_pages > 4 * pages && self.balance.split(pages, status).anon == 0 {
+            batch.demotion.kind = PageKind::File;
+        }
+        Some(batch)
+    }
+
+    fn state(&self) -> serde_json::Value {
+        let mut state = json!({
+            "pressure": self.reported_pressure,
+            "pressure_target": self.threshold,
+            "reclaim_anon_pages": self.asked.anon,
+            "reclaim_file_pages": self.asked.file,
+        });
+        if let Mode::Limit(limit) = &self.mode {
+            state["limit_pages"] = json!(limit.pages());
+        }
+        state
+    }
+}
+
+pub fn build(keys: &mut Settings, context: &Context) -> Result<Box<dyn Policy>, SettingError> {
+    let backends = context.page_tiers()?;
+    let doc = "Ask for pages to be reclaimed, or move a limit as the first Senpai did";
+    let stateless = keys.choice("mode", "stateless", &["stateless", "limit"], doc)? == "stateless";
+    let (seconds, threshold, ticks) = if stateless {
+        (6, 0.001, 1)
+    } else {
+        (1, 0.01 / 6.0, TICKS_PER_PROBE)
+    };
+    let period =
+        context.tick_period(keys, Duration::from_secs(seconds), "How often Senpai acts")?;
+    let threshold = share(
+        keys,
+        "pressure_target",
+        threshold,
+        "The share of time that some work may be stalled on memory",
+    )?;
+    let allowed_stall =
+        Duration::try_from_secs_f64(period.as_secs_f64() * threshold * f64::from(ticks))
+            .unwrap_or(Duration::MAX);
+    let (mode, write_regulation) = if stateless {
+        refuse_all(keys, MovingLimit::KEYS, "it belongs to mode = \"limit\"")?;
+        (
+            Mode::Stateless(formula(keys)?),
+            write_regulation(keys, context, period)?,
+        )
+    } else {
+        refuse_all(keys, Formula::KEYS, "it belongs to mode = \"stateless\"")?;
+        (
+            Mode::Limit(MovingLimit::read(keys, allowed_stall, context.dram_pages)?),
+            None,
+        )
+    };
+    Ok(Box::new(Senpai {
+        backends,
+        period,
+        threshold,
+        mode,
+        balance: Balance::read(keys)?,
+        write_regulation,
+        direct_reclaim: context.direct_reclaim(keys, backends)?,
+        warning: coarse_signal(context, allowed_stall),
+        ticked: Default::default(),
+        scanned_stall: Duration::ZERO,
+        reported_pressure: 0.0,
+        asked: Split::default(),
+    }))
+}
+
+fn formula(keys: &mut Settings) -> Result<Formula, SettingError> {
+    Ok(Formula {
+        reclaim_ratio: share(
+            keys,
+            "reclaim_ratio",
+            0.0005,
+            "The share of memory reclaimed in a period with no pressure",
+        )?,
+        max_reclaim: share(
+            keys,
+            "max_reclaim",
+            0.01,
+            "The most that is reclaimed in a period",
+        )?,
+        owed: 0.0,
+    })
+}
+
+fn write_regulation(
+    keys: &mut Settings,
+    context: &Context,
+    period: Duration,
+) -> Result<Option<WriteRegulation>, SettingError> {
+    let ssds = context.tiers_where(|tier| tier.kind == "ssd");
+    if ssds == TierSet::default() {
+        return refuse_all(
+            keys,
+            &["write_regulation", "write_limit"],
+            "there is no ssd tier",
+        )
+        .map(|()| None);
+    }
+    if !keys.flag("write_regulation", true, "Hold swap-out to write_limit")? {
+        return keys
+            .refuse("write_limit", "write_regulation is off")
+            .map(|()| None);
+    }
+    let limit = keys.bandwidth(
+        "write_limit",
+        1_000_000,
+        "The most that is written to SSD; time.scale multiplies it",
+    )?;
+    let pages_per_period =
+        limit as f64 * period.as_secs_f64() * context.time_scale / PAGE_BYTES as f64;
+    Ok(Some(WriteRegulation {
+        ssds,
+        pages_per_period,
+        allowed: 0.0,
+        written: 0,
+    }))
+}
+
+/// `time.scale` speeds up the controller and not the workload's faults.
+fn coarse_signal(context: &Context, allowed_stall: Duration) -> Option<String> {
+    let slowest = context.tiers.iter().max_by_key(|tier| tier.read_latency)?;
+    (allowed_stall < slowest.read_latency * FEWEST_FAULTS).then(|| {
+        format!(
+            "Senpai allows {} of stall a period and one fault on tier {:?} takes {}, so most periods \
+             see no pressure or far too much and it will overshoot; lower time.scale and take larger \
+             steps instead",
+            round_duration(allowed_stall),
+            slowest.name,
+            round_duration(slowest.read_latency),
+        )
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{context, demotions, policy, status, try_build};
+
+    fn reclaimed(senpai: &mut dyn Policy, status: &Status) -> u64 {
+        demotions(&senpai.on_tick(status))
+            .iter()
+            .map(|demotion| demotion.pages)
+            .sum()
+    }
+
+    #[test]
+    fn reclaim_falls_to_nothing_as_pressure_reaches_the_threshold() {
+        for (stall_ms, pages) in [(0, 500), (3, 250), (6, 0), (600, 0)] {
+            let status = Status {
+                some_stall: Duration::from_millis(stall_ms),
+                ..status(6.0)
+            };
+            assert_eq!(
+                reclaimed(&mut *policy("senpai", &["compressed"], &[]), &status),
+                pages
+            );
+        }
+    }
+
+    #[test]
+    fn reclaim_is_capped_and_parts_of_pages_add_up() {
+        let mut senpai = policy("senpai", &["compressed"], &[("reclaim_ratio", "5%")]);
+        assert_eq!(reclaimed(&mut *senpai, &status(6.0)), 10_000);
+        let mut senpai = policy("senpai", &["compressed"], &[]);
+        let pages = [6.0, 12.0, 18.0, 24.0].map(|seconds| {
+            let mut status = status(seconds);
+            status.anon.dram_pages = 1000;
+            reclaimed(&mut *senpai, &status)
+        });
+        assert_eq!(pages, [0, 1, 0, 1]);
+    }
+
+    #[test]
+    fn ssd_writes_are_held_to_a_megabyte_a_second() {
+        let mut senpai = policy("senpai", &["ssd"], &[("reclaim_ratio", "1%")]);
+        let mut written = 0;
+        for tick in 1..=100 {
+            let mut status = status(6.0 * f64::from(tick));
+            status.tiers[0].pages_written = written;
+            written += reclaimed(&mut *senpai, &status);
+        }
+        assert!(
+            (written * PAGE_BYTES).abs_diff(600_000_000) < 600_000,
+            "{written}"
+        );
+    }
+
+    #[test]
+    fn the_first_senpai_reclaims_down_to_its_limit() {
+        let mut senpai = policy("senpai", &["compressed"], &[("mode", "limit")]);
+        let actions = (1..=6)
+            .map(|second| senpai.on_tick(&status(second.into())))
+            .collect::<Vec<_>>();
+        assert_eq!(demotions(&actions[5])[0].pages, 10_000);
+        assert_eq!(
+            actions[5][1],
+            Action::LimitDram {
+                pages: Some(990_000)
+            }
+        );
+    }
+
+    #[test]
+    fn a_scale_that_makes_the_signal_coarse_is_warned_of() {
+        let warns = |time_scale| {
+            let context = Context {
+                time_scale,
+                ..context(&["ssd"])
+            };
+            let actions = try_build("senpai", &context, &[])
+                .unwrap()
+                .on_tick(&status(1.0));
+            matches!(actions[0], Action::Warn(_))
+        };
+        assert_eq!((warns(10.0), warns(240.0)), (false, true));
+    }
+}

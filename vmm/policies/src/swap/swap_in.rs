@@ -1,0 +1,88 @@
+//! The stages of a remote memory access (Hermit, figure 1), whose costs are the defaults.
+
+use std::time::Duration;
+
+use tiervm_settings::{SettingError, Settings};
+
+use super::read_ahead::ReadAhead;
+use crate::context::cost;
+use crate::{Fault, Found, SwapIn};
+
+/// Which of Hermit's shortcuts one fault takes. Linux takes neither.
+#[derive(Clone, Copy, Default)]
+pub struct Shortcuts {
+    pub eager: bool,
+    pub asynchronous: bool,
+}
+
+pub struct SwapInPath {
+    lookup: Duration,
+    deduplication: Duration,
+    accounting: Duration,
+    /// The paper's 0.9 µs of metadata is split in two, for the page cannot be mapped before it has
+    /// arrived. The split is what its 10.2 µs for Hermit leaves.
+    metadata: Duration,
+    mapping: Duration,
+    read_ahead: ReadAhead,
+}
+
+impl SwapInPath {
+    pub fn read(keys: &mut Settings) -> Result<Self, SettingError> {
+        Ok(Self {
+            lookup: cost(
+                keys,
+                "lookup_cost",
+                600,
+                "Swap-in: looking in the swap cache",
+            )?,
+            deduplication: cost(
+                keys,
+                "deduplication_cost",
+                2800,
+                "Swap-in: making sure that only one thread reads the page",
+            )?,
+            accounting: cost(keys, "accounting_cost", 400, "Swap-in: charging the cgroup")?,
+            metadata: cost(
+                keys,
+                "metadata_cost",
+                400,
+                "Swap-in: the updates that need not wait for the page",
+            )?,
+            mapping: cost(
+                keys,
+                "mapping_cost",
+                500,
+                "Swap-in: mapping the page once it has arrived",
+            )?,
+            read_ahead: ReadAhead::read(keys)?,
+        })
+    }
+
+    pub fn stages(&mut self, fault: &Fault, shortcuts: Shortcuts) -> SwapIn {
+        let mut stages = SwapIn {
+            before_io: self.lookup,
+            after_io: self.mapping,
+            eager: shortcuts.eager,
+            ..SwapIn::default()
+        };
+        match fault.found {
+            Found::ReadAhead => {
+                self.read_ahead.hit();
+                stages.after_io += self.accounting + self.metadata;
+                return stages;
+            }
+            Found::OnDevice => stages.cluster_pages = self.read_ahead.miss(fault.page),
+            Found::InFlight => {}
+        }
+        if !shortcuts.eager {
+            stages.before_io += self.deduplication;
+        }
+        if shortcuts.asynchronous {
+            stages.during_io = self.accounting + self.metadata;
+        } else {
+            stages.before_io += self.accounting;
+            stages.after_io += self.metadata;
+        }
+        stages
+    }
+}

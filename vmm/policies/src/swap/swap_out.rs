@@ -1,0 +1,202 @@
+//! Page reclamation and the cores that it runs on.
+//!
+//! The default costs give the throughputs of Hermit's §6.4.2 for one thread: 77K pages a second in
+//! Linux, 37% more without the reverse map, and 221K with batching as well.
+
+use std::mem;
+use std::time::Duration;
+
+use serde_json::json;
+use tiervm_settings::{SettingError, Settings};
+use tiervm_units::PAGE_BYTES;
+
+use crate::context::{KERNEL_BATCH, cost, share, whole};
+use crate::{Background, Context, Demotion, Reclaim, Scan, Status, TierSet, Writes};
+
+/// At Linux's cost a page, this makes the 1,180 µs that Hermit measured for a direct reclaim.
+const DIRECT_RECLAIM_PAGES: u64 = 91;
+pub const MOST_THREADS: u64 = 256;
+
+pub struct SwapOutPath {
+    to: TierSet,
+    per_page: Duration,
+    /// What batching pays once for a whole batch.
+    flush: Duration,
+    direct_pages: u64,
+}
+
+impl SwapOutPath {
+    pub fn read(
+        keys: &mut Settings,
+        context: &Context,
+        walks_reverse_map: bool,
+    ) -> Result<Self, SettingError> {
+        let to = context.page_tiers()?;
+        let mut per_page = cost(
+            keys,
+            "page_cost",
+            4360,
+            "Reclaim: choosing, unmapping and freeing a page",
+        )?;
+        if walks_reverse_map {
+            per_page += cost(
+                keys,
+                "reverse_map_cost",
+                3500,
+                "Reclaim: walking a page's reverse map",
+            )?;
+        } else {
+            keys.refuse("reverse_map_cost", "reverse_map_elimination skips the walk")?;
+        }
+        let flush = cost(
+            keys,
+            "flush_cost",
+            5100,
+            "Reclaim: TLB shootdown, accounting and polling for the write",
+        )?;
+        let doc = "Pages that a thread reclaims for itself when DRAM is full";
+        let direct_pages =
+            keys.integer("direct_reclaim_pages", DIRECT_RECLAIM_PAGES, 1..=4096, doc)?;
+        Ok(Self {
+            to,
+            per_page,
+            flush,
+            direct_pages: context.batch(direct_pages),
+        })
+    }
+
+    pub fn direct_reclaim(&self) -> Reclaim {
+        self.reclaim(self.direct_pages, false)
+    }
+
+    fn reclaim(&self, pages: u64, batched: bool) -> Reclaim {
+        let (cost_per_batch, cost_per_page) = if batched {
+            (self.flush, self.per_page)
+        } else {
+            (Duration::ZERO, self.per_page + self.flush)
+        };
+        Reclaim {
+            demotion: Demotion::coldest(pages, self.to),
+            cost_per_batch,
+            cost_per_page,
+            writes: Writes::Awaited,
+        }
+    }
+}
+
+/// Threads that reclaim in the background.
+pub struct ReclaimThreads {
+    batch: Reclaim,
+    cores: Option<u32>,
+    /// The papers' margins suit gigabytes, and would leave a small DRAM mostly empty.
+    pub most_free_pages: u64,
+    worked: Duration,
+    peak: u32,
+    /// The mean and the peak number at work in the last scan period.
+    last_period: (f64, u32),
+}
+
+impl ReclaimThreads {
+    pub fn read(
+        keys: &mut Settings,
+        context: &Context,
+        path: &SwapOutPath,
+        batched: bool,
+    ) -> Result<Self, SettingError> {
+        let pages = keys.integer(
+            "batch_pages",
+            KERNEL_BATCH,
+            1..=4096,
+            "Pages that a reclaim thread takes at a time",
+        )?;
+        let cores = keys.integer(
+            "cores",
+            24,
+            1..=4096,
+            "The cores that reclaim threads and the guest's threads share",
+        )?;
+        let doc = "Reclaim threads never keep more than this share of DRAM free";
+        let most_free = share(keys, "max_headroom", 0.1, doc)?;
+        Ok(Self {
+            batch: path.reclaim(context.batch(pages), batched),
+            cores: cores.try_into().ok(),
+            most_free_pages: whole((context.dram_pages as f64 * most_free).ceil()),
+            worked: Duration::ZERO,
+            peak: 0,
+            last_period: (0.0, 0),
+        })
+    }
+
+    pub fn run(&mut self, threads: u64) -> Option<Background> {
+        let threads = u32::try_from(threads).ok().filter(|threads| *threads > 0)?;
+        self.peak = self.peak.max(threads);
+        Some(Background {
+            threads,
+            batch: self.batch.clone(),
+            cores: self.cores,
+        })
+    }
+
+    /// The threads' time at work since the last call.
+    pub fn newly_worked(&mut self, status: &Status) -> Duration {
+        status.background_time - mem::replace(&mut self.worked, status.background_time)
+    }
+
+    pub fn end_period(&mut self, scan: &Scan, status: &Status) {
+        let worked = self.newly_worked(status);
+        self.last_period = (
+            worked.div_duration_f64(scan.covers),
+            mem::take(&mut self.peak),
+        );
+    }
+
+    pub fn state(&self) -> serde_json::Value {
+        json!({ "mean_threads": self.last_period.0, "peak_threads": self.last_period.1 })
+    }
+}
+
+/// Fastswap's scheduling: a fixed number of threads, which work whenever little DRAM is free.
+pub struct StaticScheduler {
+    threads: u64,
+    slack_pages: u64,
+}
+
+impl StaticScheduler {
+    pub const KEYS: &[&str] = &["reclaim_threads", "slack"];
+
+    pub fn read(keys: &mut Settings, most_free_pages: u64) -> Result<Self, SettingError> {
+        let threads = keys.integer(
+            "reclaim_threads",
+            1,
+            1..=MOST_THREADS,
+            "The fixed number of reclaim threads",
+        )?;
+        let default = most_free_pages.min(2048) * PAGE_BYTES;
+        let slack_pages = keys
+            .size(
+                "slack",
+                default,
+                "Reclaim threads work while less DRAM than this is free",
+            )?
+            .div_ceil(PAGE_BYTES);
+        if slack_pages > most_free_pages {
+            return Err(SettingError::new(
+                "slack",
+                "it is more of DRAM than max_headroom allows",
+                "lower it, or raise max_headroom",
+            ));
+        }
+        Ok(Self {
+            threads,
+            slack_pages,
+        })
+    }
+
+    pub fn threads(&self, status: &Status) -> u64 {
+        if status.free_pages < self.slack_pages {
+            self.threads
+        } else {
+            0
+        }
+    }
+}
