@@ -1,0 +1,136 @@
+//! Pressure stall information, reckoned as Linux does, on the run's clock.
+//!
+//! Each CPU's stall time is weighted by the time that the CPU was not idle. A guest CPU runs one
+//! thread, so whenever some of its work is stalled all of it is: `some` and `full` are equal, as
+//! they are in Linux for a job with a core for each thread.
+
+use std::time::Duration;
+
+use serde::Serialize;
+use tiervm_units::EmulatedInstant;
+
+use crate::book::Book;
+use crate::clock::CpuTime;
+use crate::memory::Memory;
+
+pub(crate) const AVERAGING_PERIOD: Duration = Duration::from_secs(2);
+/// What is left of the 10, 60 and 300 second averages after a period.
+const DECAY: [f64; 3] = [1677.0 / 2048.0, 1981.0 / 2048.0, 2034.0 / 2048.0];
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Pressure {
+    pub some_seconds: f64,
+    pub full_seconds: f64,
+    /// Percentages, over 10, 60 and 300 seconds.
+    pub some_averages: [f64; 3],
+    pub full_averages: [f64; 3],
+}
+
+/// The text of Linux's `memory.pressure`.
+impl std::fmt::Display for Pressure {
+    fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        for (name, [short, medium, long], seconds) in [
+            ("some", self.some_averages, self.some_seconds),
+            ("full", self.full_averages, self.full_seconds),
+        ] {
+            let total = seconds * 1e6;
+            writeln!(
+                out,
+                "{name} avg10={short:.2} avg60={medium:.2} avg300={long:.2} total={total:.0}"
+            )?;
+        }
+        Ok(())
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct PressureGauge {
+    seen: Vec<CpuTime>,
+    total: Duration,
+    averages: [f64; 3],
+    /// The time and the part of the total that the averages have taken in.
+    averaged_at: EmulatedInstant,
+    averaged: Duration,
+}
+
+impl PressureGauge {
+    fn update(&mut self, now: EmulatedInstant, cpus: Vec<CpuTime>) {
+        self.seen.resize(cpus.len(), CpuTime::default());
+        let (mut weighted, mut weights) = (0.0, 0.0);
+        for (cpu, before) in cpus.iter().zip(&self.seen) {
+            let stalled = cpu.stalled.saturating_sub(before.stalled);
+            let busy = cpu.busy.saturating_sub(before.busy).max(stalled);
+            weighted += stalled.as_secs_f64() * busy.as_secs_f64();
+            weights += busy.as_secs_f64();
+        }
+        if weights > 0.0 {
+            self.total += Duration::from_secs_f64(weighted / weights);
+        }
+        self.seen = cpus;
+
+        while self.averaged_at + AVERAGING_PERIOD <= now {
+            // What exceeds a period is carried into the next.
+            let stalled = (self.total - self.averaged).min(AVERAGING_PERIOD);
+            let percent = 100.0 * stalled.div_duration_f64(AVERAGING_PERIOD);
+            for (average, decay) in self.averages.iter_mut().zip(DECAY) {
+                *average = *average * decay + percent * (1.0 - decay);
+            }
+            self.averaged += stalled;
+            self.averaged_at += AVERAGING_PERIOD;
+        }
+    }
+
+    pub fn read(&self) -> Pressure {
+        Pressure {
+            some_seconds: self.total.as_secs_f64(),
+            full_seconds: self.total.as_secs_f64(),
+            some_averages: self.averages,
+            full_averages: self.averages,
+        }
+    }
+}
+
+impl Memory {
+    pub(crate) fn update_pressure(&self, book: &mut Book, now: EmulatedInstant) {
+        let cpus = self.clock.cpus();
+        book.status.busy_time = cpus.iter().map(|cpu| cpu.busy).sum();
+        book.pressure.update(now, cpus);
+        book.status.some_stall = book.pressure.total;
+        book.status.full_stall = book.pressure.total;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn cpu(busy: u64, stalled: u64) -> CpuTime {
+        CpuTime {
+            busy: Duration::from_secs(busy),
+            stalled: Duration::from_secs(stalled),
+        }
+    }
+
+    #[test]
+    fn one_stalled_cpu_of_four_busy_ones_gives_a_quarter_and_idle_ones_do_not_count() {
+        let mut gauge = PressureGauge::default();
+        let cpus = vec![cpu(2, 2), cpu(2, 0), cpu(2, 0), cpu(2, 0), cpu(0, 0)];
+        gauge.update(EmulatedInstant::START + AVERAGING_PERIOD, cpus);
+        assert_eq!(
+            gauge.read().to_string().lines().next(),
+            Some("some avg10=4.53 avg60=0.82 avg300=0.17 total=500000")
+        );
+    }
+
+    #[test]
+    fn averages_reach_a_steady_share_and_decay_without_stalls() {
+        let mut gauge = PressureGauge::default();
+        let at = |periods: u32| EmulatedInstant::START + AVERAGING_PERIOD * periods;
+        for period in 1..=50 {
+            gauge.update(at(period), vec![cpu(2 * u64::from(period), period.into())]);
+        }
+        assert!((gauge.averages[0] - 50.0).abs() < 0.01);
+        gauge.update(at(55), vec![cpu(110, 50)]);
+        assert!((gauge.averages[0] - 50.0 / std::f64::consts::E).abs() < 0.1);
+    }
+}

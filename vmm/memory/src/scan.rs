@@ -1,0 +1,109 @@
+//! The periodic scan: accessed bits become ages, and ages become histograms.
+
+use tiervm_policies::{Place, Scan};
+use tiervm_units::{Age, EmulatedInstant, PAGE_BYTES, Page, PageRange};
+
+use crate::book::Book;
+use crate::error::Result;
+use crate::memory::Memory;
+use crate::snapshot::Heat;
+use crate::table::{State, flag};
+
+const HEAT_ROWS: u32 = 128;
+
+#[derive(Default)]
+pub(crate) struct LastScan {
+    pub count: u64,
+    pub at: EmulatedInstant,
+    pub scan: Scan,
+    pub heat: Heat,
+}
+
+impl Heat {
+    fn covering(end: Page) -> Self {
+        let row_pages = end.0.div_ceil(HEAT_ROWS).next_power_of_two();
+        let rows = vec![0; end.0.div_ceil(row_pages) as usize];
+        Self {
+            bucket_bytes: u64::from(row_pages) * PAGE_BYTES,
+            held: rows.clone(),
+            touched: rows.clone(),
+            far: rows,
+        }
+    }
+
+    fn add(&mut self, page: Page, place: Place, touched: bool) {
+        let row = page.index() >> (self.bucket_bytes / PAGE_BYTES).trailing_zeros();
+        self.held[row] += 1;
+        self.touched[row] += u32::from(touched);
+        self.far[row] += u32::from(place != Place::Dram);
+    }
+}
+
+impl Memory {
+    /// Ages every page while the guest runs, and leaves the result in the books.
+    pub(crate) fn scan(&self, now: EmulatedInstant) -> Result<()> {
+        let mut book = self.book.lock();
+        self.close_windows(&mut book)?;
+        let chunks = book.table.known_chunks();
+        let mut result = LastScan {
+            count: book.last_scan.count + 1,
+            at: now,
+            scan: Scan {
+                covers: now - book.last_scan.at,
+                ..Scan::default()
+            },
+            heat: Heat::covering(chunks.last().map_or(Page(0), |chunk| chunk.end())),
+        };
+        drop(book);
+        self.clock.costs_changed();
+        for chunk in chunks {
+            let entries = self.book.lock().table.chunk_mut(chunk.start).entries;
+            let touched = if entries.iter().any(|entry| entry.state.is_resident()) {
+                self.tracker.take(self.ram.clip(chunk))?
+            } else {
+                Vec::new()
+            };
+            self.book.lock().age_chunk(chunk, &touched, &mut result);
+        }
+        self.clock.costs_changed();
+        let mut book = self.book.lock();
+        book.victims.ages_changed();
+        book.last_scan = result;
+        Ok(())
+    }
+}
+
+impl Book {
+    fn age_chunk(&mut self, chunk: PageRange, touched: &[bool], result: &mut LastScan) {
+        for (page, _) in chunk.pages().zip(touched).filter(|(_, bit)| **bit) {
+            self.note_touch(page);
+        }
+        let entries = &mut self.table.chunk_mut(chunk.start).entries;
+        for (page, entry) in chunk.pages().zip(entries) {
+            let place = entry.state.place();
+            if place.is_none() && entry.state != State::Dropped {
+                continue;
+            }
+            self.far_cold -= u64::from(entry.is_far_and_cold());
+            let touched = entry.has(flag::REFERENCED);
+            if touched {
+                result.scan.working_set_pages += 1;
+                let was_cold = entry.age >= Age::COLD;
+                result.scan.promotions.add(entry.age, was_cold.into());
+                entry.age = Age::HOT;
+                entry.flags &= !flag::REFERENCED;
+            } else {
+                entry.age = entry.age.older();
+                entry.flags &= !flag::YOUNG;
+            }
+            self.far_cold += u64::from(entry.is_far_and_cold());
+            if let State::Mapped(_) = entry.state {
+                entry.word = entry.word.saturating_add(1) * u32::from(touched);
+            }
+            if let Some(place) = place {
+                result.scan.ages.add(entry.age, 1);
+                result.heat.add(page, place, touched);
+            }
+        }
+    }
+}
