@@ -1,12 +1,24 @@
 //! What the two guests have in common: what they run on, and what they report.
 
 use std::error::Error;
+use std::sync::Arc;
+
+use tiervm_memory::Memory;
+
+use crate::clock::VmClock;
 
 /// The file in a guest to which programs write report lines, and the variable that names it.
 pub const REPORT_PATH: &str = "/dev/tiervm";
 pub const REPORT_VARIABLE: &str = "TIERVM_METRICS";
 
 const LONGEST_METRIC_NAME: usize = 64;
+
+#[derive(Clone)]
+pub struct Platform {
+    pub memory: Arc<Memory>,
+    pub clock: Arc<VmClock>,
+    pub events: Arc<dyn Fn(GuestEvent) + Send + Sync>,
+}
 
 #[derive(Debug)]
 pub enum GuestEvent {
@@ -24,6 +36,10 @@ pub enum GuestEvent {
         value: f64,
     },
     WarmedUp,
+    /// Sent just before the guest uses a terminal, so that a progress line can make way.
+    TerminalOutput {
+        ends_line: bool,
+    },
 }
 
 /// A running guest.

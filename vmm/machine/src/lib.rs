@@ -1,6 +1,9 @@
 //! KVM, the two guests, the sampler and the clock.
 
 pub mod app;
+pub mod clock;
 pub mod guest;
+mod kick;
 pub mod kvm;
 pub mod linux;
+mod sampler;

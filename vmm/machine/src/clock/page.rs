@@ -1,0 +1,89 @@
+//! The page through which a guest thread reads its clock without an exit.
+//!
+//! The guest may write anything here, so whatever is read back is held within known bounds.
+
+use std::ptr::NonNull;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use super::tsc::{self, Wall};
+
+/// The layout that the guest kernel's `clock.s` expects.
+#[repr(C)]
+struct Fields {
+    exit_tsc: AtomicU64,
+    entry_tsc: AtomicU64,
+    generation: AtomicU64,
+    anchor_tsc: AtomicU64,
+    anchor_ns: AtomicU64,
+    scale: AtomicU64,
+    last_ns: AtomicU64,
+    entry_mask: AtomicU64,
+    realtime_offset_ns: AtomicU64,
+}
+
+#[derive(Clone, Copy)]
+pub struct ClockPage(NonNull<Fields>);
+
+// SAFETY: every field is atomic, and the constructor's caller keeps the memory alive.
+unsafe impl Send for ClockPage {}
+
+impl ClockPage {
+    /// # Safety
+    /// `memory` must point to 1,024 aligned, writable bytes that stay mapped for as long as the
+    /// [`ThreadClock`](super::ThreadClock) that is given this page.
+    pub unsafe fn new(memory: *mut u8) -> Self {
+        Self(NonNull::new(memory.cast()).expect("mapped memory is not at address zero"))
+    }
+
+    fn fields(&self) -> &Fields {
+        // SAFETY: as the constructor's caller promised.
+        unsafe { self.0.as_ref() }
+    }
+
+    /// Prepares the page for a new thread. A clock that `hides_exits` stands still until the
+    /// guest's stub says that it is back.
+    pub(super) fn reset(&self, hides_exits: bool, realtime_offset_ns: u64) {
+        let page = self.fields();
+        for stamp in [&page.exit_tsc, &page.entry_tsc, &page.last_ns] {
+            stamp.store(0, SeqCst);
+        }
+        let mask = u64::MAX * u64::from(hides_exits);
+        page.entry_mask.store(mask, SeqCst);
+        page.realtime_offset_ns.store(realtime_offset_ns, SeqCst);
+    }
+
+    /// From `anchor` on, the guest reads `time` plus `rate` times the wall time since.
+    pub(super) fn publish(&self, anchor: Wall, time: u64, rate: f64) {
+        let page = self.fields();
+        let scale = tsc::whole(tsc::scale() as f64 * rate).cast_unsigned();
+        page.anchor_tsc.store(tsc::to_ticks(anchor), SeqCst);
+        page.anchor_ns.store(time, SeqCst);
+        page.scale.store(scale, SeqCst);
+        page.generation.fetch_add(1, SeqCst);
+    }
+
+    /// When the guest's work began. The guest pulls the anchor back if it runs before it.
+    pub(super) fn started(&self) -> Wall {
+        let page = self.fields();
+        tsc::from_ticks(
+            page.anchor_tsc
+                .load(SeqCst)
+                .max(page.entry_tsc.load(SeqCst)),
+        )
+    }
+
+    /// When a stub last came back into the guest.
+    pub(super) fn entered(&self) -> Wall {
+        tsc::from_ticks(self.fields().entry_tsc.load(SeqCst))
+    }
+
+    /// When a stub last left the guest.
+    pub(super) fn exited(&self) -> Wall {
+        tsc::from_ticks(self.fields().exit_tsc.load(SeqCst))
+    }
+
+    /// The latest time that the guest has read.
+    pub(super) fn last_read(&self) -> u64 {
+        self.fields().last_ns.load(SeqCst)
+    }
+}

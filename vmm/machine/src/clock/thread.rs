@@ -1,0 +1,406 @@
+//! A vCPU thread's own handle on the clock: the checkpoints around `KVM_RUN`.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use kvm_ioctls::{SyncReg, VcpuFd};
+use rand::{Rng, SeedableRng, rngs::SmallRng};
+use rustix::time::{ClockId, clock_gettime};
+use tiervm_memory::{HostThread, Memory};
+use tiervm_units::EmulatedInstant;
+
+use super::affinity::Pin;
+use super::lane::{Phase, SAMPLE_INTERVAL};
+use super::overhead::Seen;
+use super::page::ClockPage;
+use super::schedule::{LaneId, Schedule};
+use super::timekeeper::Locked;
+use super::tsc::{self, Wall};
+use super::vm::{ALERT_SAMPLES, VmClock};
+use super::wait::{Doorbell, Waker};
+use crate::kick::{self, Target, Timer};
+use crate::sampler::{Activity, AddressSpace, Sampler};
+
+/// With nothing to sample for, a thread still stops this often, to shed time that the host gave
+/// to others.
+const HEARTBEAT: i64 = 25_000_000;
+/// Off its core for longer than this, a thread was set aside by the host.
+const DESCHEDULED: i64 = 30_000;
+/// A sample that arrives later than this did not find the thread on a core.
+const LATE_SAMPLE: i64 = 400_000;
+
+/// A thread's place on the clock, from before its host thread exists. Dropping it gives that up.
+pub struct Ticket {
+    pub(super) clock: Arc<VmClock>,
+    pub(super) lane: LaneId,
+    pub(super) doorbell: Arc<Doorbell>,
+}
+
+impl Ticket {
+    pub fn waker(&self) -> Waker {
+        self.clock.waker(self.lane)
+    }
+
+    /// To be called on the host thread that will run `vcpu`.
+    pub fn start(
+        self,
+        vcpu: &mut VcpuFd,
+        memory: Arc<Memory>,
+        page: Option<ClockPage>,
+    ) -> io::Result<ThreadClock> {
+        let (target, timer) = (Target::new(vcpu)?, Timer::new()?);
+        self.doorbell.open()?;
+        vcpu.set_sync_valid_reg(SyncReg::Register);
+        let time = &self.clock.time;
+        // The thread that made this one may have been pinned.
+        time.cores.release(&[]);
+        let mut schedule = time.schedule.lock();
+        if let Some(page) = page {
+            page.reset(schedule.emulated, tiervm_units::nanos(time.realtime_offset));
+            page.publish(schedule.started, 0, 1.0);
+        }
+        if let Some((lane, _)) = schedule.get(self.lane) {
+            lane.thread = Some(HostThread::current());
+            lane.timer = Some(timer);
+            lane.page = page;
+            lane.alert = ALERT_SAMPLES;
+        }
+        drop(schedule);
+        Ok(ThreadClock {
+            clock: self.clock.clone(),
+            lane: self.lane,
+            doorbell: self.doorbell.clone(),
+            sampler: Sampler::new(memory.clone()),
+            random: SmallRng::seed_from_u64(tsc::ticks()),
+            pin: Pin::default(),
+            usage: Usage::now(),
+            counted_until: tsc::now(),
+            exited: 0,
+            timer_left: None,
+            wrote: false,
+            cpu_before: None,
+            memory,
+            _target: target,
+            _ticket: self,
+        })
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        let mut schedule = self.clock.time.schedule.lock();
+        schedule.remove(self.lane);
+        self.clock.time.advance(&mut schedule);
+    }
+}
+
+/// What the host has counted for the calling thread.
+#[derive(Clone, Copy)]
+struct Usage {
+    cpu: i64,
+    minor_faults: i64,
+}
+
+impl Usage {
+    fn now() -> Self {
+        let cpu = clock_gettime(ClockId::ThreadCPUTime);
+        // SAFETY: an all-zero `rusage` is valid, and the call only fills it in.
+        let usage = unsafe {
+            let mut usage: libc::rusage = std::mem::zeroed();
+            libc::getrusage(libc::RUSAGE_THREAD, &mut usage);
+            usage
+        };
+        Self {
+            cpu: cpu.tv_sec * 1_000_000_000 + cpu.tv_nsec,
+            minor_faults: usage.ru_minflt,
+        }
+    }
+}
+
+/// Brackets each `KVM_RUN` with [`entering`](Self::entering) and [`exited`](Self::exited), and
+/// follows one that returned `EINTR` with [`interrupted`](Self::interrupted).
+pub struct ThreadClock {
+    pub(super) clock: Arc<VmClock>,
+    pub(super) lane: LaneId,
+    pub(super) doorbell: Arc<Doorbell>,
+    /// It has written to a descriptor since its last checkpoint.
+    pub(super) wrote: bool,
+    memory: Arc<Memory>,
+    sampler: Sampler,
+    random: SmallRng,
+    pin: Pin,
+    /// As of entering the guest.
+    usage: Usage,
+    /// Wall time up to here is in the VM's total.
+    counted_until: Wall,
+    exited: Wall,
+    /// The sample timer stands still during a wait, or a short burst would never be sampled.
+    timer_left: Option<i64>,
+    /// What the thread's CPU had run for other threads.
+    cpu_before: Option<Duration>,
+    _target: Target,
+    _ticket: Ticket,
+}
+
+impl ThreadClock {
+    pub fn now(&self) -> EmulatedInstant {
+        self.time_in(&mut self.clock.time.schedule.lock())
+    }
+
+    pub(super) fn time_in(&self, schedule: &mut Schedule) -> EmulatedInstant {
+        match schedule.lanes.get(&self.lane) {
+            _ if !schedule.emulated => schedule.wall_time(tsc::now()),
+            Some(lane) => lane.time,
+            None => schedule.floor(),
+        }
+    }
+
+    /// The time that this thread has been on a CPU, as the guest would count it.
+    pub fn cpu_time(&self) -> Duration {
+        let on_cpu = self.on_cpu(&mut self.clock.time.schedule.lock());
+        on_cpu.saturating_sub(self.cpu_before.unwrap_or(on_cpu))
+    }
+
+    fn on_cpu(&self, schedule: &mut Schedule) -> Duration {
+        let cpu = schedule.get(self.lane).map(|(lane, vm)| vm.cpus[lane.cpu]);
+        cpu.map_or(Duration::ZERO, |cpu| cpu.busy.saturating_sub(cpu.stalled))
+    }
+
+    /// Runs host code that stands for work of the guest's kernel, and counts it as the guest's.
+    pub fn work<T>(&mut self, host_code: impl FnOnce() -> T) -> T {
+        let began = tsc::now();
+        let cpu = Usage::now().cpu;
+        let started = tsc::now();
+        let result = host_code();
+        let wall = tsc::now() - started;
+        // Reading the CPU time is itself work, so it is read again only if the thread blocked.
+        let took = match wall {
+            ..DESCHEDULED => wall,
+            _ => wall.min(Usage::now().cpu - cpu - (started - began)).max(0),
+        };
+        if let Some((lane, vm)) = self.clock.time.schedule.lock().get(self.lane) {
+            lane.own_work += took;
+            lane.time += tsc::duration(took);
+            vm.cpus[lane.cpu].busy += tsc::duration(took);
+        }
+        result
+    }
+
+    /// Leaves the wall time since `began`, which the thread spent waiting, out of all accounts.
+    pub(super) fn skip_wall_time(&mut self, schedule: &mut Schedule, began: Wall) {
+        self.counted_until += tsc::now() - began;
+        if let Some((lane, _)) = schedule.get(self.lane) {
+            self.timer_left.get_or_insert(lane.timer_expires - began);
+        }
+    }
+
+    pub fn entering(&mut self) {
+        let clock = self.clock.clone();
+        let mut schedule = clock.time.schedule.lock();
+        if self.cpu_before.is_none() {
+            self.cpu_before = Some(self.on_cpu(&mut schedule));
+        }
+        self.wake_readers(&mut schedule);
+        self.pay_real_delay(&mut schedule);
+        self.keep_pace(&mut schedule);
+
+        kick::set_immediate_exit(false);
+        if self.doorbell.kicked.load(SeqCst) {
+            kick::set_immediate_exit(true);
+        }
+        self.usage = Usage::now();
+        self.arm_timer(&mut schedule);
+        if let Some((lane, vm)) = schedule.get(self.lane) {
+            lane.phase = Phase::Guest;
+            lane.entered = tsc::now();
+            lane.faults_since_entry = 0;
+            // A stub stamps the moment of its return; without one the usual cost is assumed.
+            let entry = vm.entry_cost() * i64::from(!lane.in_stub);
+            lane.resume(lane.entered, entry, clock.emulated);
+        }
+    }
+
+    fn pay_real_delay(&mut self, schedule: &mut Locked) {
+        if let Some((lane, vm)) = schedule.get(self.lane)
+            && lane.real_delay > 0
+        {
+            let began = tsc::now();
+            let until = began + std::mem::take(&mut lane.real_delay);
+            vm.cpus[lane.cpu].busy += tsc::duration(until - began);
+            Locked::unlocked(schedule, || tsc::stall_until(until));
+            self.skip_wall_time(schedule, began);
+        }
+    }
+
+    /// Waits out a pause, or for the slowest thread to come near.
+    fn keep_pace(&mut self, schedule: &mut Locked) {
+        let clock = self.clock.clone();
+        clock.time.advance(schedule);
+        while schedule.paused || schedule.is_too_far_ahead(self.lane) {
+            let (began, paused) = (tsc::now(), schedule.paused);
+            schedule.held += 1;
+            clock.time.moved.wait(schedule);
+            schedule.held -= 1;
+            let counted_until = self.counted_until;
+            self.skip_wall_time(schedule, began);
+            if !paused {
+                self.counted_until = counted_until;
+            }
+        }
+    }
+
+    fn arm_timer(&mut self, schedule: &mut Schedule) {
+        let together = schedule.emulated && schedule.running().count() > 1;
+        let deadline = schedule.next_deadline().filter(|_| schedule.emulated);
+        let Some((lane, vm)) = schedule.get(self.lane) else {
+            return;
+        };
+        let now = tsc::now();
+        let left = self.timer_left.take();
+        if left.is_none() && now < lane.timer_expires {
+            return;
+        }
+        let left = left.filter(|left| (1..2 * SAMPLE_INTERVAL).contains(left));
+        let interval = left.unwrap_or_else(|| {
+            // A window that ended outside the program says nothing about its faults.
+            lane.end_window();
+            let jittered = SAMPLE_INTERVAL / 2 + self.random.random_range(0..SAMPLE_INTERVAL);
+            let needed = lane.alert > 0 || lane.backlog != 0 || self.pin.is_pinned();
+            if needed || together || self.memory.uses_byte_tiers() {
+                return jittered + vm.entry_cost();
+            }
+            let until_due = deadline.map_or(HEARTBEAT, |due| tsc::nanoseconds(due - lane.time));
+            until_due.min(HEARTBEAT).max(jittered)
+        });
+        lane.set_timer(now, interval);
+    }
+
+    pub fn exited(&mut self) {
+        let now = tsc::now();
+        let usage = Usage::now();
+        self.exited = now;
+        let mut schedule = self.clock.time.schedule.lock();
+        let Some((lane, vm)) = schedule.get(self.lane) else {
+            return;
+        };
+        let during_run = |stamp: &Wall| (lane.entered..=now).contains(stamp);
+        let stub_entered = lane.page.map(|page| page.entered()).filter(during_run);
+        let stub_exited = lane.page.map(|page| page.exited()).filter(during_run);
+        if let Some(stamp) = stub_entered.filter(|_| lane.in_stub) {
+            vm.note_entry(stamp - lane.entered);
+        }
+        // Kicked out before its stub had stamped the return, the program has not run at all.
+        let never_ran = lane.in_stub && stub_entered.is_none() && stub_exited.is_none();
+        lane.in_stub = stub_exited.is_some() || never_ran;
+        let started = stub_entered.unwrap_or(lane.entered + vm.entry_cost());
+        let ended = match stub_exited {
+            _ if never_ran => lane.entered,
+            Some(stamp) => stamp,
+            None => (now - vm.entry_cost()).min(lane.timer_expires),
+        };
+
+        let stretch = lane.stretch(ended, self.clock.emulated);
+        let mut in_guest = (ended - started).max(0);
+        let mut work = stretch;
+        let cpu = usage.cpu - self.usage.cpu;
+        let off_core = now - lane.entered - cpu;
+        if lane.faults_since_entry == 0 && !lane.faulting && off_core > DESCHEDULED {
+            work = work.min(cpu - 2 * vm.entry_cost()).max(0);
+            in_guest = work;
+        }
+        let minor_faults = (usage.minor_faults - self.usage.minor_faults) as f64;
+        if minor_faults > 0.0 {
+            let hidden = tsc::whole(minor_faults * vm.overhead.minor_fault());
+            work -= hidden.min(in_guest);
+            lane.alert = ALERT_SAMPLES;
+        }
+        lane.window.minor_faults += minor_faults;
+        lane.window.in_guest += in_guest as f64;
+        lane.phase = Phase::Host;
+        vm.cpus[lane.cpu].busy += lane.settle(now, stretch, work);
+        vm.wall_running += now - std::mem::replace(&mut self.counted_until, now);
+    }
+
+    /// Takes a sample, if it was the timer that interrupted the vCPU.
+    pub fn interrupted(&mut self, vcpu: &mut VcpuFd, space: &dyn AddressSpace) {
+        self.doorbell.kicked.store(false, SeqCst);
+        let clock = self.clock.clone();
+        let mut schedule = clock.time.schedule.lock();
+        let is_due = |(lane, _): (&mut super::lane::Lane, _)| self.exited >= lane.timer_expires;
+        if !schedule.get(self.lane).is_some_and(is_due) {
+            return;
+        }
+        let registers = vcpu.sync_regs_mut().regs;
+        let activity = Locked::unlocked(&mut schedule, || self.sampler.activity(&registers, space));
+        let alone = schedule.running().count() == 1;
+        let others = schedule.lanes.iter().filter(|(id, _)| **id != self.lane);
+        let others = others.filter(|(_, lane)| lane.is_running());
+        let slowest_other = others.map(|(_, lane)| lane.time).min();
+        let Some((lane, vm)) = schedule.get(self.lane) else {
+            return;
+        };
+        vm.breakdown.samples += 1;
+        let late = self.exited - lane.timer_expires > LATE_SAMPLE;
+        let window = lane.window;
+        (self.pin).update(
+            window.pager_faults > 1.0,
+            alone,
+            clock.time.cores,
+            &vm.handlers,
+        );
+        let seen = match activity {
+            Activity::InKernel => return,
+            _ if lane.was_in_pager_at(lane.timer_expires) => Seen::InPager,
+            Activity::Faulting => Seen::Faulting,
+            _ if late && lane.faults_since_entry > 0 => Seen::Descheduled,
+            Activity::Working | Activity::Spinning => Seen::Working,
+        };
+        vm.overhead.learn(window, seen);
+        if seen != Seen::Working {
+            return;
+        }
+        let work = std::mem::take(&mut lane.unsampled_work);
+        if activity == Activity::Spinning
+            && let Some(slowest) = slowest_other
+        {
+            // It spins for a thread that is behind it, so the wait is of the host's making.
+            let ahead = tsc::nanoseconds(lane.time - slowest);
+            lane.backlog -= ahead.min(work).max(0);
+        }
+        if self.memory.uses_byte_tiers() {
+            self.charge_byte_tiers(&mut schedule, vcpu, space, tsc::duration(work));
+        }
+    }
+
+    fn charge_byte_tiers(
+        &mut self,
+        schedule: &mut Locked,
+        vcpu: &mut VcpuFd,
+        space: &dyn AddressSpace,
+        work: Duration,
+    ) {
+        let owed = schedule.get(self.lane).map_or(0, |(lane, _)| lane.backlog);
+        let end = self.time_in(schedule) + tsc::duration(owed);
+        let start = EmulatedInstant(end.0.saturating_sub(tiervm_units::nanos(work)));
+        let charge = Locked::unlocked(schedule, || self.sampler.charge(vcpu, space, start, work));
+        if let Some((lane, vm)) = schedule.get(self.lane) {
+            vm.breakdown.tier_samples += 1;
+            vm.breakdown.unattributed_samples += u64::from(!charge.attributed);
+            lane.delay(charge.delay, self.clock.emulated);
+            vm.cpus[lane.cpu].busy += lane.settle(tsc::now(), 0, 0);
+        }
+    }
+}
+
+impl Drop for ThreadClock {
+    fn drop(&mut self) {
+        let clock = self.clock.clone();
+        let mut schedule = clock.time.schedule.lock();
+        self.wake_readers(&mut schedule);
+        if self.pin.is_pinned() {
+            (clock.time.cores).release(&schedule.vms[clock.index].handlers);
+        }
+    }
+}
