@@ -67,11 +67,10 @@ pub struct Call {
 impl Call {
     pub fn of(program: impl AsRef<OsStr>) -> Self {
         let scratch = tempfile::tempdir().unwrap();
-        let (work, runtime) = (scratch.path().join("work"), scratch.path().join("runtime"));
+        let work = scratch.path().join("work");
         fs::create_dir(&work).unwrap();
-        fs::create_dir(&runtime).unwrap();
         let mut command = Command::new(program);
-        command.current_dir(work).env("XDG_RUNTIME_DIR", runtime);
+        command.current_dir(work);
         command.stdin(Stdio::null()).process_group(0);
         Self { command, scratch }
     }

@@ -1,0 +1,243 @@
+//! A profile as it was written, and the changes that `--set` makes to it.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use tiervm_settings::{Value, suggest};
+
+use super::error::{Error, Origin, Source};
+use super::shipped;
+use super::table::{Entry, Table, normal_key};
+
+pub(super) const TABLES: [&str; 7] = ["vm", "time", "dram", "tracker", "tier", "storage", "policy"];
+
+/// The tables of a profile, with their keys not yet checked.
+#[derive(Clone, Debug)]
+pub struct Draft {
+    pub(super) root: Table,
+    pub(super) time: Table,
+    pub(super) dram: Table,
+    pub(super) storage: Table,
+    pub(super) tiers: Vec<Table>,
+    pub(super) vms: Vec<VmDraft>,
+}
+
+/// The tables in which the VMs of one run may differ.
+#[derive(Clone, Debug)]
+pub(super) struct VmDraft {
+    pub vm: Table,
+    pub tracker: Table,
+    pub policy: Table,
+}
+
+/// One `KEY=VALUE`: the tables that lead to the key, and the key.
+struct Assignment {
+    path: Vec<String>,
+    entry: Entry,
+    /// The value is empty.
+    unsets: bool,
+}
+
+impl Draft {
+    /// A shipped profile by its name, or else a file.
+    pub fn load(name_or_file: impl AsRef<Path>) -> Result<Self, Error> {
+        let path = name_or_file.as_ref();
+        let name = path.to_string_lossy();
+        if let Some(profile) = shipped::find(&name) {
+            return Self::parse(profile.name, profile.text);
+        }
+        if !path.exists() && !name.contains(['/', '.']) {
+            let problem = format!("there is no shipped profile or file named {name:?}");
+            return Err(Error::new(problem, suggest(&name, &shipped::names())));
+        }
+        Self::split(Table::load(path)?)
+    }
+
+    pub(super) fn parse(name: &str, text: &str) -> Result<Self, Error> {
+        Self::split(Table::parse(name.into(), text.into())?)
+    }
+
+    fn split(mut root: Table) -> Result<Self, Error> {
+        let draft = Self {
+            time: root.take("time")?,
+            dram: root.take("dram")?,
+            storage: root.take("storage")?,
+            tiers: root.take_all("tier"),
+            vms: vec![VmDraft {
+                vm: root.take("vm")?,
+                tracker: root.take("tracker")?,
+                policy: root.take("policy")?,
+            }],
+            root,
+        };
+        draft.root.refuse_other_tables(&TABLES)?;
+        Ok(draft)
+    }
+
+    /// Applies `KEY=VALUE` assignments. Kinds go first, so that the order of the rest is free.
+    pub fn with(mut self, assignments: &[impl AsRef<str>]) -> Result<Self, Error> {
+        let parsed = assignments
+            .iter()
+            .map(|text| Assignment::parse(text.as_ref()));
+        let mut assignments = parsed.collect::<Result<Vec<_>, _>>()?;
+        assignments.sort_by_key(|assignment| assignment.entry.key != "kind");
+        for Assignment {
+            path,
+            entry,
+            unsets,
+        } in assignments
+        {
+            let path: Vec<&str> = path.iter().map(String::as_str).collect();
+            if path == ["tier"] && unsets {
+                self.tiers.remove(self.tier_index(&entry.key, &entry)?);
+                continue;
+            }
+            for table in self.tables_at(&path, &entry)? {
+                match unsets {
+                    true => drop(table.unset(&entry.key)),
+                    false => assign(table, entry.clone()),
+                }
+            }
+        }
+        Ok(self)
+    }
+
+    /// A copy in which assignments to the tables of a VM reach only the one at `index`.
+    pub fn with_for_vm(&self, index: usize, assignments: &[String]) -> Result<Self, Error> {
+        let mut alone = self.clone();
+        alone.vms = vec![self.vms[index].clone()];
+        let mut changed = self.clone();
+        changed.vms[index] = alone.with(assignments)?.vms.remove(0);
+        Ok(changed)
+    }
+
+    fn tables_at(&mut self, path: &[&str], entry: &Entry) -> Result<Vec<&mut Table>, Error> {
+        let refuse = |remedy: &str| {
+            let problem = format!("there is no table {:?}", path.join("."));
+            Err(Error::new(problem, remedy).at(&entry.origin))
+        };
+        Ok(match *path {
+            [] => vec![&mut self.root],
+            ["time"] => vec![&mut self.time],
+            ["dram"] => vec![&mut self.dram],
+            ["storage"] => vec![&mut self.storage],
+            [table @ ("vm" | "tracker" | "policy")] => {
+                self.vms.iter_mut().map(|vm| vm.table(table)).collect()
+            }
+            ["vm", name] => vec![&mut self.vm(name, entry)?.vm],
+            ["vm", name, table @ ("tracker" | "policy")] => {
+                vec![self.vm(name, entry)?.table(table)]
+            }
+            ["tier", name] => vec![self.tier(name, entry)?],
+            ["tier", ..] => return refuse("address a tier by its name: tier.NAME.KEY=VALUE"),
+            _ => return refuse(&suggest(&path.join("."), &TABLES)),
+        })
+    }
+
+    /// Giving a kind to a name that no tier has adds that tier, as the farthest.
+    fn tier(&mut self, name: &str, entry: &Entry) -> Result<&mut Table, Error> {
+        if entry.key == "kind" && self.tier_index(name, entry).is_err() {
+            let mut tier = Table::named("tier");
+            tier.origin = Some(entry.origin.clone());
+            tier.set(Entry {
+                key: "name".into(),
+                value: Value::Text(name.into()),
+                ..entry.clone()
+            });
+            self.tiers.push(tier);
+        }
+        let index = self.tier_index(name, entry)?;
+        Ok(&mut self.tiers[index])
+    }
+
+    fn tier_index(&self, name: &str, entry: &Entry) -> Result<usize, Error> {
+        if self.tiers.is_empty() {
+            let remedy = format!("add one with --set tier.{name}.kind=KIND, or choose a --profile");
+            return Err(Error::new("the profile has no tier", remedy).at(&entry.origin));
+        }
+        position("tier", name, self.tiers.iter().map(tier_name), entry)
+    }
+
+    fn vm(&mut self, name: &str, entry: &Entry) -> Result<&mut VmDraft, Error> {
+        let names = self.vms.iter().map(|vm| vm.vm.word("name"));
+        let names = names.map(|name| name.unwrap_or(super::DEFAULT_VM_NAME.into()));
+        let index = position("VM", name, names, entry)?;
+        Ok(&mut self.vms[index])
+    }
+}
+
+pub(super) fn tier_name(tier: &Table) -> String {
+    tier.word("name").unwrap_or(super::DEFAULT_TIER_NAME.into())
+}
+
+fn position(
+    what: &str,
+    name: &str,
+    names: impl Iterator<Item = String>,
+    entry: &Entry,
+) -> Result<usize, Error> {
+    let names: Vec<String> = names.collect();
+    let found = names
+        .iter()
+        .position(|known| normal_key(known) == normal_key(name));
+    found.ok_or_else(|| {
+        let names: Vec<&str> = names.iter().map(String::as_str).collect();
+        let problem = format!("there is no {what} named {name:?}");
+        Error::new(problem, suggest(name, &names)).at(&entry.origin)
+    })
+}
+
+/// Sets a key. A new kind of tier or policy starts from that kind's defaults: the old one's
+/// figures would make it a device or policy that nobody asked for.
+pub(super) fn assign(table: &mut Table, entry: Entry) {
+    let changes_kind =
+        entry.key == "kind" && table.word("kind").is_some_and(|old| old != entry.word());
+    if changes_kind && table.name != "tracker" {
+        table
+            .entries
+            .retain(|old| ["name", "capacity"].contains(&old.key.as_str()));
+    }
+    table.set(entry);
+}
+
+impl VmDraft {
+    fn table(&mut self, name: &str) -> &mut Table {
+        match name {
+            "tracker" => &mut self.tracker,
+            "policy" => &mut self.policy,
+            _ => &mut self.vm,
+        }
+    }
+}
+
+impl Assignment {
+    fn parse(text: &str) -> Result<Self, Error> {
+        let source = Arc::new(Source {
+            name: "--set".into(),
+            text: text.into(),
+        });
+        let origin = Origin {
+            source,
+            span: 0..text.len(),
+        };
+        let Some((key, value)) = text.split_once('=') else {
+            let remedy = "write KEY=VALUE, such as dram.capacity=512MiB";
+            return Err(Error::new("this has no value", remedy).at(&origin));
+        };
+        let (tables, key) = key.rsplit_once('.').unwrap_or(("", key));
+        // A tier that is added keeps its name as typed.
+        let step = |(depth, step): (usize, &str)| match depth {
+            1 => step.trim().to_owned(),
+            _ => normal_key(step),
+        };
+        Ok(Self {
+            path: tables.split_terminator('.').enumerate().map(step).collect(),
+            unsets: value.trim().is_empty(),
+            entry: Entry {
+                key: normal_key(key),
+                value: Value::parse(value),
+                origin,
+            },
+        })
+    }
+}

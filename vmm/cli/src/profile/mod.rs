@@ -1,0 +1,122 @@
+//! Profiles: the machine that a run emulates.
+//!
+//! A file becomes a [`Draft`], `--set` changes it, and resolving it checks every key and gives a
+//! [`Profile`].
+
+pub mod command;
+mod draft;
+mod error;
+mod resolve;
+mod schema;
+mod section;
+mod shipped;
+mod table;
+#[cfg(test)]
+mod tests;
+mod vm_list;
+
+use std::time::Duration;
+
+use serde::Serialize;
+use tiervm_devices::{Storage, TierSpec};
+use tiervm_machine::clock::ClockKind;
+use tiervm_memory::TrackerKind;
+use tiervm_policies::{Context, Policy};
+use tiervm_settings::{SettingError, Value};
+
+pub use draft::Draft;
+pub use error::Error;
+use section::Section;
+use table::Table;
+pub use vm_list::VmList;
+
+pub const DEFAULT_PROFILE: &str = "dram";
+const DEFAULT_VM_NAME: &str = "vm";
+const DEFAULT_TIER_NAME: &str = "far";
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub enum GuestKind {
+    /// One Linux program over a tiny kernel
+    #[default]
+    App,
+    /// A whole Linux system
+    Linux,
+}
+
+pub struct Profile {
+    pub guest: GuestKind,
+    pub clock: ClockKind,
+    pub time_scale: f64,
+    pub dram: Dram,
+    pub storage: Storage,
+    pub tiers: Vec<TierSpec>,
+    /// One, unless a list of VMs was given.
+    pub vms: Vec<VmProfile>,
+    /// The resolved keys that all VMs share.
+    sections: Vec<Section>,
+}
+
+pub struct Dram {
+    pub capacity: u64,
+    pub latency: Duration,
+    pub holds_compressed: bool,
+}
+
+pub struct VmProfile {
+    pub name: String,
+    pub memory: u64,
+    pub vcpus: u32,
+    pub priority: i64,
+    pub dram_limit: u64,
+    pub tracker: TrackerKind,
+    /// With `time.scale` applied.
+    pub scan_period: Duration,
+    pub policy_kind: &'static str,
+    policy: Table,
+    policy_context: Context,
+    sections: Vec<Section>,
+}
+
+impl Profile {
+    /// Every key of the first VM's profile, as a file that resolves to the same.
+    pub fn to_toml(&self) -> String {
+        section::to_toml(&self.sections_of(&self.vms[0]))
+    }
+
+    /// Every key of this VM's profile, in the shape of the file.
+    pub fn to_json(&self, vm: &VmProfile) -> serde_json::Value {
+        section::to_json(&self.sections_of(vm))
+    }
+
+    fn sections_of<'a>(&'a self, vm: &'a VmProfile) -> Vec<&'a Section> {
+        let mut sections: Vec<&Section> = self.sections.iter().chain(&vm.sections).collect();
+        let order = |name| draft::TABLES.iter().position(|table| *table == name);
+        sections.sort_by_key(|section| order(section.name));
+        sections
+    }
+}
+
+impl VmProfile {
+    pub fn build_policy(&self) -> Result<Box<dyn Policy>, SettingError> {
+        tiervm_policies::build(
+            self.policy_kind,
+            &mut self.policy.settings(),
+            &self.policy_context,
+        )
+    }
+
+    /// The resolved value of one of the policy's keys, if it has that key.
+    pub fn policy_key(&self, name: &str) -> Option<&Value> {
+        let policy = self
+            .sections
+            .iter()
+            .find(|section| section.name == "policy")?;
+        policy
+            .keys
+            .iter()
+            .find(|key| key.name == name)?
+            .value
+            .as_ref()
+    }
+}

@@ -1,0 +1,405 @@
+//! Checks every key of a draft, and refuses those that would have no effect.
+
+use std::time::Duration;
+
+use tiervm_devices::{Direction, Expose, KINDS, Storage, TierContext, TierSpec};
+use tiervm_machine::clock::ClockKind;
+use tiervm_memory::{SMALLEST_DRAM, TrackerKind};
+use tiervm_policies::{Context, TierInfo};
+use tiervm_settings::{SettingError, Settings, format_duration, format_size};
+use tiervm_units::{PAGE_BYTES, TierId};
+
+use super::draft::{Draft, VmDraft, tier_name};
+use super::error::Error;
+use super::section::Section;
+use super::table::{Table, normal_key};
+use super::{DEFAULT_TIER_NAME, DEFAULT_VM_NAME, Dram, GuestKind, Profile, VmProfile};
+
+const FORMAT: u64 = 1;
+const LARGEST_GUEST: u64 = 1 << 40;
+const MOST_VCPUS: u64 = 64;
+const LONGEST_NAME: usize = 32;
+const SHORTEST_SCAN_PERIOD: Duration = Duration::from_millis(1);
+
+type Read<T> = Result<T, SettingError>;
+
+/// The keys of a `[vm]` table.
+struct VmKeys {
+    name: String,
+    memory: u64,
+    vcpus: u32,
+    priority: i64,
+    dram_limit: u64,
+}
+
+impl Draft {
+    pub fn resolve(&self, guest: GuestKind) -> Result<Profile, Error> {
+        let (seed, root_keys) = self.root.read("", |keys| {
+            read_format(keys)?;
+            keys.integer(
+                "seed",
+                1,
+                0..=u64::MAX,
+                "Seeds the devices' latency distributions",
+            )
+        })?;
+        let read_vm = |vm: &VmDraft| {
+            vm.vm
+                .read("vm", |keys| read_vm(keys, guest, self.vms.len() > 1))
+        };
+        let vms = self
+            .vms
+            .iter()
+            .map(read_vm)
+            .collect::<Result<Vec<_>, _>>()?;
+        let names = vms.iter().map(|(vm, _)| vm.name.as_str());
+        refuse_repeats("vm", self.vms.iter().map(|vm| &vm.vm).zip(names))?;
+        let memory = vms.iter().map(|(vm, _)| vm.memory).sum();
+
+        let ((clock, time_scale), time_keys) =
+            self.time.read("time", |keys| read_time(keys, guest))?;
+        let (dram, dram_keys) = self.dram.read("dram", |keys| read_dram(keys, memory))?;
+        let context = TierContext {
+            dram_latency: dram.latency,
+            seed,
+            default_capacity: memory,
+        };
+        let (storage, storage_keys) = self
+            .storage
+            .read("storage", |keys| Storage::read(keys, &context))?;
+        let mut profile = Profile {
+            guest,
+            clock,
+            time_scale,
+            dram,
+            storage,
+            tiers: Vec::new(),
+            vms: Vec::new(),
+            sections: vec![
+                Section::new("", root_keys),
+                Section::new("time", time_keys),
+                Section::new("dram", dram_keys),
+                Section::new("storage", storage_keys),
+            ],
+        };
+        profile.add_tiers(&self.tiers, &context)?;
+        for (draft, (vm, keys)) in self.vms.iter().zip(vms) {
+            profile.add_vm(draft, vm, Section::new("vm", keys))?;
+        }
+        profile.refuse_idle_keys(self)?;
+        Ok(profile)
+    }
+}
+
+impl Profile {
+    fn add_tiers(&mut self, tables: &[Table], context: &TierContext) -> Result<(), Error> {
+        if let Some(extra) = tables.get(TierId::LIMIT) {
+            let remedy = format!("keep at most {}", TierId::LIMIT);
+            return Err(Error::new("there are too many tiers", remedy).at(&extra.origin));
+        }
+        for table in tables {
+            let path = format!("tier.{}", tier_name(table));
+            let (tier, keys) = table.read(&path, |keys| read_tier(keys, context, self.guest))?;
+            self.tiers.push(tier);
+            self.sections.push(Section::new("tier", keys));
+        }
+        refuse_repeats(
+            "tier",
+            tables.iter().zip(self.tiers.iter().map(TierSpec::name)),
+        )
+    }
+
+    fn add_vm(&mut self, draft: &VmDraft, vm: VmKeys, vm_section: Section) -> Result<(), Error> {
+        let ((tracker, scan_period), tracker_keys) = draft
+            .tracker
+            .read("tracker", |keys| read_tracker(keys, self.time_scale))?;
+        let dram_limit = vm.dram_limit.min(self.dram.capacity);
+        let policy_context = Context {
+            time_scale: self.time_scale,
+            scan_period,
+            dram_pages: dram_limit / PAGE_BYTES,
+            tiers: self.hidden_tiers(),
+        };
+        let (policy_kind, policy_keys) = draft
+            .policy
+            .read("policy", |keys| read_policy(keys, &policy_context))?;
+        self.vms.push(VmProfile {
+            name: vm.name,
+            memory: vm.memory,
+            vcpus: vm.vcpus,
+            priority: vm.priority,
+            dram_limit,
+            tracker,
+            scan_period,
+            policy_kind,
+            policy: draft.policy.clone(),
+            policy_context,
+            sections: vec![
+                vm_section,
+                Section::new("tracker", tracker_keys),
+                Section::new("policy", policy_keys),
+            ],
+        });
+        Ok(())
+    }
+
+    /// The tiers that policies may move pages to.
+    fn hidden_tiers(&self) -> Vec<TierInfo> {
+        ((0..=u8::MAX).map(TierId).zip(&self.tiers))
+            .filter(|(_, tier)| tier.expose() == Expose::Hidden)
+            .map(|(id, tier)| TierInfo {
+                id,
+                name: tier.name().to_owned(),
+                kind: tier.kind(),
+                byte_addressable: tier.is_byte_addressable(),
+                read_latency: tier.latency(Direction::Read),
+            })
+            .collect()
+    }
+
+    /// The checks that need more than one table.
+    fn refuse_idle_keys(&mut self, draft: &Draft) -> Result<(), Error> {
+        if !self.tiers.iter().any(TierSpec::is_byte_addressable) {
+            self.forget(&draft.dram, "latency", "the profile has no cxl or nvm tier")?;
+        }
+        if !self.tiers.iter().any(|tier| tier.kind() == "compressed") {
+            self.forget(
+                &draft.dram,
+                "holds_compressed",
+                "the profile has no compressed tier",
+            )?;
+        }
+        if self.guest == GuestKind::Linux {
+            if let Some(entry) = draft.storage.entries.first() {
+                self.forget(
+                    &draft.storage,
+                    &entry.key,
+                    "a Linux guest keeps its own page cache",
+                )?;
+            }
+            self.sections.retain(|section| section.name != "storage");
+        }
+        match self.hidden_tiers().first() {
+            Some(tier) if self.vms.iter().all(|vm| vm.policy_kind == "none") => {
+                let name = &tier.name;
+                let problem = format!("tier.{name} has no effect: policy `none` moves no page");
+                let remedy =
+                    format!("choose another policy.kind, or remove the tier (--set tier.{name}=)");
+                Err(Error::new(problem, remedy).at(&draft.tiers[tier.id.index()].origin))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Refuses a key that was given, and leaves its default out of the resolved profile.
+    fn forget(&mut self, table: &Table, key: &str, why: &str) -> Result<(), Error> {
+        (table.settings().refuse(key, why)).map_err(|error| table.locate(&table.name, error))?;
+        for section in self
+            .sections
+            .iter_mut()
+            .filter(|section| section.name == table.name)
+        {
+            section.keys.retain(|known| known.name != key);
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn read_format(keys: &mut Settings) -> Read<u64> {
+    let format = keys.integer(
+        "format",
+        FORMAT,
+        FORMAT..=FORMAT,
+        "The version of this file format",
+    );
+    format.map_err(|error| SettingError {
+        remedy: format!("this tiervm reads format {FORMAT}; a later format needs a later tiervm"),
+        ..error
+    })
+}
+
+fn read_name(keys: &mut Settings, default: &str, doc: &'static str) -> Read<String> {
+    let name = keys.text("name", default, doc)?;
+    let allowed = |c: char| c.is_ascii_alphanumeric() || "-_".contains(c);
+    if (1..=LONGEST_NAME).contains(&name.len()) && name.chars().all(allowed) {
+        return Ok(name);
+    }
+    let remedy = format!("use up to {LONGEST_NAME} letters, digits, `-` and `_`");
+    Err(SettingError::new("name", "this cannot be a name", remedy))
+}
+
+fn refuse_repeats<'a>(
+    path: &str,
+    named: impl Iterator<Item = (&'a Table, &'a str)>,
+) -> Result<(), Error> {
+    let mut seen = std::collections::HashSet::new();
+    for (table, name) in named {
+        if !seen.insert(normal_key(name)) {
+            let problem = format!("{name:?} is taken");
+            let error = SettingError::new("name", problem, "give each a name of its own");
+            return Err(table.locate(path, error));
+        }
+    }
+    Ok(())
+}
+
+fn at_least_smallest(key: &str, bytes: u64) -> Read<u64> {
+    if bytes < SMALLEST_DRAM {
+        let problem = format!("no program can run in {}", format_size(bytes));
+        let remedy = format!("give at least {}", format_size(SMALLEST_DRAM));
+        return Err(SettingError::new(key, problem, remedy));
+    }
+    Ok(bytes)
+}
+
+fn read_vm(keys: &mut Settings, guest: GuestKind, has_neighbours: bool) -> Read<VmKeys> {
+    let name = read_name(
+        keys,
+        DEFAULT_VM_NAME,
+        "Names the VM in results, `top` and `ctl`",
+    )?;
+    let memory = keys.size(
+        "memory",
+        2 << 30,
+        "The most that the guest may hold, all tiers together",
+    )?;
+    if at_least_smallest("memory", memory)? > LARGEST_GUEST {
+        let remedy = format!("give at most {}", format_size(LARGEST_GUEST));
+        return Err(SettingError::new(
+            "memory",
+            "the guest is too large",
+            remedy,
+        ));
+    }
+    let vcpus = match guest == GuestKind::Linux || keys.has("vcpus") {
+        true => keys.integer("vcpus", 1, 1..=MOST_VCPUS, "The Linux guest's processors")?,
+        false => 1,
+    };
+    if guest == GuestKind::App && vcpus > 1 {
+        let problem = "it has no effect here: the app guest has a vCPU for each thread";
+        return Err(SettingError::new(
+            "vcpus",
+            problem,
+            "remove it, or add --guest linux",
+        ));
+    }
+    let (mut priority, mut dram_limit) = (0, u64::MAX);
+    if has_neighbours {
+        let doc = "When DRAM runs out, the VM with the lowest is evicted";
+        priority = keys.integer("priority", 0, 0..=1000, doc)?.cast_signed();
+        let doc = "The most DRAM that this VM may take; a size or a percentage of its memory";
+        dram_limit = at_least_smallest("dram_limit", keys.share("dram_limit", memory, doc)?)?;
+    } else {
+        keys.refuse("priority", "it ranks the VMs of a --vms file")?;
+        keys.refuse("dram_limit", "a lone VM has all of dram.capacity")?;
+    }
+    Ok(VmKeys {
+        name,
+        memory,
+        vcpus: u32::try_from(vcpus).unwrap_or(u32::MAX),
+        priority,
+        dram_limit: dram_limit.min(memory),
+    })
+}
+
+fn read_time(keys: &mut Settings, guest: GuestKind) -> Read<(ClockKind, f64)> {
+    let default = if guest == GuestKind::App {
+        "emulated"
+    } else {
+        "real"
+    };
+    let doc =
+        "emulated: the guest's own work plus modelled delays; real: wall time and real stalls";
+    let clock = match keys.choice("clock", default, &["emulated", "real"], doc)? {
+        "real" => ClockKind::Real,
+        _ if guest == GuestKind::App => ClockKind::Emulated,
+        _ => {
+            let problem = "a Linux guest runs only on the real clock";
+            return Err(SettingError::new(
+                "clock",
+                problem,
+                r#"write "real", or remove the key"#,
+            ));
+        }
+    };
+    let doc = "Tracker and policy periods run this much faster than written; devices do not";
+    Ok((clock, keys.number("scale", 1.0, 0.001..=1e6, doc)?))
+}
+
+fn read_dram(keys: &mut Settings, memory: u64) -> Read<Dram> {
+    let doc = "DRAM for uncompressed pages; a size or a percentage of vm.memory";
+    let capacity = at_least_smallest("capacity", keys.share("capacity", memory, doc)?)?;
+    let doc = "A byte-addressable tier adds its own latency minus this, for each cache miss";
+    let latency = keys.duration("latency", Duration::from_nanos(110), doc)?;
+    let doc = "Whether compressed tiers take their footprint out of `capacity`";
+    let holds_compressed = keys.flag("holds_compressed", false, doc)?;
+    Ok(Dram {
+        capacity,
+        latency,
+        holds_compressed,
+    })
+}
+
+fn read_tracker(keys: &mut Settings, time_scale: f64) -> Read<(TrackerKind, Duration)> {
+    let doc = "Where accessed bits come from; auto takes the hardware's where the host offers them";
+    let kind = match keys.choice("kind", "auto", &["auto", "hardware", "software"], doc)? {
+        "hardware" => TrackerKind::Hardware,
+        "software" => TrackerKind::Software,
+        _ => TrackerKind::Auto,
+    };
+    let period = keys.duration("period", Duration::from_secs(120), "The time between scans")?;
+    let scaled = period.div_f64(time_scale);
+    if scaled < SHORTEST_SCAN_PERIOD {
+        let (scaled, shortest) = (
+            format_duration(scaled),
+            format_duration(SHORTEST_SCAN_PERIOD),
+        );
+        let problem = format!("after time.scale it is {scaled}, and the shortest is {shortest}");
+        return Err(SettingError::new(
+            "period",
+            problem,
+            "lengthen it, or lower time.scale",
+        ));
+    }
+    Ok((kind, scaled))
+}
+
+pub(super) fn read_tier(
+    keys: &mut Settings,
+    context: &TierContext,
+    guest: GuestKind,
+) -> Read<TierSpec> {
+    let name = read_name(
+        keys,
+        DEFAULT_TIER_NAME,
+        "Names the tier in results and in --set",
+    )?;
+    let kind = keys.choice("kind", "cxl", KINDS, "The kind of device")?;
+    let tier = TierSpec::read(&name, kind, keys, context)?;
+    if guest == GuestKind::App && tier.expose() != Expose::Hidden {
+        let problem = "it has no effect here: only a Linux guest can see a tier";
+        return Err(SettingError::new(
+            "expose",
+            problem,
+            "remove it, or add --guest linux",
+        ));
+    }
+    Ok(tier)
+}
+
+/// The default kind is the simplest that uses every tier.
+pub(super) fn read_policy(keys: &mut Settings, context: &Context) -> Read<&'static str> {
+    let default = match &context.tiers[..] {
+        [] => "none",
+        tiers if tiers.iter().all(|tier| tier.byte_addressable) => "static",
+        _ => "lru",
+    };
+    let kind = keys.choice(
+        "kind",
+        default,
+        &tiervm_policies::kinds(),
+        "What moves pages, and when",
+    )?;
+    tiervm_policies::build(kind, keys, context)?;
+    Ok(kind)
+}

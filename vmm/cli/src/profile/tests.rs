@@ -1,0 +1,333 @@
+use std::path::Path;
+
+use rand::rngs::SmallRng;
+use rand::seq::IndexedRandom;
+use rand::{Rng, SeedableRng};
+
+use super::*;
+
+const EXAMPLE: &str = r#"format = 1
+
+[vm]
+memory = "2GiB"
+vcpus = 1
+
+[time]
+clock = "emulated"
+scale = 120
+
+[dram]
+capacity = "512MiB"
+latency = "110ns"
+
+[tracker]
+kind = "auto"
+period = "120s"
+
+[[tier]]
+name = "far"
+kind = "cxl"
+capacity = "4GiB"
+read_latency = "250ns"
+write_latency = "250ns"
+read_bandwidth = "24GB/s"
+write_bandwidth = "24GB/s"
+
+[policy]
+kind = "static"
+"#;
+
+const LIST: &str = r#"profile = "hermit-rdma"
+
+[[vm]]
+name = "web"
+workload = "kv"
+args = ["--size", "64MiB"]
+memory = "1GiB"
+priority = 2
+
+[[vm]]
+command = ["./batch"]
+memory = "3GiB"
+dram_limit = "10%"
+port = [8080]
+policy = { kind = "lru" }
+"#;
+
+fn resolve(text: &str, assignments: &[&str]) -> Result<Profile, Error> {
+    Draft::parse("p.toml", text)?
+        .with(assignments)?
+        .resolve(GuestKind::App)
+}
+
+fn resolve_list(text: &str, assignments: &[&str]) -> Result<Profile, Error> {
+    let table = Table::parse("vms.toml".into(), text.into())?;
+    let list = VmList::read(table, Path::new("vms.toml"), None)?;
+    list.draft.with(assignments)?.resolve(GuestKind::App)
+}
+
+#[track_caller]
+fn assert_refused(result: Result<Profile, Error>, cause: &str) {
+    let message = result
+        .err()
+        .map(|error| error.to_string())
+        .unwrap_or_default();
+    assert!(message.contains(cause), "no {cause:?} in {message:?}");
+}
+
+#[test]
+fn shipped_profiles_serve_both_guests_and_their_resolved_form_reads_back() {
+    for shipped in shipped::ALL {
+        for guest in [GuestKind::App, GuestKind::Linux] {
+            let shown = |text| {
+                let profile =
+                    Draft::parse(shipped.name, text).and_then(|draft| draft.resolve(guest));
+                profile.unwrap_or_else(|error| panic!("{error}")).to_toml()
+            };
+            let once = shown(shipped.text);
+            assert_eq!(shown(&once), once);
+        }
+    }
+}
+
+#[test]
+fn a_misspelt_key_is_shown_in_its_line_with_the_right_one() {
+    let error = resolve(&EXAMPLE.replace("read_latency", "read_latncy"), &[])
+        .err()
+        .unwrap();
+    let expected = r#"tier.far.read_latncy: there is no such key here
+  --> p.toml:23:1
+   |
+23 | read_latncy = "250ns"
+   | ^^^^^^^^^^^^^^^^^^^^^
+   |
+   = help: did you mean `read_latency`?"#;
+    assert_eq!(error.to_string(), expected);
+}
+
+#[test]
+fn a_profile_as_people_type_it_is_the_clean_one() {
+    let typed = (EXAMPLE
+        .replace("\"512MiB\"", "'0.5G'")
+        .replace("\"2GiB\"", "\"2048 mib\""))
+    .replace("read_latency = \"250ns\"", "Read-Latency = \"0.25 µs\"")
+    .replace(
+        "[policy]\nkind = \"static\"",
+        "\n\n[POLICY]\n  Kind=\"Static\"  ",
+    );
+    let shown = |text| resolve(text, &[]).unwrap().to_toml();
+    assert_eq!(shown(&typed), shown(EXAMPLE));
+}
+
+#[test]
+fn assignments_change_add_and_remove() {
+    let changes = [
+        "dram.capacity=25%",
+        "vm.memory=1G",
+        "tier.Disk.capacity=8G",
+        "tier.Disk.kind=ssd",
+        "policy.kind=lru",
+    ];
+    let profile = resolve(EXAMPLE, &changes).unwrap();
+    assert_eq!(profile.dram.capacity, 256 << 20);
+    assert_eq!(
+        (profile.tiers[1].name(), profile.tiers[1].capacity()),
+        ("Disk", 8 << 30)
+    );
+    let bare = resolve(EXAMPLE, &["tier.far=", "dram.latency=", "policy.kind="]).unwrap();
+    assert_eq!((bare.tiers.len(), bare.vms[0].policy_kind), (0, "none"));
+}
+
+#[test]
+fn a_new_kind_does_not_inherit_the_old_kinds_figures() {
+    let profile = resolve(
+        EXAMPLE,
+        &["tier.far.kind=rdma", "dram.latency=", "policy.kind=lru"],
+    )
+    .unwrap();
+    let tier = &profile.tiers[0];
+    assert!(tier.latency(tiervm_devices::Direction::Read) > Duration::from_micros(1));
+    assert_eq!(tier.capacity(), 4 << 30);
+}
+
+#[test]
+fn wrong_and_idle_keys_are_refused_by_name() {
+    for (assignment, cause) in [
+        (
+            "tier.far.read_latency=300",
+            "tier.far.read_latency: \"300\" has no unit",
+        ),
+        ("tier.fra.capacity=1G", "there is no tier named \"fra\""),
+        ("tier.capacity=1G", "tier.NAME.KEY"),
+        ("polcy.kind=lru", "did you mean `policy`?"),
+        ("policy.kind=gogle", "did you mean `google`?"),
+        ("dram.capacity", "KEY=VALUE"),
+        ("format=2", "needs a later tiervm"),
+        ("vm.memory=2TiB", "at most 1TiB"),
+        ("dram.capacity=0%", "at least 1MiB"),
+        ("vm.name=a/b", "cannot be a name"),
+        ("tracker.period=1ms", "lower time.scale"),
+        ("policy.kind=none", "tier.far has no effect"),
+        ("vm.vcpus=2", "vm.vcpus: it has no effect"),
+        ("vm.priority=1", "vm.priority: it has no effect"),
+        ("tier.far.expose=numa", "expose: it has no effect"),
+        ("dram.holds_compressed=true", "no compressed tier"),
+    ] {
+        assert_refused(resolve(EXAMPLE, &[assignment]), cause);
+    }
+    let tiers = |count| {
+        (0..count)
+            .map(|n| format!("[[tier]]\nname = 't{n}'\n"))
+            .collect::<String>()
+    };
+    assert!(resolve(&tiers(32), &[]).is_ok());
+    for (text, cause) in [
+        (tiers(33).as_str(), "too many tiers"),
+        ("[[tier]]\n[[tier]]", "\"far\" is taken"),
+        ("[tier.far]\nkind = 'cxl'", "write [[tier]]"),
+        ("[dram]\ncapacity = 1GiB", "straight quotes"),
+        ("[dram]\n[DRAM]", "stands twice"),
+        ("[dram]\nlatency = '90ns'", "no cxl or nvm tier"),
+    ] {
+        assert_refused(resolve(text, &[]), cause);
+    }
+    let linux = |text| Draft::parse("p.toml", text)?.resolve(GuestKind::Linux);
+    assert_refused(linux(EXAMPLE), "only on the real clock");
+    assert_refused(linux("storage.read_latency = '1ms'"), "its own page cache");
+}
+
+#[test]
+fn listed_vms_share_dram_and_keep_their_own_keys() {
+    let profile = resolve_list(LIST, &["dram.capacity=50%", "vm.vm2.priority=5"]).unwrap();
+    assert_eq!(profile.dram.capacity, 2 << 30);
+    let facts = |vm: &VmProfile| {
+        (
+            vm.name.clone(),
+            vm.priority,
+            vm.dram_limit >> 20,
+            vm.policy_kind,
+        )
+    };
+    assert_eq!(facts(&profile.vms[0]), ("web".into(), 2, 1024, "hermit"));
+    assert_eq!(facts(&profile.vms[1]), ("vm2".into(), 5, 307, "lru"));
+    for (from, to, cause) in [
+        ("priority", "prioriti", "did you mean `priority`?"),
+        ("\"web\"", "\"vm2\"", "is taken"),
+        ("command = [\"./batch\"]", "", "nothing to run"),
+        ("8080", "80800", "is no port"),
+        ("policy =", "dram =", "there is no table \"dram\""),
+    ] {
+        assert_refused(resolve_list(&LIST.replace(from, to), &[]), cause);
+    }
+}
+
+#[test]
+fn the_schema_knows_every_key_of_the_shipped_profiles() {
+    let schema = schema::schema().unwrap();
+    for shipped in shipped::ALL {
+        let profile = resolve(shipped.text, &[]).unwrap();
+        for section in profile.sections_of(&profile.vms[0]) {
+            let table = schema["properties"].get(section.name).unwrap_or(&schema);
+            let table = table.get("items").unwrap_or(table);
+            let kind = section.keys.iter().find(|key| key.name == "kind");
+            let kind = kind.and_then(|key| key.value.as_ref()).map(Value::to_json);
+            let mut variants = table["anyOf"].as_array().into_iter().flatten();
+            let variant = variants
+                .find(|variant| variant["properties"]["kind"].get("const") == kind.as_ref());
+            for key in &section.keys {
+                let known = variant.unwrap_or(table)["properties"].get(key.name);
+                assert!(
+                    known.is_some(),
+                    "{}: {}.{}",
+                    shipped.name,
+                    section.name,
+                    key.name
+                );
+            }
+        }
+    }
+}
+
+/// Pieces that are likely to reach the corners of a parser.
+const HOSTILE: &[&str] = &[
+    "",
+    "0",
+    "-1",
+    "1e308",
+    "nan",
+    "inf",
+    "9223372036854775807",
+    "18446744073709551615",
+    "0.000001",
+    "\"0s\"",
+    "\"1ns\"",
+    "\"36d\"",
+    "\"13000d\"",
+    "\"1B\"",
+    "\"1000000TiB\"",
+    "\"1B/s\"",
+    "\"0%\"",
+    "\"100%\"",
+    "[]",
+    "[0]",
+    "[[1]]",
+    "{}",
+    "[{a=1}]",
+    "true",
+    "1979-05-27",
+    "\"",
+    "'''",
+    "[",
+    "]]",
+    ".",
+    "=",
+    "\n",
+    "\t",
+    "#",
+    "µ",
+    "\u{202e}",
+    "\u{1f980}",
+    "e\u{301}",
+    "\x1b",
+    "\\u0000",
+];
+
+#[test]
+fn no_damaged_profile_or_list_causes_a_panic() {
+    let mut random = SmallRng::seed_from_u64(1);
+    let resolved = shipped::ALL
+        .iter()
+        .map(|shipped| resolve(shipped.text, &[]).unwrap().to_toml());
+    let samples: Vec<String> = resolved.chain([LIST.to_owned()]).collect();
+    let (mut accepted, mut refused) = (0, 0);
+    for _ in 0..4000 {
+        let sample = samples.choose(&mut random).unwrap();
+        let (mut text, piece) = (sample.clone(), *HOSTILE.choose(&mut random).unwrap());
+        let start = text.floor_char_boundary(random.random_range(0..text.len()));
+        let value = text[start..].find(" = ").map(|at| start + at + 3);
+        let span = match value.filter(|_| random.random_bool(0.7)) {
+            Some(value) => value..value + text[value..].find('\n').unwrap(),
+            None => start..text.ceil_char_boundary(start + random.random_range(0..20)),
+        };
+        let assignment = format!(
+            "{}={piece}",
+            &text[start..text.ceil_char_boundary(start + 9)]
+        );
+        let assignments = [assignment.as_str()];
+        let assignments = &assignments[..usize::from(random.random_bool(0.1))];
+        text.replace_range(span, piece);
+        let read = if sample == LIST {
+            resolve_list
+        } else {
+            resolve
+        };
+        match read(&text, assignments) {
+            Ok(profile) => accepted += usize::from(!profile.to_toml().is_empty()),
+            Err(error) => refused += usize::from(!error.to_string().is_empty()),
+        }
+    }
+    assert!(
+        accepted > 100 && refused > 100,
+        "{accepted} accepted, {refused} refused"
+    );
+}

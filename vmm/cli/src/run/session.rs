@@ -1,0 +1,324 @@
+//! A run from its first VM's start to its summary.
+//!
+//! Every other thread only sends events; this one alone changes the run's state and writes its
+//! files. It never joins a guest's threads, which may be blocked in a fault for good.
+
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::time::{Duration, Instant};
+
+use tiervm_devices::{Direction, TierSpec};
+use tiervm_machine::clock::{ClockKind, Timekeeper};
+use tiervm_memory::{Pool, PoolConfig};
+use tiervm_settings::round_duration;
+
+use super::guest::GuestConfig;
+use super::progress::{self, Progress};
+use super::vm::{Mailbox, Vm, VmEvent};
+use super::{Plan, signals};
+use crate::control::{self, Reply, Request};
+use crate::failure::{Failure, Outcome};
+use crate::nested;
+use crate::output::tell;
+use crate::profile::Profile;
+use crate::results::{
+    Change, Ending, Folder, Heading, Meter, Named, Record, Status, Summary, VmSummary, table,
+};
+
+/// How often memory is sampled for its means and for the progress line.
+const TICK: Duration = Duration::from_millis(100);
+/// Guests choose their metrics and cause warnings, so both are bounded.
+const MOST_METRICS: usize = 1000;
+const MOST_WARNINGS: usize = 100;
+
+pub enum Event {
+    Vm(usize, VmEvent),
+    EndAll(Ending),
+    Control(Request, Sender<Reply>),
+}
+
+pub struct Session {
+    pub(super) plan: Plan,
+    pub(super) time: Arc<Timekeeper>,
+    pub(super) vms: Vec<Vm>,
+    pub(super) is_paused: bool,
+    pub(super) changes: Vec<Change>,
+    started: Instant,
+    heading: Heading,
+    folder: Option<Folder>,
+    progress: Arc<Progress>,
+    /// What ended all VMs at once, if anything did.
+    cut_short: Option<Ending>,
+}
+
+pub(super) fn run(plan: Plan) -> Outcome {
+    let configs = (0..plan.jobs.len()).map(|index| GuestConfig::new(&plan, index));
+    let configs = configs.collect::<Result<Vec<_>, _>>()?;
+    tiervm_machine::kvm::open().map_err(Failure::host)?;
+    let (sender, events) = mpsc::channel();
+    let mut session = Session::new(plan, &configs, &sender)?;
+
+    signals::forward(&sender).map_err(Failure::host)?;
+    if let Some(warning) = nested::timing_warning() {
+        session.warn(warning.into());
+    }
+    session.listen(sender);
+    if let Some(out) = &session.plan.args.out {
+        session.folder = Some(Folder::create(out, &session.heading)?);
+    }
+    let progress = session.progress.clone();
+    let mut starts = session.vms.iter_mut().zip(configs);
+    if let Err(failure) = starts.try_for_each(|(vm, config)| vm.start(config, progress.clone())) {
+        // If the pager stopped the start, its own event has the better reason.
+        events.try_iter().for_each(|event| session.handle(event));
+        session.end_all(failure.into());
+    }
+    session.watch(&events);
+    session.close()
+}
+
+fn open_pool(profile: &Profile) -> Result<Arc<Pool>, Failure> {
+    let config = PoolConfig {
+        dram_capacity: profile.dram.capacity,
+        dram_latency: profile.dram.latency,
+        holds_compressed: profile.dram.holds_compressed,
+        storage: profile.storage.open(),
+    };
+    let tiers = profile
+        .tiers
+        .iter()
+        .map(TierSpec::open)
+        .collect::<Result<_, _>>();
+    Ok(Pool::new(config, tiers.map_err(Failure::host)?))
+}
+
+impl Session {
+    fn new(plan: Plan, configs: &[GuestConfig], events: &Sender<Event>) -> Result<Self, Failure> {
+        let (profile, heading) = (&plan.profile, Heading::new(&plan.profile));
+        let pool = open_pool(profile)?;
+        let (started, time) = (Instant::now(), Timekeeper::new(profile.clock));
+        let mut vms = Vec::new();
+        for (index, (vm, config)) in profile.vms.iter().zip(configs).enumerate() {
+            let meter = Meter::new(&vm.name, profile, started);
+            let mailbox = Mailbox {
+                index,
+                events: events.clone(),
+            };
+            vms.push(Vm::new(
+                vm,
+                config.span(vm.memory),
+                &pool,
+                time.vm(),
+                meter,
+                mailbox,
+            )?);
+        }
+        Ok(Self {
+            progress: Arc::new(Progress::new(!plan.args.quiet)),
+            plan,
+            time,
+            vms,
+            is_paused: false,
+            changes: Vec::new(),
+            started,
+            heading,
+            folder: None,
+            cut_short: None,
+        })
+    }
+
+    fn listen(&mut self, events: Sender<Event>) {
+        let answer = move |request| {
+            let (to_client, reply) = mpsc::channel();
+            events.send(Event::Control(request, to_client)).ok()?;
+            reply.recv().ok()
+        };
+        if let Err(error) = control::serve(answer) {
+            self.warn(format!("`top` and `ctl` cannot reach this run: {error}"));
+        }
+    }
+
+    fn watch(&mut self, events: &Receiver<Event>) {
+        let mut next_tick = Instant::now() + TICK;
+        while self.vms.iter().any(|vm| vm.end.is_none()) {
+            let now = Instant::now();
+            let limit = self.plan.args.timeout.unwrap_or(Duration::MAX);
+            let time_left = limit.saturating_sub(now - self.started);
+            if time_left.is_zero() {
+                self.end_all(Ending::timed_out(limit));
+            } else if now >= next_tick {
+                self.tick();
+                next_tick = Instant::now() + TICK;
+            } else if let Ok(event) = events.recv_timeout(time_left.min(next_tick - now)) {
+                self.handle(event);
+            }
+        }
+    }
+
+    fn tick(&mut self) {
+        let sample = |vm: &mut Vm| {
+            let snapshot = vm.memory.snapshot();
+            vm.meter.sample(&snapshot);
+            vm.meter.record(snapshot)
+        };
+        let running = self.vms.iter_mut().filter(|vm| vm.end.is_none());
+        let records: Vec<Record> = running.map(sample).collect();
+        self.progress
+            .show(|| progress::describe(&records, self.is_paused));
+    }
+
+    fn handle(&mut self, event: Event) {
+        match event {
+            Event::Vm(index, event) => self.handle_vm(index, event),
+            Event::EndAll(ending) => self.end_all(ending),
+            Event::Control(request, client) => self.steer(&request, client),
+        }
+    }
+
+    fn handle_vm(&mut self, index: usize, event: VmEvent) {
+        let vm = &mut self.vms[index];
+        match event {
+            VmEvent::Warning(text) => self.warn(self.about(index, &text)),
+            _ if vm.end.is_some() => {}
+            VmEvent::Ended(ending, snapshot) => vm.finish(ending, snapshot.map(|boxed| *boxed)),
+            VmEvent::WarmedUp(snapshot) => vm.meter.warmed_up(*snapshot),
+            VmEvent::Scan(snapshot) => {
+                let record = vm.meter.scan(*snapshot);
+                if let Some(Err(error)) = self.folder.as_mut().map(|folder| folder.append(record)) {
+                    self.end_all(Failure::from(error).into());
+                }
+            }
+            VmEvent::Metric(name, value) => {
+                if let Some(metric) = vm.metrics.iter_mut().find(|(known, _)| *known == name) {
+                    metric.1 = value;
+                } else if vm.metrics.len() < MOST_METRICS {
+                    vm.metrics.push((name, value));
+                } else {
+                    self.warn(format!(
+                        "only the first {MOST_METRICS} metrics of a program are kept"
+                    ));
+                }
+            }
+        }
+    }
+
+    pub(super) fn end_all(&mut self, ending: Ending) {
+        for vm in self.vms.iter_mut().filter(|vm| vm.end.is_none()) {
+            vm.finish(ending.clone(), None);
+            self.cut_short = Some(ending.clone());
+        }
+    }
+
+    /// Says which VM a message is about, where there are several.
+    fn about(&self, index: usize, text: &str) -> String {
+        match &self.plan.profile.vms[..] {
+            [_] => text.to_owned(),
+            several => format!("{}: {text}", several[index].name),
+        }
+    }
+
+    fn warn(&mut self, text: String) {
+        let warnings = &mut self.heading.warnings;
+        let text = match warnings.len() {
+            MOST_WARNINGS.. => "further warnings are left out".into(),
+            _ => text,
+        };
+        if !warnings.contains(&text) {
+            // A guest can choose parts of the text, and must not steer the terminal with them.
+            self.progress
+                .tell(&format!("warning: {}", text.replace(char::is_control, " ")));
+            warnings.push(text);
+        }
+    }
+
+    /// On the real clock a fault takes what it costs the host, if that is more than the profile's.
+    fn floor_warnings(&self) -> Vec<String> {
+        let floor = self
+            .vms
+            .iter()
+            .filter_map(|vm| vm.end.as_ref()?.breakdown.fault_floor)
+            .min();
+        let Some(floor) = floor.filter(|_| self.plan.profile.clock == ClockKind::Real) else {
+            return Vec::new();
+        };
+        let is_too_fast =
+            |tier: &&TierSpec| !tier.is_byte_addressable() && tier.latency(Direction::Read) < floor;
+        let warning = |tier: &TierSpec| {
+            format!(
+                "tier {} is configured for {}, but a fault costs this host {}, and on the real clock \
+                 the guest waits for that; the app guest's emulated clock has no such floor",
+                tier.name(),
+                round_duration(tier.latency(Direction::Read)),
+                round_duration(floor)
+            )
+        };
+        self.plan
+            .profile
+            .tiers
+            .iter()
+            .filter(is_too_fast)
+            .map(warning)
+            .collect()
+    }
+
+    fn close(mut self) -> Outcome {
+        self.progress.wipe(true);
+        for warning in self.floor_warnings() {
+            self.warn(warning);
+        }
+        let endings = self.vms.iter().enumerate().filter_map(|(index, vm)| {
+            let mut ending = vm.end.as_ref()?.ending.clone();
+            ending.error = ending.error.map(|error| self.about(index, &error));
+            Some(ending).filter(|ending| ending.status != Status::Ok)
+        });
+        let mut endings: Vec<Ending> = endings.collect();
+        if let Some(cause) = &self.cut_short {
+            endings.retain(|ending| ending.run_status != cause.run_status);
+            endings.insert(0, cause.clone());
+        }
+        let verdict = endings.first().cloned().unwrap_or(Ending::exited(0));
+
+        let Plan {
+            args,
+            profile,
+            jobs,
+            ..
+        } = &self.plan;
+        let summarize = |((vm, keys), job): ((Vm, _), &crate::job::Job)| {
+            let end = vm.end?;
+            let mut summary = VmSummary::new(
+                (profile, keys),
+                &vm.meter,
+                end.snapshot,
+                &end.breakdown,
+                end.ending,
+            );
+            summary.command = job.shown();
+            summary.metrics = Named(vm.metrics);
+            Some(summary)
+        };
+        let summary = Summary {
+            heading: self.heading,
+            status: verdict.status,
+            error: verdict.error,
+            wall_seconds: self.started.elapsed().as_secs_f64(),
+            changes: self.changes,
+            vms: self
+                .vms
+                .into_iter()
+                .zip(&profile.vms)
+                .zip(jobs)
+                .filter_map(summarize)
+                .collect(),
+        };
+        let saved = self.folder.map(|folder| folder.close(&summary)).transpose();
+        if !args.quiet {
+            tell(table::closing(&summary, profile));
+        }
+        for error in endings.iter().filter_map(|ending| ending.error.as_ref()) {
+            tell(format_args!("error: {error}"));
+        }
+        saved?;
+        Ok(verdict.run_status)
+    }
+}
