@@ -71,8 +71,9 @@ impl Filter {
 impl Book {
     fn may_evict(&self, page: Page, filter: Filter) -> bool {
         let entry = self.table.get(page);
+        let may_be_in_use = entry.has(flag::REFERENCED) || entry.age == Age::HOT;
         filter.passes(entry)
-            && !(entry.state.is_resident() && self.reads.is_recent(page))
+            && !(may_be_in_use && entry.state.is_resident() && self.reads.is_recent(page))
             && self.fixed_tier(page).is_none()
     }
 

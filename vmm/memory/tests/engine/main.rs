@@ -1,0 +1,8 @@
+//! The engine on real userfaultfd, with the test's own threads in place of a guest.
+
+mod files;
+mod limits;
+mod model;
+mod paging;
+mod rig;
+mod tracking;
