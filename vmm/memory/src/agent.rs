@@ -143,7 +143,7 @@ impl Memory {
         while done < demotion.pages {
             let pages = (demotion.pages - done).min(BATCH_PAGES);
             let moved = self.demote(book, &Demotion { pages, ..demotion })?;
-            at = self.issue(&moved, at.max(self.clock.now()));
+            at = self.issue(&moved, at.max(self.clock.now()), Duration::ZERO);
             done += moved.pages;
             if moved.pages < pages {
                 break;
@@ -167,8 +167,11 @@ impl Memory {
 
     /// Puts another policy in charge from now on.
     pub fn configure(&self, policy: Box<dyn Policy>) {
+        let now = self.clock.now();
         let mut book = self.book.lock();
         let replaced = std::mem::replace(&mut book.policy, policy);
+        self.update_pressure(&mut book, now);
+        book.ask(now, |policy, status| policy.take_over(status));
         book.policy_limit = None;
         drop((book, replaced));
         // After a halt there is no agent, and nothing to tick.

@@ -3,6 +3,8 @@
 //! A batch is write-protected, copied out, and punched from the memfd, in that order. A write that
 //! comes after the protection waits in a fault until the page is settled, and then brings it back.
 
+use std::time::Duration;
+
 use tiervm_devices::{Direction, Slot, StoreError};
 use tiervm_policies::{Demotion, Place, TierSet};
 use tiervm_units::{EmulatedInstant, PAGE_BYTES, PAGE_SIZE, Page, PageData, PageRange, TierId};
@@ -72,16 +74,30 @@ impl Memory {
         Ok(moved)
     }
 
-    /// Puts a demotion's traffic on the devices at `at`, and returns when the last of it is done.
-    pub(crate) fn issue(&self, moved: &Moved, at: EmulatedInstant) -> EmulatedInstant {
-        let complete = |&(tier, direction): &(Option<TierId>, Direction)| match tier {
-            None => (self.pool.config.storage).request(direction, at, PAGE_BYTES),
-            Some(tier) if self.pool.store(tier).is_none() => {
-                (self.pool.tier(tier).timing).transfer(direction, at, PAGE_BYTES)
+    /// Puts a demotion's traffic on the devices at `at`, and returns when both it and the core's
+    /// own `work` are done. Devices work side by side, but the core compresses page after page.
+    pub(crate) fn issue(
+        &self,
+        moved: &Moved,
+        at: EmulatedInstant,
+        work: Duration,
+    ) -> EmulatedInstant {
+        let (mut core, mut devices) = (at + work, at);
+        for &(tier, direction) in &moved.traffic {
+            let timing = tier.map_or(&self.pool.config.storage, |tier| {
+                &self.pool.tier(tier).timing
+            });
+            match tier {
+                Some(tier) if self.pool.compresses(tier) => {
+                    core = timing.request(direction, core, PAGE_BYTES)
+                }
+                Some(tier) if self.pool.store(tier).is_none() => {
+                    devices = devices.max(timing.transfer(direction, at, PAGE_BYTES));
+                }
+                _ => devices = devices.max(timing.request(direction, at, PAGE_BYTES)),
             }
-            Some(tier) => (self.pool.tier(tier).timing).request(direction, at, PAGE_BYTES),
-        };
-        moved.traffic.iter().map(complete).max().unwrap_or(at)
+        }
+        core.max(devices)
     }
 
     /// Copies of pages that are in DRAM must not be what fills a tier.
@@ -215,6 +231,7 @@ impl Memory {
         if let Some(tier) = job.refused_by {
             book.table.get_mut(page).flags |= flag::INCOMPRESSIBLE;
             book.tier(tier).1.refused += 1;
+            moved.traffic.push((Some(tier), Direction::Write));
             moved.refused += u64::from(job.stored.is_none());
         }
         for &tier in &job.full {

@@ -244,6 +244,9 @@ impl Memory {
         let arrives = match read_ahead {
             Some(arrives) => arrives,
             None => {
+                if stages.discards_read {
+                    self.read_page(book, tier, issued);
+                }
                 reclaim = self.make_room(book, issued)? - issued;
                 issued += reclaim;
                 book.tier(tier).0.promotions += 1;

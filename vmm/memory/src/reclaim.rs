@@ -138,13 +138,12 @@ impl Memory {
         };
         let moved = self.demote(book, &from_dram)?;
         let handled = u32::try_from(moved.pages + moved.refused).unwrap_or(u32::MAX);
-        let worked = at + batch.cost_per_batch + batch.cost_per_page.saturating_mul(handled);
-        let written = match batch.writes {
-            Writes::Free => at,
-            Writes::Posted => at.min(self.issue(&moved, at)),
-            Writes::Awaited => self.issue(&moved, at),
+        let work = batch.cost_per_batch + batch.cost_per_page.saturating_mul(handled);
+        let ends = match batch.writes {
+            Writes::Free => at + work,
+            Writes::Awaited => self.issue(&moved, at, work),
         };
-        Ok((moved.pages, worked.max(written)))
+        Ok((moved.pages, ends))
     }
 
     /// Makes sure that a DRAM frame is free, and returns when the asking thread goes on.

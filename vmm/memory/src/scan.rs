@@ -104,6 +104,11 @@ impl Book {
                 result.scan.ages.add(entry.age, 1);
                 result.heat.add(page, place, touched);
             }
+            if place == Some(Place::Dram) && !touched {
+                let is_file = entry.has(flag::FILE);
+                result.scan.cold_file_in_dram += u64::from(is_file);
+                result.scan.cold_anon_in_dram += u64::from(!is_file);
+            }
         }
     }
 }

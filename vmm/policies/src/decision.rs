@@ -111,8 +111,6 @@ pub struct Reclaim {
 pub enum Writes {
     /// They take no time and no bandwidth, as in an ideal pager.
     Free,
-    /// They load the device, and the batch ends without waiting for them.
-    Posted,
     /// They are issued as the batch starts, and it ends no sooner than they do.
     Awaited,
 }
