@@ -2,6 +2,7 @@
 
 mod control;
 mod doctor;
+mod external_policy;
 mod failure;
 mod host;
 mod job;

@@ -24,6 +24,7 @@ use tiervm_memory::TrackerKind;
 use tiervm_policies::{Context, Policy};
 use tiervm_settings::{SettingError, Value};
 
+use crate::external_policy;
 pub use draft::Draft;
 pub use error::Error;
 use section::Section;
@@ -99,11 +100,11 @@ impl Profile {
 
 impl VmProfile {
     pub fn build_policy(&self) -> Result<Box<dyn Policy>, SettingError> {
-        tiervm_policies::build(
-            self.policy_kind,
-            &mut self.policy.settings(),
-            &self.policy_context,
-        )
+        let (keys, context) = (&mut self.policy.settings(), &self.policy_context);
+        match self.policy_kind {
+            external_policy::KIND => external_policy::Spec::read(keys, context)?.start(),
+            kind => tiervm_policies::build(kind, keys, context),
+        }
     }
 
     /// The resolved value of one of the policy's keys, if it has that key.

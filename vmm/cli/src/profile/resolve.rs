@@ -14,6 +14,7 @@ use super::error::Error;
 use super::section::Section;
 use super::table::{Table, normal_key};
 use super::{DEFAULT_TIER_NAME, DEFAULT_VM_NAME, Dram, GuestKind, Profile, VmProfile};
+use crate::external_policy;
 
 const FORMAT: u64 = 1;
 const LARGEST_GUEST: u64 = 1 << 40;
@@ -397,9 +398,16 @@ pub(super) fn read_policy(keys: &mut Settings, context: &Context) -> Read<&'stat
     let kind = keys.choice(
         "kind",
         default,
-        &tiervm_policies::kinds(),
+        &policy_kinds(),
         "What moves pages, and when",
     )?;
-    tiervm_policies::build(kind, keys, context)?;
+    match kind {
+        external_policy::KIND => drop(external_policy::Spec::read(keys, context)?),
+        _ => drop(tiervm_policies::build(kind, keys, context)?),
+    }
     Ok(kind)
+}
+
+pub(super) fn policy_kinds() -> Vec<&'static str> {
+    [tiervm_policies::kinds(), vec![external_policy::KIND]].concat()
 }

@@ -8,7 +8,7 @@ use tiervm_policies::{Context, TierInfo};
 use tiervm_settings::{Key, Kind, SettingError, Settings};
 use tiervm_units::TierId;
 
-use super::resolve::{read_policy, read_tier};
+use super::resolve::{policy_kinds, read_policy, read_tier};
 use super::{Draft, Error, GuestKind};
 
 /// A profile in which every key outside the tiers and the policy has an effect.
@@ -31,7 +31,7 @@ pub fn schema() -> Result<Json, Error> {
                 "maxItems": TierId::LIMIT,
                 "items": by_kind(KINDS, tier_keys),
             }),
-            "policy" => by_kind(&tiervm_policies::kinds(), policy_keys),
+            "policy" => by_kind(&policy_kinds(), policy_keys),
             _ => table(&section.keys),
         };
         properties.insert(section.name.into(), schema);

@@ -124,6 +124,12 @@ impl Session {
         let profile = draft
             .resolve(self.plan.profile.guest)
             .map_err(|error| error.to_string())?;
+        if profile.vms[index].policy_kind == crate::external_policy::KIND {
+            return Err(
+                "a running VMM starts no programs; give an external policy's keys to `tiervm run`"
+                    .into(),
+            );
+        }
         let policy = profile.vms[index]
             .build_policy()
             .map_err(|error| error.to_string())?;

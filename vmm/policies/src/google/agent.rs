@@ -71,7 +71,7 @@ pub struct Agent {
     pool: [u64; NEVER + 1],
     periods: u64,
     last_best: usize,
-    job_age: Duration,
+    pub(super) job_age: Duration,
 }
 
 impl Agent {

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use serde_json::json;
 use tiervm_settings::{SettingError, Settings};
-use tiervm_units::{Age, AgeHistogram};
+use tiervm_units::{Age, AgeHistogram, EmulatedInstant};
 
 use crate::context::whole;
 use crate::{Action, Context, Demotion, Policy, Reclaim, Scan, Status, TierSet};
@@ -75,6 +75,7 @@ impl Google {
 impl Policy for Google {
     fn take_over(&mut self, status: &Status) {
         self.newly_promoted(status);
+        self.agent.job_age = (status.now - EmulatedInstant::START).mul_f64(self.time_scale);
     }
 
     fn on_scan(&mut self, scan: &Scan, status: &Status) -> Vec<Action> {
