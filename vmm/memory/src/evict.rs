@@ -200,6 +200,9 @@ impl Memory {
         for run in runs_of(jobs, |job| job.entry.state.is_resident() && job.leaves()) {
             self.ram.punch(run)?;
         }
+        for run in runs_of(jobs, |job| job.reads_ram() && !job.leaves()) {
+            self.tracker.overlook_read(run)?;
+        }
         Ok(())
     }
 

@@ -39,5 +39,5 @@ pub use pool::{Pool, PoolConfig};
 pub use pressure::Pressure;
 pub use ram::{Ram, check_host};
 pub use snapshot::{FileSnapshot, Heat, Latency, ReclaimSnapshot, Snapshot, TierSnapshot};
-pub use tracker::TrackerKind;
+pub use tracker::{TrackerKind, check_hardware_tracker};
 pub use userfault::{PageFault, Userfault};

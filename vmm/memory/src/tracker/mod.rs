@@ -1,5 +1,6 @@
 //! Access trackers: which pages were touched since they were last asked about.
 
+mod hardware;
 mod software;
 
 use std::sync::Arc;
@@ -8,6 +9,9 @@ use tiervm_units::PageRange;
 
 use crate::error::{Error, Result};
 use crate::ram::Ram;
+use hardware::Hardware;
+pub use hardware::check_hardware_tracker;
+use software::Software;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TrackerKind {
@@ -25,11 +29,18 @@ pub(crate) trait Tracker: Send + Sync {
 
     /// The accessed bits, which are cleared.
     fn take(&self, range: PageRange) -> Result<Vec<bool>>;
+
+    /// The pager has read these pages and left them in place, which must not count as a touch.
+    fn overlook_read(&self, _range: PageRange) -> Result<()> {
+        Ok(())
+    }
 }
 
 pub(crate) fn open(kind: TrackerKind, ram: &Arc<Ram>) -> Result<Box<dyn Tracker>> {
-    match kind {
-        TrackerKind::Hardware => Err(Error::NoHardwareTracker("it is not built in".into())),
-        TrackerKind::Auto | TrackerKind::Software => Ok(Box::new(software::Software(ram.clone()))),
+    let hardware = (kind != TrackerKind::Software).then(|| Hardware::open(ram));
+    match hardware {
+        Some(Ok(hardware)) => Ok(Box::new(hardware)),
+        Some(Err(why)) if kind == TrackerKind::Hardware => Err(Error::NoHardwareTracker(why)),
+        _ => Ok(Box::new(Software(ram.clone()))),
     }
 }
