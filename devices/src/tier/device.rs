@@ -48,13 +48,17 @@ impl Device {
                 "give the device's whole latency, not the extra, or lower `dram.latency`",
             ));
         }
+        let write = fixed(keys, &WRITE, preset.write(read))?;
+        let cost_per_byte = cost_per_byte(keys, cost)?;
+        let expose = expose(keys, &["hidden", "numa", "swap"])?;
         Ok(Self {
             read,
-            write: fixed(keys, &WRITE, preset.write(read))?,
+            write,
             queue_depth: None,
-            cost_per_byte: cost_per_byte(keys, cost)?,
-            expose: expose(keys, &["hidden", "numa", "swap"])?,
-            store: None,
+            cost_per_byte,
+            expose,
+            // Swap takes whole pages out of the guest's memory, whatever the device.
+            store: (expose == Expose::Swap).then(|| Arc::new(super::rdma::open) as OpenStore),
         })
     }
 

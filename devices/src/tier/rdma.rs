@@ -29,7 +29,7 @@ pub fn read(keys: &mut Settings, _: &TierContext) -> Result<Device, SettingError
     )
 }
 
-fn open(capacity: u64) -> Result<Box<dyn PageStore>, DeviceError> {
+pub fn open(capacity: u64) -> Result<Box<dyn PageStore>, DeviceError> {
     let memory = memfd_create("tiervm-rdma", MemfdFlags::CLOEXEC).map_err(|cause| {
         DeviceError::RemoteMemory {
             cause: cause.into(),

@@ -9,7 +9,7 @@ use std::fs::{self, File};
 use std::io::{self, BufReader};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
-use std::sync::{Arc, Mutex, PoisonError, mpsc};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -17,7 +17,7 @@ use rustix::process::{Pid, WaitOptions};
 use rustix::system::{RebootCommand, reboot};
 
 use super::channel::{Ending, FromInit, Job, ToInit};
-use streams::Streams;
+use streams::{Input, Streams};
 
 /// Tells init from a tiervm that merely is the first process of a container.
 pub(super) const ARGUMENT: &str = "as-init";
@@ -123,12 +123,17 @@ fn supervise(job: &Job, host: &Host, port: BufReader<File>) -> io::Result<Ending
     Ok(ending)
 }
 
-fn obey(mut port: BufReader<File>, program: Pid, input: &mpsc::Sender<Vec<u8>>) {
+fn obey(mut port: BufReader<File>, program: Pid, input: &Input) {
     while let Ok(message) = ToInit::receive(&mut port) {
         match message {
             // Nobody is listening once the program has closed its input.
-            ToInit::Input(bytes) => drop(input.send(bytes)),
-            ToInit::Signal(signal) => sys::signal(program, signal),
+            ToInit::Input(bytes) => drop(input.chunks.send(bytes)),
+            ToInit::Signal(signal) => match (signal.into(), &input.keyboard) {
+                (libc::SIGINT | libc::SIGQUIT, Some(keyboard)) => {
+                    sys::signal_foreground(keyboard, signal)
+                }
+                _ => sys::signal(program, signal),
+            },
             ToInit::Run(_) => {}
         }
     }

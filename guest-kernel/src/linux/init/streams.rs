@@ -30,6 +30,12 @@ pub(super) struct Streams {
     report_writer: Option<File>,
 }
 
+pub(super) struct Input {
+    pub chunks: mpsc::Sender<Vec<u8>>,
+    /// The terminal's master, if the input comes from one.
+    pub keyboard: Option<OwnedFd>,
+}
+
 impl Streams {
     pub(super) fn new(host: &Host) -> Self {
         Self {
@@ -47,10 +53,7 @@ impl Streams {
     }
 
     /// Returns where the host's input goes, and the program's three streams.
-    pub(super) fn standard(
-        &mut self,
-        job: &Job,
-    ) -> io::Result<(mpsc::Sender<Vec<u8>>, [OwnedFd; 3])> {
+    pub(super) fn standard(&mut self, job: &Job) -> io::Result<(Input, [OwnedFd; 3])> {
         let terminal = match job.terminals.contains(&true) {
             true => Some(open_terminal(job.window)?),
             false => None,
@@ -75,7 +78,14 @@ impl Streams {
             Some((master, slave)) => (slave.try_clone()?, master.try_clone()?),
             None => io::pipe().map(|(reader, writer)| (reader.into(), writer.into()))?,
         };
-        let (input, chunks) = mpsc::channel();
+        let (sender, chunks) = mpsc::channel();
+        let keyboard = terminal_for(0)
+            .map(|(master, _)| master.try_clone())
+            .transpose()?;
+        let input = Input {
+            chunks: sender,
+            keyboard,
+        };
         let (host, is_terminal) = (self.host.clone(), job.terminals[0]);
         thread::spawn(move || feed(&host, &chunks, sink.into(), is_terminal));
         Ok((input, [stdin, stdout, stderr]))

@@ -91,6 +91,12 @@ pub(super) fn signal(process: Pid, signal: u8) {
     unsafe { libc::kill(process.as_raw_pid(), signal.into()) };
 }
 
+/// Does what the terminal's key for that signal would.
+pub(super) fn signal_foreground(master: &OwnedFd, signal: u8) {
+    // SAFETY: this request takes a number.
+    unsafe { libc::ioctl(master.as_raw_fd(), libc::TIOCSIG, u64::from(signal)) };
+}
+
 pub(super) fn kill_all_others() {
     assert!(super::is_this_process(), "only init ends every process");
     // SAFETY: no pointers are involved.

@@ -11,7 +11,7 @@ use std::io;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -25,8 +25,8 @@ pub use qemu::{Accelerator, find_qemu};
 /// Set inside the nested host, to the accelerator's name.
 const LEVEL_VARIABLE: &str = "TIERVM_NESTED";
 const BOOT_LIMIT: Duration = Duration::from_secs(300);
-/// How many signals the program gets before the next one stops the whole machine.
-const SIGNALS_PASSED_ON: usize = 2;
+/// So many signals within a second stop the whole machine, in case it hangs.
+const INSISTENT_SIGNALS: usize = 3;
 /// For the nested kernel, the VMM and the page cache.
 const OWN_MEMORY: u64 = 512 << 20;
 
@@ -144,12 +144,15 @@ fn execute(program: PathBuf, arguments: Vec<OsString>, request: &Request) -> Res
 
 /// Returns the signal that closed the relay, if one did.
 fn pass_on(mut signals: Signals, relay: &Relay) -> Option<u8> {
-    let numbers = signals
+    let mut recent = Vec::new();
+    let mut numbers = signals
         .forever()
         .filter_map(|signal| u8::try_from(signal).ok());
-    let (_, fatal) = numbers
-        .enumerate()
-        .find(|&(earlier, signal)| earlier >= SIGNALS_PASSED_ON || !relay.signal(signal))?;
+    let fatal = numbers.find(|&signal| {
+        recent.retain(|at: &Instant| at.elapsed() < Duration::from_secs(1));
+        recent.push(Instant::now());
+        recent.len() >= INSISTENT_SIGNALS || !relay.signal(signal)
+    })?;
     relay.close();
     Some(fatal)
 }

@@ -1,24 +1,52 @@
 //! The one place where a run tells the two guests apart.
 
 use tiervm_machine::guest::{Guest, Platform};
+use tiervm_machine::linux;
 
 use super::Plan;
 use crate::failure::Failure;
+use crate::linux_guest;
+use crate::profile::GuestKind;
 
-pub enum GuestConfig {}
+pub enum GuestConfig {
+    Linux(Box<linux::Config>),
+}
 
 impl GuestConfig {
     /// Checks that the job of the VM at `index` can run, and creates nothing.
-    pub fn new(_plan: &Plan, _index: usize) -> Result<Self, Failure> {
-        Err(Failure::host("this build has no guest"))
+    pub fn new(plan: &Plan, index: usize) -> Result<Self, Failure> {
+        let (job, profile) = (&plan.jobs[index], &plan.profile);
+        let command = job.command().map_err(Failure::host)?;
+        match profile.guest {
+            GuestKind::App => Err(Failure::host("this build has no app guest")),
+            GuestKind::Linux => {
+                let job = linux_guest::Job {
+                    command,
+                    shares: job.shares.clone(),
+                    inputs: job.inputs(),
+                    vcpus: profile.vms[index].vcpus,
+                    memory: profile.vms[index].memory,
+                    dram_capacity: profile.dram.capacity,
+                    dram_latency: profile.dram.latency,
+                    tiers: &profile.tiers,
+                    log: plan.args.out.as_ref().map(|out| out.join("console.log")),
+                };
+                let config = linux_guest::config(&plan.args.linux, job)?;
+                Ok(Self::Linux(Box::new(config)))
+            }
+        }
     }
 
     /// The size of the guest-physical address space.
     pub fn span(&self, _memory: u64) -> u64 {
-        match *self {}
+        match self {
+            Self::Linux(config) => linux::span(config),
+        }
     }
 
-    pub fn start(self, _platform: Platform) -> Result<Box<dyn Guest>, Failure> {
-        match self {}
+    pub fn start(self, platform: Platform) -> Result<Box<dyn Guest>, Failure> {
+        match self {
+            Self::Linux(config) => linux::start(*config, platform).map_err(Failure::host),
+        }
     }
 }

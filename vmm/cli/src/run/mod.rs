@@ -80,6 +80,10 @@ pub fn run(args: Args, wants_nesting: bool) -> Outcome {
     let plan = Plan::new(args)?;
     plan.args.out.as_deref().map(Folder::check).transpose()?;
     if wants_nesting || (plan.profile.guest == GuestKind::Linux && linux_guest::must_nest()) {
+        if plan.profile.guest == GuestKind::Linux {
+            // A mistake should not wait for the nested host to boot.
+            guest::GuestConfig::new(&plan, 0)?;
+        }
         let request = nested::Request {
             memory: plan.profile.vms.iter().map(|vm| vm.memory).sum(),
             ports: plan.jobs.iter().flat_map(|job| job.ports.clone()).collect(),

@@ -1,10 +1,153 @@
-//! Finds a program, and what of the host it needs in order to run.
+//! A program of the host's, and what of the host the guest needs in order to run it.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::io::{self, Read};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::Arc;
 
 use rustix::fs::Access;
+use tiervm_devices::virtio::View;
+use tiervm_guest_kernel::linux::channel::{Ending, Job, Setup};
+
+use super::board::Board;
+use super::{Error, Notice, Relay, host_failed_to, spawn};
+use crate::guest::{GuestEvent, REPORT_PATH, REPORT_VARIABLE, parse_report_line};
+
+const SYSTEM_PATHS: [&str; 13] = [
+    "/bin",
+    "/sbin",
+    "/lib",
+    "/lib64",
+    "/usr",
+    "/opt",
+    "/etc/alternatives",
+    "/etc/group",
+    "/etc/hosts",
+    "/etc/ld.so.cache",
+    "/etc/localtime",
+    "/etc/nsswitch.conf",
+    "/etc/passwd",
+];
+/// The system's own loader, which can list a program's libraries without running any of it.
+const LOADER: &str = "/lib64/ld-linux-x86-64.so.2";
+const LONGEST_REPORT_LINE: usize = 4096;
+
+pub struct Program {
+    job: Job,
+    pub(super) view: View,
+}
+
+impl Program {
+    /// The guest will read the system's folders, the current one and `inputs`, and write to `shares`.
+    pub fn new(
+        command: Vec<OsString>,
+        inputs: &[PathBuf],
+        shares: &[PathBuf],
+    ) -> Result<Self, Error> {
+        let name = command.first().cloned().unwrap_or_default();
+        let program = find_program(&name).ok_or_else(|| Error::NoProgram(name.into()))?;
+        if !is_executable(&program) {
+            return Err(Error::NotExecutable(program));
+        }
+        let folder = std::env::current_dir().map_err(host_failed_to("find the current folder"))?;
+        let init = std::env::current_exe().map_err(host_failed_to("find tiervm's own path"))?;
+        let mut view = View::new();
+        let programs = [Some(init), Some(program.clone()), interpreter(&program)];
+        let programs = programs.into_iter().flatten().flat_map(with_libraries);
+        for path in SYSTEM_PATHS
+            .map(PathBuf::from)
+            .into_iter()
+            .chain(programs)
+            .chain(inputs.to_vec())
+        {
+            view.allow_reading(&folder.join(path));
+        }
+        if !view.allow_reading(&folder) {
+            return Err(Error::Invalid(format!(
+                "a guest cannot run in {folder:?}; change folder"
+            )));
+        }
+        for share in shares {
+            if !share.is_dir() || !view.allow_writing(&folder.join(share)) {
+                return Err(Error::Invalid(format!(
+                    "cannot share {share:?}; give a folder that exists, outside /dev, /proc and /sys"
+                )));
+            }
+        }
+        let mut environment: Vec<_> = std::env::vars_os()
+            .filter(|(name, _)| name != "TMPDIR")
+            .collect();
+        environment.push((REPORT_VARIABLE.into(), REPORT_PATH.into()));
+        let job = Job {
+            program,
+            arguments: command,
+            environment,
+            folder,
+            ..Job::default()
+        };
+        Ok(Self { job, view })
+    }
+
+    /// Hands the program to init once that is up, and ends the machine when the program ends.
+    pub(super) fn supervise(
+        self,
+        setup: Vec<Setup>,
+        relay: Arc<Relay>,
+        board: Arc<Board>,
+    ) -> Result<(), Error> {
+        let mut job = Job { setup, ..self.job };
+        job.setup.push(Setup::ReportFile(REPORT_PATH.into()));
+        spawn("relay", &board, move |board| {
+            let mut line = Vec::new();
+            let ending = relay.run(job, None, |notice| match notice {
+                Notice::Report(bytes) => take_report(bytes, &mut line, board),
+                Notice::TerminalOutput(bytes) => board.report(GuestEvent::TerminalOutput {
+                    ends_line: bytes.ends_with(b"\n"),
+                }),
+            });
+            take_report(b"\n", &mut line, board);
+            board.end(conclude(ending, board));
+        })
+    }
+}
+
+/// `line` holds what has come of the current line.
+fn take_report(bytes: &[u8], line: &mut Vec<u8>, board: &Board) {
+    for &byte in bytes {
+        if byte == b'\n' {
+            if let Some(event) = parse_report_line(&String::from_utf8_lossy(line)) {
+                board.report(event);
+            }
+            line.clear();
+        } else if line.len() < LONGEST_REPORT_LINE {
+            line.push(byte);
+        }
+    }
+}
+
+fn conclude(ending: io::Result<Ending>, board: &Board) -> GuestEvent {
+    match ending {
+        Ok(Ending::Exited(status)) => GuestEvent::Exited(status.into()),
+        Ok(Ending::Killed(signal)) => {
+            board.report(GuestEvent::Warning(match board.has_run_out_of_memory() {
+                true => "the guest's kernel ran out of memory and killed the program; raise \
+                         vm.memory"
+                    .into(),
+                false => format!("the program was killed by signal {signal}"),
+            }));
+            GuestEvent::Exited(128 + i32::from(signal))
+        }
+        Ok(Ending::Failed(cause)) => {
+            GuestEvent::Failed(board.crash(&super::last_lines(cause.as_bytes())).into())
+        }
+        Err(cause) => {
+            GuestEvent::Failed(host_failed_to("carry the program's streams")(cause).into())
+        }
+    }
+}
 
 /// The absolute path of what a shell would run for `name`.
 pub fn find_program(name: &OsStr) -> Option<PathBuf> {
@@ -19,4 +162,34 @@ pub fn find_program(name: &OsStr) -> Option<PathBuf> {
 
 fn is_executable(path: &Path) -> bool {
     path.is_file() && rustix::fs::access(path, Access::EXEC_OK).is_ok()
+}
+
+/// What a script's first line names.
+fn interpreter(script: &Path) -> Option<PathBuf> {
+    let mut start = Vec::new();
+    File::open(script)
+        .ok()?
+        .take(256)
+        .read_to_end(&mut start)
+        .ok()?;
+    let mut words = start
+        .strip_prefix(b"#!")?
+        .trim_ascii_start()
+        .split(u8::is_ascii_whitespace);
+    Some(OsStr::from_bytes(words.next()?).into())
+}
+
+/// Finds those outside the system's folders too. A script or a static program has none.
+fn with_libraries(program: PathBuf) -> Vec<PathBuf> {
+    let listing = Command::new(LOADER)
+        .arg("--list")
+        .arg(program.canonicalize().unwrap_or_default())
+        .output();
+    let listing = listing.map(|listing| listing.stdout).unwrap_or_default();
+    let library = |line: &str| Some(line.split_once(" => ")?.1.rsplit_once(" (0x")?.0.into());
+    String::from_utf8_lossy(&listing)
+        .lines()
+        .filter_map(library)
+        .chain([program])
+        .collect()
 }

@@ -14,6 +14,14 @@ use super::terminal::{self, Terminal};
 const SIGPIPE: u8 = 13;
 const BACKGROUND_CHECK_PERIOD: Duration = Duration::from_millis(200);
 
+/// What the relay tells its owner as the job runs.
+pub enum Notice<'a> {
+    /// The program wrote this to its report file.
+    Report(&'a [u8]),
+    /// This is about to appear on the terminal.
+    TerminalOutput(&'a [u8]),
+}
+
 pub struct Relay {
     port: UnixStream,
     /// Takes messages for init once it has its job.
@@ -33,13 +41,13 @@ impl Relay {
         Ok((relay, machine_end))
     }
 
-    /// Runs `job` on this process's standard streams, and passes on what it writes to its report
-    /// file. Fails if the machine goes away, or takes longer than `boot_limit` to start init.
+    /// Runs `job` on this process's standard streams. Fails if the machine goes away, or takes
+    /// longer than `boot_limit` to start init.
     pub fn run(
         &self,
         job: Job,
         boot_limit: Option<Duration>,
-        mut report: impl FnMut(&[u8]),
+        mut notify: impl FnMut(Notice),
     ) -> io::Result<Ending> {
         let mut port = BufReader::new(&self.port);
         self.port.set_read_timeout(boot_limit)?;
@@ -54,9 +62,9 @@ impl Relay {
             match FromInit::receive(&mut port)? {
                 // One request at a time is all that init makes.
                 FromInit::WantInput => drop(want_input.try_send(())),
-                FromInit::Output(bytes) => self.print(io::stdout(), &bytes)?,
-                FromInit::Errors(bytes) => self.print(io::stderr(), &bytes)?,
-                FromInit::Report(bytes) => report(&bytes),
+                FromInit::Output(bytes) => self.print(io::stdout(), &bytes, &mut notify)?,
+                FromInit::Errors(bytes) => self.print(io::stderr(), &bytes, &mut notify)?,
+                FromInit::Report(bytes) => notify(Notice::Report(&bytes)),
                 FromInit::Terminal(mode) => self.terminal.set(mode),
                 FromInit::Ready => {}
                 FromInit::Ended(ending) => return Ok(ending),
@@ -97,7 +105,15 @@ impl Relay {
         Ok(outbox)
     }
 
-    fn print(&self, mut stream: impl Write, bytes: &[u8]) -> io::Result<()> {
+    fn print(
+        &self,
+        mut stream: impl Write + IsTerminal,
+        bytes: &[u8],
+        mut notify: impl FnMut(Notice),
+    ) -> io::Result<()> {
+        if stream.is_terminal() {
+            notify(Notice::TerminalOutput(bytes));
+        }
         match stream.write_all(bytes).and_then(|()| stream.flush()) {
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {
                 self.signal(SIGPIPE);
