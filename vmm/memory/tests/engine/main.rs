@@ -4,5 +4,6 @@ mod files;
 mod limits;
 mod model;
 mod paging;
+mod reclaim;
 mod rig;
 mod tracking;

@@ -24,6 +24,8 @@ type Alarm = (EmulatedInstant, Box<dyn FnOnce() + Send>);
 #[derive(Default)]
 struct ManualClock {
     state: Mutex<(EmulatedInstant, Vec<Alarm>)>,
+    /// How far faults have put the test's threads ahead of the clock.
+    stalled: Mutex<Duration>,
 }
 
 impl ManualClock {
@@ -47,9 +49,11 @@ impl Clock for ManualClock {
     }
     fn handles_faults(&self, _: HostThread) {}
     fn fault_begins(&self, _: HostThread) -> EmulatedInstant {
-        self.now()
+        self.now() + *self.stalled.lock()
     }
-    fn fault_ends(&self, _: HostThread, _: EmulatedInstant, _: EmulatedInstant) {}
+    fn fault_ends(&self, _: HostThread, began: EmulatedInstant, resume: EmulatedInstant) {
+        *self.stalled.lock() += resume - began;
+    }
     fn steal(&self, _: Duration) {}
     fn running_threads(&self) -> u32 {
         1
@@ -186,6 +190,13 @@ impl Rig {
 
     pub fn check(&self, pages: std::ops::Range<u32>, content: fn(u32) -> PageData) {
         pages.for_each(|page| assert!(self.read(page) == content(page), "page {page} is wrong"));
+    }
+
+    /// The modelled time that the faults of `work` take.
+    pub fn stall_of(&self, work: impl FnOnce()) -> Duration {
+        let before = *self.clock.stalled.lock();
+        work();
+        *self.clock.stalled.lock() - before
     }
 
     pub fn scan(&self) -> Snapshot {

@@ -1,0 +1,74 @@
+//! What the modelled swap paths cost a thread that does no work of its own.
+
+use std::time::Duration;
+
+use crate::rig::{Rig, Setup, lru, text};
+
+const DRAM: u32 = 2048;
+const PAGES: u32 = 2 * DRAM;
+
+fn swapping(policy: &'static str) -> Rig {
+    let rig = Setup {
+        policy,
+        ..lru(DRAM.into(), &[("rdma", "1GiB")])
+    }
+    .start();
+    rig.fill(0..PAGES, text);
+    rig
+}
+
+/// The mean stall of a fault and the number of direct reclaims, for reads in this order.
+fn read_all(rig: &Rig, stride: u32) -> (Duration, u64) {
+    let before = rig.memory.snapshot();
+    let stall = rig.stall_of(|| (0..PAGES).for_each(|n| _ = rig.read(n * stride % PAGES)));
+    let after = rig.memory.snapshot();
+    let read = after.tiers[0].promotions - before.tiers[0].promotions;
+    (
+        stall / u32::try_from(read).unwrap(),
+        after.reclaim.direct_reclaims - before.reclaim.direct_reclaims,
+    )
+}
+
+#[test]
+#[ignore = "needs userfaultfd"]
+fn a_random_fault_costs_its_stages_and_linux_adds_its_own_reclaim() {
+    let [linux, fastswap, hermit] =
+        ["linux", "fastswap", "hermit"].map(|policy| read_all(&swapping(policy), 1237));
+    assert_eq!(hermit, (Duration::from_nanos(10_100), 0));
+    // The preset reads in 9 µs, and Linux reclaims a page in 12.96.
+    assert!(
+        fastswap.0.abs_diff(Duration::from_nanos(13_700)).as_nanos() < 500,
+        "{fastswap:?}"
+    );
+    assert!(
+        linux.0.abs_diff(Duration::from_nanos(26_660)).as_nanos() < 500,
+        "{linux:?}"
+    );
+    assert!(linux.1 > 20 && fastswap.1 <= 1, "{linux:?} {fastswap:?}");
+}
+
+#[test]
+#[ignore = "needs userfaultfd"]
+fn read_ahead_outruns_one_reclaim_core_but_not_hermits() {
+    let [fastswap, hermit] = ["fastswap", "hermit"].map(|policy| read_all(&swapping(policy), 1));
+    assert!(
+        hermit.0 < Duration::from_micros(5) && hermit.1 == 0,
+        "{hermit:?}"
+    );
+    assert!(
+        fastswap.0 > Duration::from_micros(6) && fastswap.1 > 5,
+        "{fastswap:?}"
+    );
+}
+
+#[test]
+#[ignore = "needs userfaultfd"]
+fn direct_reclaim_compresses_its_pages_one_after_another() {
+    let rig = Setup {
+        policy: "google",
+        ..lru(DRAM.into(), &[("compressed", "1GiB")])
+    }
+    .start();
+    let stall = rig.stall_of(|| rig.fill(0..PAGES, text));
+    assert_eq!(stall, Duration::from_nanos(6500 + 15_000) * DRAM);
+}
