@@ -28,10 +28,18 @@ impl Memory {
         (self.pool.tier_ids()).any(|tier| self.pool.frames(Place::Tier(tier)).load(Relaxed) > 0)
     }
 
-    /// Where a resident page is.
+    /// Where a page is, if the guest has touched it and can do so again without the pager.
     pub fn place_of(&self, page: Page) -> Option<Place> {
-        let state = self.book.lock().table.get(page).state;
-        (state.place().or(state.prepared_for())).filter(|_| state.is_resident())
+        let entry = self.book.lock().table.get(page);
+        let prepared = entry.state.prepared_for().filter(|_| self.is_touched(page));
+        let reachable = entry.state.is_resident() && !entry.has(flag::BUSY);
+        entry.state.place().or(prepared).filter(|_| reachable)
+    }
+
+    /// Whether the page's accessed bit is set.
+    pub fn is_touched(&self, page: Page) -> bool {
+        let bits = self.tracker.peek(self.ram.clip(page.into()));
+        bits.is_ok_and(|bits| bits == [true])
     }
 
     /// Reads resident memory, within one page, without touching it.

@@ -22,7 +22,7 @@ pub(crate) mod tsc;
 mod vm;
 mod wait;
 
-pub use crate::sampler::AddressSpace;
+pub use crate::sampler::{AddressSpace, GuestProbe};
 pub use page::ClockPage;
 pub use thread::{ThreadClock, Ticket};
 pub use timekeeper::{Alarm, ClockKind, Timekeeper};

@@ -21,7 +21,7 @@ use super::tsc::{self, Wall};
 use super::vm::{ALERT_SAMPLES, VmClock};
 use super::wait::{Doorbell, Waker};
 use crate::kick::{self, Target, Timer};
-use crate::sampler::{Activity, AddressSpace, Sampler};
+use crate::sampler::{Activity, AddressSpace, GuestProbe, Sampler};
 
 /// With nothing to sample for, a thread still stops this often, to shed time that the host gave
 /// to others.
@@ -369,28 +369,35 @@ impl ThreadClock {
             let ahead = tsc::nanoseconds(lane.time - slowest);
             lane.backlog -= ahead.min(work).max(0);
         }
-        if self.memory.uses_byte_tiers() {
-            self.charge_byte_tiers(&mut schedule, vcpu, space, tsc::duration(work));
+        let probe = (self.memory.uses_byte_tiers())
+            .then(|| self.charge_byte_tiers(&mut schedule, &registers, space, tsc::duration(work)));
+        if space.resume_through_stub(vcpu, probe.flatten())
+            && let Some((lane, _)) = schedule.get(self.lane)
+        {
+            lane.in_stub = true;
         }
     }
 
     fn charge_byte_tiers(
         &mut self,
         schedule: &mut Locked,
-        vcpu: &mut VcpuFd,
+        registers: &kvm_bindings::kvm_regs,
         space: &dyn AddressSpace,
         work: Duration,
-    ) {
+    ) -> Option<GuestProbe> {
         let owed = schedule.get(self.lane).map_or(0, |(lane, _)| lane.backlog);
         let end = self.time_in(schedule) + tsc::duration(owed);
         let start = EmulatedInstant(end.0.saturating_sub(tiervm_units::nanos(work)));
-        let charge = Locked::unlocked(schedule, || self.sampler.charge(vcpu, space, start, work));
+        let charge = Locked::unlocked(schedule, || {
+            self.sampler.charge(registers, space, start, work)
+        });
         if let Some((lane, vm)) = schedule.get(self.lane) {
             vm.breakdown.tier_samples += 1;
             vm.breakdown.unattributed_samples += u64::from(!charge.attributed);
             lane.delay(charge.delay, self.clock.emulated);
             vm.cpus[lane.cpu].busy += lane.settle(tsc::now(), 0, 0);
         }
+        charge.probe
     }
 }
 

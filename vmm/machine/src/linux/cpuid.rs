@@ -67,8 +67,15 @@ pub(super) fn for_vcpu(supported: &CpuId, id: u32, count: u32) -> Vec<kvm_cpuid_
 /// the guest's own `xsetbv`, which would leave the guest without AVX.
 pub(super) fn all_extended_state(supported: &CpuId) -> Option<kvm_xcrs> {
     let is_list = |leaf: &&kvm_cpuid_entry2| leaf.function == EXTENDED_STATE && leaf.index == 0;
-    let list = supported.as_slice().iter().find(is_list).filter(|list| list.eax != 0)?;
-    let mut registers = kvm_xcrs { nr_xcrs: 1, ..Default::default() };
+    let list = supported
+        .as_slice()
+        .iter()
+        .find(is_list)
+        .filter(|list| list.eax != 0)?;
+    let mut registers = kvm_xcrs {
+        nr_xcrs: 1,
+        ..Default::default()
+    };
     registers.xcrs[0].value = list.eax.into();
     Some(registers)
 }

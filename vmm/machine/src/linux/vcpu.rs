@@ -38,9 +38,10 @@ pub(super) fn create(kvm: &Kvm, board: &Board, count: u32) -> Result<Vec<VcpuFd>
         vcpu.set_msrs(&msrs)
             .map_err(failed_to("set a vCPU's registers"))?;
         if let Some(xcrs) = cpuid::all_extended_state(&supported) {
-   vcpu.set_xcrs(&xcrs).map_err(failed_to("set a vCPU's registers"))?;
-}
-Ok(vcpu)
+            vcpu.set_xcrs(&xcrs)
+                .map_err(failed_to("set a vCPU's registers"))?;
+        }
+        Ok(vcpu)
     };
     (0..count).map(create).collect()
 }

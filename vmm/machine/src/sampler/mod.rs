@@ -1,71 +1,176 @@
-//! What a thread was doing when its timer interrupted it.
+//! What a thread was doing when its timer interrupted it, with no performance counters.
+//!
+//! An interrupt waits for the oldest instruction to retire, so a sample taken during a cache miss
+//! finds the thread just after the load. The share of such samples is the share of time spent
+//! stalled. That time, divided by what one miss takes on this host, is the number of misses that
+//! did not overlap, and each of those costs a far tier's extra latency.
+//!
+//! - `decode` finds the instruction that the thread waited for.
+//! - `lookahead` runs a little of the program in advance, to see what it will touch next.
+//! - `misses` tells misses from hits, and `probe` times the loads for that.
+//! - `traffic` measures bytes moved from how far loops get between samples.
+
+mod arithmetic;
+mod decode;
+mod lookahead;
+mod machine;
+mod misses;
+mod probe;
+mod traffic;
+mod view;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use kvm_bindings::kvm_regs;
 use kvm_ioctls::VcpuFd;
+use rand::{SeedableRng, rngs::SmallRng};
 use tiervm_memory::Memory;
-use tiervm_units::EmulatedInstant;
+use tiervm_units::{EmulatedInstant, PAGE_BYTES};
 
-/// A guest's virtual memory, as the sampler may see it. Looking must change nothing.
+use self::lookahead::{Access, Trace};
+use self::machine::Machine;
+use self::misses::Misses;
+use self::traffic::{Bill, Progress};
+use self::view::{Program, View};
+
+/// The CPU sets it when an instruction faults, and clears it when one completes.
+const RESUME_FLAG: u64 = 1 << 16;
+const PAUSE: [u8; 2] = [0xf3, 0x90];
+
+/// A guest's virtual memory, as the sampler may see it.
 pub trait AddressSpace {
-    /// The guest-physical address, if it is mapped and in tiered RAM.
+    /// The guest-physical address, if it is readable and in tiered RAM. Looking changes nothing.
     fn translate(&self, address: u64) -> Option<u64>;
 
     /// False for an instruction in the app guest's kernel.
     fn is_program(&self, instruction: u64) -> bool;
+
+    /// Has the thread go on through a stub that stamps the moment of its return, and before that
+    /// makes the probe, if there is one. False if the guest has no such stub.
+    fn resume_through_stub(&self, _vcpu: &mut VcpuFd, _probe: Option<GuestProbe>) -> bool {
+        false
+    }
+
+    /// The counter ticks that the last probe's load took, once.
+    fn take_probe_ticks(&self) -> Option<u64> {
+        None
+    }
+}
+
+/// A load to be timed inside the guest, where it pays for the guest's own page walk.
+#[derive(Clone, Copy, Debug)]
+pub struct GuestProbe {
+    /// Loaded first, to warm the upper levels of the page tables again after the exit.
+    pub warm_up: u64,
+    pub target: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Activity {
     Working,
+    /// At work, but only waiting for another thread.
     Spinning,
     Faulting,
     InKernel,
 }
 
+/// What byte-addressable tiers cost the work that a sample stands for.
 pub struct Charge {
     pub delay: Duration,
+    /// False if the thread was stalled on memory whose address could not be found.
     pub attributed: bool,
+    pub probe: Option<GuestProbe>,
 }
 
 pub struct Sampler {
     memory: Arc<Memory>,
+    misses: Misses,
+    progress: Progress,
+    random: SmallRng,
 }
 
 impl Sampler {
     pub fn new(memory: Arc<Memory>) -> Self {
-        Self { memory }
-    }
-
-    pub fn activity(&self, registers: &kvm_regs, space: &dyn AddressSpace) -> Activity {
-        let mut before = [0; 2];
-        if !space.is_program(registers.rip) {
-            Activity::InKernel
-        } else if registers.rflags & 1 << 16 != 0 {
-            Activity::Faulting
-        } else if space
-            .translate(registers.rip.wrapping_sub(2))
-            .is_some_and(|at| self.memory.peek(at, &mut before))
-            && before == [0xf3, 0x90]
-        {
-            Activity::Spinning
-        } else {
-            Activity::Working
+        Self {
+            memory,
+            misses: Misses::default(),
+            progress: Progress::default(),
+            random: SmallRng::seed_from_u64(0),
         }
     }
 
+    pub fn activity(&self, registers: &kvm_regs, space: &dyn AddressSpace) -> Activity {
+        if !space.is_program(registers.rip) {
+            return Activity::InKernel;
+        }
+        let mut view = View::new(&self.memory, space);
+        if registers.rflags & RESUME_FLAG == 0 {
+            let spinning = view.code(registers.rip.wrapping_sub(2), 2) == PAUSE;
+            return [Activity::Working, Activity::Spinning][usize::from(spinning)];
+        }
+        // An interrupt in the middle of a string instruction sets the flag too. A fault leaves a
+        // pointer at the edge of a page.
+        let at_edge = |pointer: u64| pointer.wrapping_add(64) % PAGE_BYTES < 128;
+        let in_string = view.instruction(registers.rip).is_some_and(decode::repeats);
+        if in_string && !at_edge(registers.rsi) && !at_edge(registers.rdi) {
+            Activity::Working
+        } else {
+            Activity::Faulting
+        }
+    }
+
+    /// Charges `work`, which began at `start`, as if all of it had been like this sample.
     pub fn charge(
         &mut self,
-        _: &mut VcpuFd,
-        _: &dyn AddressSpace,
-        _: EmulatedInstant,
-        _: Duration,
+        registers: &kvm_regs,
+        space: &dyn AddressSpace,
+        start: EmulatedInstant,
+        work: Duration,
     ) -> Charge {
+        let mut view = View::new(&self.memory, space);
+        let nanos = work.as_secs_f64() * 1e9;
+        if let Some(ticks) = space.take_probe_ticks() {
+            self.misses.note_guest_probe(ticks);
+        }
+        let before = decode::instructions_before(&mut view, registers.rip);
+        let suspect = decode::stalled_instruction(&mut view, registers.rip, &before);
+        let trace = Trace::run(&mut view, Machine::from(registers), suspect.is_some());
+        let stalled = match trace.predecessors() {
+            Some(path) => decode::stalled_instruction(&mut view, registers.rip, &path),
+            None => suspect,
+        };
+
+        let mut bill = Bill::new(self.memory.pool());
+        let flows = (self.progress).measure(&mut view, &trace, nanos, &mut self.random, &mut bill);
+        let mut attributed = true;
+        if let Some(instruction) = stalled {
+            let stall = misses::Stall {
+                site: instruction.ip(),
+                nanos,
+                writes: decode::only_writes(&instruction),
+                counts_bytes: !flows.counted_misses,
+            };
+            let upcoming: Vec<&Access> = trace.accesses_of(stall.site).collect();
+            if let Some(places) = flows.stream_at(stall.site) {
+                self.misses.charge_stream(stall, places, &mut bill);
+            } else {
+                let address = decode::address_of(&mut view, &instruction, &before, registers);
+                let guess = || Machine::from(registers).address(&instruction);
+                attributed = address.is_some() || !upcoming.is_empty();
+                let address = address.or_else(|| guess().filter(|_| !attributed));
+                (self.misses).charge(&mut view, stall, address, &upcoming, &mut bill);
+            }
+        }
+        let overdue = self.misses.settle_deferred(&mut view, nanos, &mut bill);
+        let probe = trace.frontier.or(overdue).map(|target| GuestProbe {
+            warm_up: trace.last_probed.unwrap_or(registers.rip),
+            target,
+        });
         Charge {
-            delay: Duration::ZERO,
-            attributed: false,
+            delay: bill.pay(&self.memory, start, work),
+            attributed,
+            probe,
         }
     }
 }

@@ -1,0 +1,198 @@
+// Loops that time themselves. Usage: timed LOOP MIB COUNT [WORK]
+// Prints the nanoseconds that one of COUNT steps took; for streams, a step is a byte.
+
+#include <stdint.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <time.h>
+
+struct node {
+    struct node *next;
+    uint32_t index;
+    char padding[52];
+};
+
+static size_t bytes;
+static long count, work;
+static volatile uint64_t sink;
+static double began;
+
+static double now(void) {
+    struct timespec time;
+    clock_gettime(CLOCK_MONOTONIC, &time);
+    return time.tv_sec * 1e9 + time.tv_nsec;
+}
+
+static inline uint64_t mix(uint64_t x) {
+    x ^= x >> 29;
+    return x * 0x9e3779b97f4a7c15 + 1;
+}
+
+static inline uint64_t churn(uint64_t x, long rounds) {
+    while (rounds--)
+        x = mix(x);
+    return x;
+}
+
+static void *filled(void) {
+    void *memory = mmap(0, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (memory == MAP_FAILED)
+        exit(3);
+    return memset(memory, 1, bytes);
+}
+
+// One random cycle through all nodes, as pointers and as indices.
+static struct node *ring(void) {
+    struct node *nodes = filled();
+    size_t n = bytes / sizeof *nodes;
+    uint64_t seed = 1;
+    for (size_t i = 0; i < n; i++)
+        nodes[i].index = i;
+    for (size_t i = n - 1; i > 0; i--) {
+        size_t j = ((seed = mix(seed)) >> 16) % i;
+        uint32_t index = nodes[i].index;
+        nodes[i].index = nodes[j].index;
+        nodes[j].index = index;
+    }
+    for (size_t i = 0; i < n; i++)
+        nodes[i].next = &nodes[nodes[i].index];
+    return nodes;
+}
+
+static void chase(void) {
+    struct node *p = ring();
+    began = now();
+    for (long i = 0; i < count; i++)
+        p = p->next;
+    sink = (uintptr_t)p;
+}
+
+static void chase_indices(void) {
+    struct node *nodes = ring();
+    uint32_t at = 0;
+    began = now();
+    for (long i = 0; i < count; i++)
+        at = nodes[at].index;
+    sink = at;
+}
+
+// The next load waits for the arithmetic.
+static void chase_with_work(void) {
+    struct node *p = ring();
+    uintptr_t zero = sink;
+    began = now();
+    for (long i = 0; i < count; i++)
+        p = (struct node *)((uintptr_t)p->next + (churn((uintptr_t)p->next, work) & zero));
+    sink = (uintptr_t)p;
+}
+
+static void chase_four(void) {
+    struct node *a = ring(), *b = a + 1, *c = a + 2, *d = a + 3;
+    began = now();
+    for (long i = 0; i < count; i++)
+        a = a->next, b = b->next, c = c->next, d = d->next;
+    sink = (uintptr_t)a + (uintptr_t)b + (uintptr_t)c + (uintptr_t)d;
+}
+
+// Only every WORKth load leaves a small table.
+static void mostly_cached(void) {
+    uint64_t *table = filled(), x = 1;
+    began = now();
+    for (long i = 0; i < count; i++)
+        for (long j = 0; j < work; j++)
+            x = mix(x) + table[(x >> 20) & (j ? 511 : bytes / 8 - 1)];
+    sink = x;
+}
+
+static void update(void) {
+    uint64_t *table = filled(), x = 1;
+    began = now();
+    for (long i = 0; i < count; i++)
+        table[((x = mix(x)) >> 20) & (bytes / 8 - 1)] ^= i;
+}
+
+static void fault(void) {
+    volatile char *pages = filled();
+    uint64_t x = 1;
+    began = now();
+    for (long i = 0; i < count; i++)
+        x = churn(x + pages[i * 4096 % bytes], work);
+    sink = x;
+}
+
+static void compute(void) {
+    filled();
+    began = now();
+    sink = churn(sink, count);
+}
+
+static void stream_read(void) {
+    uint64_t *array = filled(), sum = 0;
+    began = now();
+    for (long done = 0; done < count; done += bytes, sink = sum)
+        for (size_t i = 0, n = bytes / 8; i < n; i++)
+            sum += array[i];
+}
+
+static void stream_write(void) {
+    uint64_t *array = filled();
+    began = now();
+    for (long done = 0; done < count; done += bytes, sink = array[sink % 8])
+        for (size_t i = 0, n = bytes / 8; i < n; i++)
+            array[i] = i + done;
+}
+
+static void stream_memset(void) {
+    char *array = filled();
+    began = now();
+    for (long done = 0; done < count; done += bytes, sink = array[sink % 8])
+        memset(array, done >> 20, bytes);
+}
+
+static void stream_memcpy(void) {
+    char *from = filled(), *to = filled();
+    began = now();
+    for (long done = 0; done < count; done += bytes, sink = to[sink % 8])
+        memcpy(to, from, bytes);
+}
+
+// Fails if the clock ever reads less than it did, between touches of every page.
+static void monotonic(void) {
+    volatile char *pages = filled();
+    double last = began = now();
+    for (long i = 0; i < count; i++) {
+        pages[(mix(i) >> 20) % bytes]++;
+        double time = now();
+        if (time < last)
+            exit(4);
+        last = time;
+    }
+}
+
+int main(int argc, char **argv) {
+    static const struct {
+        const char *name;
+        void (*run)(void);
+    } loops[] = {
+        {"chase", chase},           {"chase-indices", chase_indices},
+        {"chase-work", chase_with_work}, {"chase-four", chase_four},
+        {"mostly-cached", mostly_cached}, {"update", update},
+        {"fault", fault},           {"compute", compute},
+        {"read", stream_read},      {"write", stream_write},
+        {"memset", stream_memset},  {"memcpy", stream_memcpy},
+        {"monotonic", monotonic},
+    };
+    for (size_t i = 0; argc >= 4 && i < sizeof loops / sizeof *loops; i++) {
+        if (strcmp(argv[1], loops[i].name) == 0) {
+            bytes = (size_t)atol(argv[2]) << 20;
+            count = atol(argv[3]);
+            work = argc > 4 ? atol(argv[4]) : 0;
+            loops[i].run();
+            printf("%.4f\n", (now() - began) / count);
+            return 0;
+        }
+    }
+    return 2;
+}

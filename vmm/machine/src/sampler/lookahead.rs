@@ -1,0 +1,186 @@
+//! Running a little of the program in advance, to see which memory it touches next.
+//!
+//! Those loads have not happened yet, so timing them shows what the program is about to meet.
+
+use iced_x86::{Instruction, OpKind, Register};
+use tiervm_policies::Place;
+
+use super::decode;
+use super::machine::{Machine, Registers};
+use super::probe::{HOST, LINE};
+use super::view::Program;
+
+/// Instructions to run when the thread seems stalled, and when it does not.
+const DEEP: usize = 400;
+const SHALLOW: usize = 128;
+/// Each timed load costs the host about a microsecond.
+const MOST_PROBES: usize = 10;
+const MOST_ITERATIONS: usize = 8;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Access {
+    pub site: u64,
+    pub address: u64,
+    pub reads: bool,
+    pub writes: bool,
+    /// How often the program had come back to the sampled instruction by then.
+    pub iteration: usize,
+    /// Where the line is and how long it took, for the first access to a line that was timed.
+    pub probed: Option<(Place, f64)>,
+}
+
+impl Access {
+    pub fn missed(&self) -> Option<Place> {
+        let (place, nanos) = self.probed?;
+        (nanos > HOST.miss_above).then_some(place)
+    }
+}
+
+#[derive(Default)]
+pub struct Trace {
+    pub accesses: Vec<Access>,
+    /// The registers at the sampled instruction: now, and each time that the program came back.
+    pub laps: Vec<Registers>,
+    /// The lowest address in the loop, which names it wherever it is sampled.
+    pub loop_head: u64,
+    /// The two instructions that led back to the sampled one.
+    path: Option<[Instruction; 2]>,
+    /// A line that a load which has been missing will want next, and that nothing has fetched yet.
+    pub frontier: Option<u64>,
+    pub last_probed: Option<u64>,
+    probes: usize,
+}
+
+impl Trace {
+    pub fn run(program: &mut impl Program, mut machine: Machine, deep: bool) -> Self {
+        let start = machine.rip;
+        let mut trace = Self {
+            laps: vec![machine.registers],
+            loop_head: start,
+            ..Self::default()
+        };
+        let mut decoded = Decoded::default();
+        let mut path = [Instruction::default(); 2];
+        for _ in 0..if deep { DEEP } else { SHALLOW } {
+            let Some((step, memory_use)) = decoded.at(program, machine.rip) else {
+                break;
+            };
+            if decode::repeats(step) {
+                trace.add_string(&machine, &step);
+                break;
+            }
+            if let Some(usage) = memory_use
+                && let Some(address) = machine.address(&step)
+                && !trace.add(program, &step, address, usage)
+            {
+                break;
+            }
+            let Some(next) = machine.execute(program, &step) else {
+                break;
+            };
+            machine.rip = next;
+            path = [path[1], step];
+            if trace.path.is_none() {
+                trace.loop_head = trace.loop_head.min(next);
+            }
+            if next == start {
+                trace.path.get_or_insert(path);
+                trace.laps.push(machine.registers);
+                if trace.laps.len() > MOST_ITERATIONS {
+                    break;
+                }
+            }
+        }
+        trace
+    }
+
+    /// How the program comes to the sampled instruction, if it was seen to.
+    pub fn predecessors(&self) -> Option<[Instruction; 2]> {
+        self.path
+    }
+
+    pub fn accesses_of(&self, site: u64) -> impl Iterator<Item = &Access> {
+        (self.accesses.iter()).filter(move |access| access.site == site)
+    }
+
+    /// Returns whether the run should go on.
+    fn add(
+        &mut self,
+        program: &mut impl Program,
+        step: &Instruction,
+        address: u64,
+        (reads, writes): (bool, bool),
+    ) -> bool {
+        let site = step.ip();
+        let is_new = (self.accesses.iter()).all(|access| access.address / LINE != address / LINE);
+        let mut probed = None;
+        if is_new && step.memory_base() != Register::RSP {
+            let misses = self.accesses_of(site).filter_map(Access::missed).count();
+            let is_last = self.probes >= MOST_PROBES || self.laps.len() >= MOST_ITERATIONS;
+            if misses > 0 && is_last && self.laps.len() > 2 {
+                self.frontier = program.place(address).map(|_| address);
+                return false;
+            }
+            if self.probes < 3 * MOST_PROBES {
+                self.probes += 1;
+                probed = program.place(address).zip(program.time_load(address));
+                self.last_probed = probed.map(|_| address).or(self.last_probed);
+            }
+        }
+        self.accesses.push(Access {
+            site,
+            address,
+            reads,
+            writes,
+            iteration: self.laps.len() - 1,
+            probed,
+        });
+        true
+    }
+
+    /// A string instruction stands for a loop that steps through lines.
+    fn add_string(&mut self, machine: &Machine, step: &Instruction) {
+        for operand in 0..step.op_count() {
+            let (pointer, writes) = match step.op_kind(operand) {
+                OpKind::MemorySegRSI => (Register::RSI, false),
+                OpKind::MemoryESRDI => (Register::RDI, operand == 0),
+                _ => continue,
+            };
+            let lines = (machine.get(pointer).into_iter())
+                .flat_map(|start| (0..3).map(move |line| start.wrapping_add(line * LINE)));
+            self.accesses.extend(lines.map(|address| Access {
+                // Its two operands are two streams.
+                site: step.ip() + u64::from(writes && step.op1_kind() != OpKind::Register),
+                address,
+                reads: !writes,
+                writes,
+                iteration: 0,
+                probed: None,
+            }));
+        }
+    }
+}
+
+type Step = (Instruction, Option<(bool, bool)>);
+
+/// Loops run the same few instructions, which are decoded once.
+#[derive(Default)]
+struct Decoded {
+    steps: Vec<Step>,
+    next: usize,
+}
+
+impl Decoded {
+    fn at(&mut self, program: &mut impl Program, address: u64) -> Option<Step> {
+        let is_it = |(instruction, _): &Step| instruction.ip() == address;
+        if !self.steps.get(self.next).is_some_and(is_it) {
+            self.next = (self.steps.iter().position(is_it)).unwrap_or(self.steps.len());
+        }
+        if self.next == self.steps.len() {
+            let instruction = program.instruction(address)?;
+            (self.steps).push((instruction, decode::memory_use(&instruction)));
+        }
+        self.next += 1;
+        Some(self.steps[self.next - 1])
+    }
+}

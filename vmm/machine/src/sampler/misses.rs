@@ -1,0 +1,217 @@
+//! Turning time stalled at a memory instruction into misses.
+//!
+//! A sample cannot tell a miss from a hit, since the line is cached by then either way. If the
+//! instruction's next few loads all miss, so did this one. Otherwise the line is flushed and timed
+//! again much later: if the program has not fetched it since, it was no hit. Meanwhile the sample
+//! is charged as its instruction's earlier ones turned out, and the difference is made good.
+
+use std::collections::{HashMap, VecDeque};
+
+use tiervm_policies::Place;
+
+use super::lookahead::Access;
+use super::probe::{HOST, LINE};
+use super::traffic::Bill;
+use super::view::{Program, View};
+
+/// The own work, in nanoseconds, after which a flushed line is timed again.
+const DEFERRAL: f64 = 100e6;
+/// This many misses in a row ahead need no second look.
+const UNANIMOUS: usize = 3;
+/// Samples at one instruction that stay within this are likely in a structure that fits a cache.
+const NEARBY: u64 = 2 << 20;
+const MOST_SITES: usize = 16_384;
+/// An interrupt during a probe must not pass for a slow miss.
+const SLOWEST_MISS: f64 = 20.0;
+
+#[derive(Clone, Copy)]
+pub struct Stall {
+    /// The instruction's address.
+    pub site: u64,
+    pub nanos: f64,
+    pub writes: bool,
+    /// Nothing else has measured the bytes that these misses move.
+    pub counts_bytes: bool,
+}
+
+/// A mean that rests on its latest `MEMORY` values.
+#[derive(Clone, Copy, Default)]
+struct Mean<const MEMORY: u32> {
+    value: f64,
+    count: u32,
+}
+
+impl<const MEMORY: u32> Mean<MEMORY> {
+    fn add(&mut self, value: f64) {
+        self.count = (self.count + 1).min(MEMORY);
+        self.value += (value - self.value) / f64::from(self.count);
+    }
+
+    fn or(self, prior: f64) -> f64 {
+        if self.count == 0 { prior } else { self.value }
+    }
+}
+
+/// One instruction may serve a small structure and a large one, so its samples are told apart by
+/// what can be seen at once.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Circumstances {
+    site: u64,
+    misses_ahead: bool,
+    nearby: bool,
+}
+
+struct Deferred {
+    stall: Stall,
+    circumstances: Circumstances,
+    address: u64,
+    place: Place,
+    due: f64,
+    /// The misses that it was charged for.
+    charged: f64,
+}
+
+#[derive(Default)]
+pub struct Misses {
+    /// What one miss takes in the guest, page walk included.
+    latency: Mean<48>,
+    miss_shares: HashMap<Circumstances, Mean<16>>,
+    last_addresses: HashMap<u64, u64>,
+    deferred: VecDeque<Deferred>,
+    /// Misses that were charged and turned out to be hits, to be taken off later ones.
+    overcharged: f64,
+    /// The share of stalls that were misses, and where the last was: the best guess for a stall
+    /// whose address is not known.
+    usual_share: Mean<64>,
+    usual_place: Option<Place>,
+    /// Own work seen so far, and verdicts given.
+    now: f64,
+    verdicts: u64,
+}
+
+impl Misses {
+    pub fn note_guest_probe(&mut self, ticks: u64) {
+        let nanos = HOST.latency(ticks);
+        if (HOST.miss_above..HOST.miss * SLOWEST_MISS).contains(&nanos) {
+            self.latency.add(nanos);
+        }
+    }
+
+    fn latency(&self) -> f64 {
+        self.latency.or(HOST.miss)
+    }
+
+    /// A stream has as many lines in flight on a far tier as in DRAM, so it slows in proportion to
+    /// the latency. Its page walks are too rare to count.
+    pub fn charge_stream(&self, stall: Stall, places: &[Place], bill: &mut Bill) {
+        for place in places {
+            let misses = stall.nanos / HOST.miss / places.len() as f64;
+            bill.add_misses(*place, stall.writes, misses);
+        }
+    }
+
+    /// `address` is the one that the stalled instruction used, and `upcoming` are its next.
+    pub fn charge(
+        &mut self,
+        view: &mut View,
+        stall: Stall,
+        address: Option<u64>,
+        upcoming: &[&Access],
+        bill: &mut Bill,
+    ) {
+        let missed: Vec<Place> = upcoming.iter().filter_map(|next| next.missed()).collect();
+        let hits = upcoming.iter().filter(|next| next.missed().is_none());
+        let hit_time: f64 = hits
+            .map(|hit| hit.probed.map_or(0.0, |(_, nanos)| nanos))
+            .sum();
+        let miss_time = missed.len() as f64 * self.latency();
+        let share_ahead = miss_time / (miss_time + hit_time).max(1.0);
+        let known = address.and_then(|address| Some((address, view.place(address)?)));
+        let certain = missed.len() >= UNANIMOUS && missed.len() == upcoming.len();
+
+        let (share, places) = match known {
+            Some((_, place)) if certain => (1.0, vec![place]),
+            Some((address, place)) => {
+                let share = self.defer(stall, address, place, share_ahead);
+                view.flush(address);
+                (share, vec![place])
+            }
+            None if upcoming.is_empty() => {
+                (self.usual_share.value, Vec::from_iter(self.usual_place))
+            }
+            None => (share_ahead, missed),
+        };
+        self.usual_share.add(share);
+        for &place in &places {
+            let misses = share * stall.nanos / self.latency() / places.len() as f64;
+            self.bill(stall, place, misses, bill);
+        }
+    }
+
+    /// Returns the share of the stall to charge until the verdict.
+    fn defer(&mut self, stall: Stall, address: u64, place: Place, share_ahead: f64) -> f64 {
+        if self.last_addresses.len() > MOST_SITES {
+            self.last_addresses.clear();
+            self.miss_shares.clear();
+        }
+        let last = self.last_addresses.insert(stall.site, address);
+        let circumstances = Circumstances {
+            site: stall.site,
+            misses_ahead: share_ahead > 0.0,
+            nearby: last.is_some_and(|last| last.abs_diff(address) < NEARBY),
+        };
+        let learnt = self.miss_shares.get(&circumstances);
+        let share = learnt.map_or(share_ahead, |share| share.value);
+        self.deferred.push_back(Deferred {
+            stall,
+            circumstances,
+            address,
+            place,
+            due: self.now + DEFERRAL,
+            charged: share * stall.nanos / self.latency(),
+        });
+        share
+    }
+
+    /// Gives the verdicts that are due after `work` more. Now and then it leaves one out, and
+    /// returns its address for the guest to time.
+    pub fn settle_deferred(&mut self, view: &mut View, work: f64, bill: &mut Bill) -> Option<u64> {
+        self.now += work;
+        let mut for_the_guest = None;
+        while let Some(sample) = self.deferred.pop_front_if(|sample| sample.due <= self.now) {
+            self.verdicts += 1;
+            let latency = self.latency();
+            let shares = self.miss_shares.entry(sample.circumstances);
+            let touched = view.is_touched(sample.address);
+            let share = if touched && !self.verdicts.is_multiple_of(3) {
+                let nanos = view.time_load(sample.address).unwrap_or(0.0);
+                let missed = f64::from(u8::from(nanos > HOST.miss_above));
+                shares.or_default().add(missed);
+                missed
+            } else {
+                for_the_guest = for_the_guest.or(touched.then_some(sample.address));
+                let learnt = self.miss_shares.get(&sample.circumstances);
+                let Some(share) = learnt else { continue };
+                share.value
+            };
+            let misses = share * sample.stall.nanos / latency;
+            self.bill(sample.stall, sample.place, misses - sample.charged, bill);
+        }
+        for_the_guest
+    }
+
+    fn bill(&mut self, stall: Stall, place: Place, misses: f64, bill: &mut Bill) {
+        if misses > 0.0 {
+            self.usual_place = Some(place);
+        }
+        if place == Place::Dram {
+            return;
+        }
+        let net = misses - self.overcharged;
+        self.overcharged = (-net).max(0.0);
+        bill.add_misses(place, stall.writes, net.max(0.0));
+        if stall.counts_bytes {
+            bill.add_bytes(place, stall.writes, net.max(0.0) * LINE as f64);
+        }
+    }
+}

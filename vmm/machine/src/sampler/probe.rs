@@ -1,0 +1,93 @@
+//! Timing one load on the host, to learn whether its line is in any cache.
+
+use std::arch::x86_64::{_mm_clflush, _mm_lfence, _mm_mfence};
+use std::sync::LazyLock;
+
+use vm_memory::VolatileSlice;
+
+use crate::clock::tsc;
+
+pub const LINE: u64 = 64;
+
+/// This host's figures, in nanoseconds.
+pub struct Calibration {
+    /// What timing a load costs by itself.
+    timing: f64,
+    /// A load that takes longer came from DRAM.
+    pub miss_above: f64,
+    /// A load from DRAM whose translation is at hand.
+    pub miss: f64,
+}
+
+pub static HOST: LazyLock<Calibration> = LazyLock::new(|| {
+    const TRIES: usize = 256;
+    // An odd stride of many lines, out of the prefetchers' reach.
+    const STRIDE: usize = 4096 + 5 * 64;
+    let mut buffer = vec![1_u8; TRIES * STRIDE];
+    let buffer = VolatileSlice::from(buffer.as_mut_slice());
+    let sorted = |time: &dyn Fn(&VolatileSlice) -> f64| {
+        let lines = (0..TRIES).filter_map(|line| buffer.subslice(line * STRIDE, 1).ok());
+        let mut times: Vec<f64> = lines.inspect(load).map(|line| time(&line)).collect();
+        times.sort_by(f64::total_cmp);
+        times
+    };
+    let timing = sorted(&raw_time)[TRIES / 2];
+    let misses = sorted(&|line| {
+        flush(line);
+        raw_time(line)
+    });
+    let usual = &misses[..TRIES * 49 / 50];
+    Calibration {
+        timing,
+        miss_above: 0.75 * (misses[TRIES / 10] - timing),
+        miss: (usual.iter().sum::<f64>() / usual.len() as f64 - timing).max(1.0),
+    }
+});
+
+impl Calibration {
+    /// A load's own time, from the ticks between the fences around it.
+    pub fn latency(&self, ticks: u64) -> f64 {
+        (nanoseconds(ticks) - self.timing).max(0.0)
+    }
+}
+
+fn nanoseconds(ticks: u64) -> f64 {
+    ticks as f64 * tsc::scale() as f64 / 2_f64.powi(32)
+}
+
+fn fenced_ticks() -> u64 {
+    // SAFETY: every x86-64 CPU has the fence, and it touches no memory.
+    unsafe { _mm_lfence() };
+    let ticks = tsc::ticks();
+    // SAFETY: as above.
+    unsafe { _mm_lfence() };
+    ticks
+}
+
+fn raw_time(line: &VolatileSlice) -> f64 {
+    let pointer = line.ptr_guard();
+    let began = fenced_ticks();
+    // SAFETY: callers pass a slice that is not empty, and a volatile one may be read at any time.
+    unsafe { pointer.as_ptr().read_volatile() };
+    nanoseconds(fenced_ticks().wrapping_sub(began))
+}
+
+/// Loads the first byte of a slice that is not empty.
+pub fn load(line: &VolatileSlice) {
+    raw_time(line);
+}
+
+/// The nanoseconds that loading the first byte of a slice takes. It must not be empty.
+pub fn time(line: &VolatileSlice) -> f64 {
+    let timing = HOST.timing;
+    (raw_time(line) - timing).max(0.0)
+}
+
+/// Puts the line of the slice's first byte out of every cache. The slice must not be empty.
+pub fn flush(line: &VolatileSlice) {
+    // SAFETY: the address is mapped, and a flush changes no data.
+    unsafe {
+        _mm_clflush(line.ptr_guard().as_ptr());
+        _mm_mfence();
+    }
+}

@@ -1,0 +1,343 @@
+//! Bytes moved to and from byte-addressable tiers.
+//!
+//! Stall time cannot count them, because prefetches and overlapped misses do not stall. But a
+//! stream's pointer, or a loop's counter, says exactly how far the program got between two samples.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use rand::{Rng, rngs::SmallRng};
+use tiervm_devices::Direction;
+use tiervm_memory::{Memory, Pool, Traffic};
+use tiervm_policies::Place;
+use tiervm_units::{EmulatedInstant, TierId};
+
+use super::lookahead::{Access, Trace};
+use super::probe::{HOST, LINE};
+use super::view::Program;
+use crate::clock::tsc;
+
+/// Strided accesses this close together are one stream, unrolled or interleaved.
+const SAME_STREAM: u64 = 64 << 10;
+/// How far ahead a stream is probed: beyond the prefetchers, and seldom beyond its end.
+const PROBE_AHEAD: std::ops::RangeInclusive<u64> = 8 << 10..=128 << 10;
+const PLACES_A_STREAM: usize = 4;
+const MOST_REMEMBERED: usize = 4096;
+
+#[derive(Clone, Copy, Default)]
+struct Owed {
+    latency: f64,
+    read: f64,
+    written: f64,
+}
+
+/// What one sample owes to each tier, in nanoseconds and bytes.
+pub struct Bill<'a> {
+    pool: &'a Pool,
+    owed: Vec<Owed>,
+}
+
+impl<'a> Bill<'a> {
+    pub fn new(pool: &'a Pool) -> Self {
+        let owed = vec![Owed::default(); pool.tiers().len()];
+        Self { pool, owed }
+    }
+
+    /// Charges the extra latency of this many misses in a row.
+    pub fn add_misses(&mut self, place: Place, writes: bool, misses: f64) {
+        if let Place::Tier(tier) = place {
+            let direction = [Direction::Read, Direction::Write][usize::from(writes)];
+            let latency = self.pool.tier(tier).timing.latency(direction);
+            let extra = latency.saturating_sub(self.pool.dram_latency());
+            self.owed[tier.index()].latency += misses * extra.as_secs_f64() * 1e9;
+        }
+    }
+
+    pub fn add_bytes(&mut self, place: Place, writes: bool, bytes: f64) {
+        if let Place::Tier(tier) = place {
+            let owed = &mut self.owed[tier.index()];
+            *if writes {
+                &mut owed.written
+            } else {
+                &mut owed.read
+            } += bytes;
+        }
+    }
+
+    pub fn pay(self, memory: &Memory, start: EmulatedInstant, work: Duration) -> Duration {
+        let bytes = |amount: f64| tsc::whole(amount).max(0).cast_unsigned();
+        let mut delay = Duration::ZERO;
+        for (tier, owed) in (0..).map(TierId).zip(self.owed) {
+            let traffic = Traffic {
+                latency: tsc::duration(tsc::whole(owed.latency)),
+                bytes_read: bytes(owed.read),
+                bytes_written: bytes(owed.written),
+            };
+            // The tiers' links work side by side, so one's delay gives the others time.
+            delay += memory.charge_traffic(tier, traffic, start, work + delay);
+        }
+        delay
+    }
+}
+
+/// A value that a loop steps, as it was last seen.
+#[derive(Clone, Copy, Default)]
+struct Mark {
+    value: u64,
+    /// The thread's own work by then, in nanoseconds.
+    at: f64,
+    /// How far it moves in a nanosecond.
+    speed: f64,
+    /// Rises while it keeps that speed. A short loop that wraps round between samples does not.
+    trust: u8,
+    wrapped: bool,
+}
+
+impl Mark {
+    /// How far the value has moved in the last `work`, if it moves steadily.
+    fn advance(&mut self, value: u64, step: i64, now: f64, work: f64) -> Option<f64> {
+        let moved = (value.wrapping_sub(self.value).cast_signed() as f64) * step.signum() as f64;
+        let speed = moved / (now - self.at).max(1.0);
+        let wrapped = moved <= 0.0;
+        let steady = (0.6..1.6).contains(&(speed / self.speed));
+        self.trust = match (steady, wrapped && !self.wrapped) {
+            (true, _) => (self.trust + 1).min(6),
+            (false, true) => self.trust,
+            (false, false) => self.trust.saturating_sub(2),
+        };
+        if steady || !wrapped && self.trust < 2 {
+            self.speed = speed;
+        }
+        (self.value, self.at, self.wrapped) = (value, now, wrapped);
+        (self.trust >= 2).then_some(self.speed * work)
+    }
+}
+
+struct Stream {
+    sites: Vec<u64>,
+    address: u64,
+    stride: i64,
+    writes: bool,
+    /// The lines that one iteration touches.
+    lines: Vec<u64>,
+}
+
+/// What the loops' progress showed at one sample.
+#[derive(Default)]
+pub struct Flows {
+    /// The instructions of each stream that misses, and places where its pages lie.
+    streams: Vec<(Vec<u64>, Vec<Place>)>,
+    /// The bytes of the other misses are on the bill too.
+    pub counted_misses: bool,
+}
+
+impl Flows {
+    pub fn stream_at(&self, site: u64) -> Option<&[Place]> {
+        let (_, places) = self
+            .streams
+            .iter()
+            .find(|(sites, _)| sites.contains(&site))?;
+        Some(places)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Stepped {
+    Stream { site: u64, writes: bool },
+    Counter { loop_head: u64, register: usize },
+}
+
+#[derive(Default)]
+pub struct Progress {
+    marks: HashMap<Stepped, Mark>,
+    now: f64,
+}
+
+impl Progress {
+    pub fn measure(
+        &mut self,
+        program: &mut impl Program,
+        trace: &Trace,
+        work: f64,
+        random: &mut SmallRng,
+        bill: &mut Bill,
+    ) -> Flows {
+        self.now += work;
+        if self.marks.len() > MOST_REMEMBERED {
+            self.marks.clear();
+        }
+        let streams = streams_in(trace);
+        let mut flows = Flows::default();
+        // Two streams may share lines, one reading and one writing; the first probe fetches them.
+        let mut verdicts: Vec<(u64, bool)> = Vec::new();
+        for stream in &streams {
+            let (site, writes) = (stream.sites[0], stream.writes);
+            let mark = self
+                .marks
+                .entry(Stepped::Stream { site, writes })
+                .or_default();
+            let Some(distance) = mark.advance(stream.address, stream.stride, self.now, work) else {
+                continue;
+            };
+            let along = |bytes: f64| {
+                let steps = tsc::whole(bytes / stream.stride.unsigned_abs() as f64);
+                (stream.address).wrapping_add_signed(steps.wrapping_mul(stream.stride))
+            };
+            let near = |(known, _): &&(u64, bool)| known.abs_diff(stream.address) < SAME_STREAM;
+            let misses = verdicts.iter().find(near).map(|(_, misses)| *misses);
+            let ahead =
+                (distance / 4.0).clamp(*PROBE_AHEAD.start() as f64, *PROBE_AHEAD.end() as f64);
+            // Memory that is not there yet is in no cache.
+            let probe =
+                || (program.time_load(along(ahead))).is_none_or(|nanos| nanos > HOST.miss_above);
+            let misses = misses.unwrap_or_else(probe);
+            verdicts.push((stream.address, misses));
+            if !misses {
+                continue;
+            }
+            let behind = (0..PLACES_A_STREAM).map(|_| along(-distance * random.random::<f64>()));
+            let mut places: Vec<Place> = behind.filter_map(|at| program.place(at)).collect();
+            if places.is_empty() {
+                places.extend(program.place(stream.address));
+            }
+            let touched = (stream.lines.len() as u64 * LINE) as f64;
+            let bytes = distance * (touched / stream.stride.unsigned_abs() as f64).min(1.0);
+            for place in &places {
+                bill.add_bytes(*place, writes, bytes / places.len() as f64);
+            }
+            flows.streams.push((stream.sites.clone(), places));
+        }
+        if let Some(iterations) = self.iterations(trace, work) {
+            flows.counted_misses = true;
+            bill_scattered_misses(trace, &streams, iterations, bill);
+        }
+        flows
+    }
+
+    /// How often the sampled loop ran in the last `work`, if it has a counter.
+    fn iterations(&mut self, trace: &Trace, work: f64) -> Option<f64> {
+        let mut counts = Vec::new();
+        for register in 0..16 {
+            let values: Option<Vec<u64>> = trace.laps.iter().map(|lap| lap[register]).collect();
+            if let Some(values) = values
+                && let Some(step) = constant_step(&values)
+            {
+                let loop_head = trace.loop_head;
+                let mark = self.marks.entry(Stepped::Counter {
+                    loop_head,
+                    register,
+                });
+                let moved = mark.or_default().advance(values[0], step, self.now, work);
+                counts.extend(moved.map(|moved| moved / step.unsigned_abs() as f64));
+            }
+        }
+        // A register that an outer loop moves as well would count too many.
+        counts.into_iter().min_by(f64::total_cmp)
+    }
+}
+
+/// The bytes of the misses that are in no stream, at the rate that the look-ahead met them.
+fn bill_scattered_misses(trace: &Trace, streams: &[Stream], iterations: f64, bill: &mut Bill) {
+    let laps = trace.laps.len() - 1;
+    let bytes = iterations * LINE as f64 / laps as f64;
+    let in_stream = |site| streams.iter().any(|stream| stream.sites.contains(&site));
+    for access in trace
+        .accesses
+        .iter()
+        .filter(|access| access.iteration < laps)
+    {
+        if let Some(place) = access.missed().filter(|_| !in_stream(access.site)) {
+            let same_line = |other: &&Access| other.address / LINE == access.address / LINE;
+            if access.reads {
+                bill.add_bytes(place, false, bytes);
+            }
+            if trace
+                .accesses
+                .iter()
+                .filter(same_line)
+                .any(|other| other.writes)
+            {
+                bill.add_bytes(place, true, bytes);
+            }
+        }
+    }
+}
+
+/// The difference between neighbours, if there are three values or more and it is always the same.
+fn constant_step(values: &[u64]) -> Option<i64> {
+    let mut steps = (values.windows(2)).map(|pair| pair[1].wrapping_sub(pair[0]).cast_signed());
+    let first = steps.next().filter(|step| *step != 0 && values.len() > 2)?;
+    steps.all(|step| step == first).then_some(first)
+}
+
+fn streams_in(trace: &Trace) -> Vec<Stream> {
+    let mut firsts: Vec<&Access> = trace.accesses.iter().collect();
+    firsts.sort_by_key(|access| access.site);
+    firsts.dedup_by_key(|access| access.site);
+    let mut streams: Vec<Stream> = Vec::new();
+    for first in firsts {
+        let addresses = trace.accesses_of(first.site).map(|access| access.address);
+        let Some(stride) = constant_step(&addresses.take(3).collect::<Vec<_>>()) else {
+            continue;
+        };
+        let ways = [(false, first.reads), (true, first.writes)];
+        for (writes, _) in ways.into_iter().filter(|(_, used)| *used) {
+            let joins = |stream: &Stream| {
+                (stream.stride, stream.writes) == (stride, writes)
+                    && stream.address.abs_diff(first.address) < SAME_STREAM
+            };
+            let index = streams.iter().position(joins).unwrap_or_else(|| {
+                streams.push(Stream {
+                    sites: Vec::new(),
+                    address: first.address,
+                    stride,
+                    writes,
+                    lines: Vec::new(),
+                });
+                streams.len() - 1
+            });
+            let stream = &mut streams[index];
+            stream.sites.push(first.site);
+            if !stream.lines.contains(&(first.address / LINE)) {
+                stream.lines.push(first.address / LINE);
+            }
+        }
+    }
+    streams
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::SeedableRng;
+
+    use super::*;
+
+    /// The share of samples at which a pointer that covers `speed` bytes a nanosecond, round and
+    /// round an array, is trusted, and the mean speed that it is then given.
+    fn follow(array: u64, speed: u64) -> (f64, f64) {
+        let mut random = SmallRng::seed_from_u64(1);
+        let (mut mark, mut now, mut speeds) = (Mark::default(), 0_u32, Vec::new());
+        for _ in 0..1000 {
+            let work = random.random_range(500_000..1_500_000);
+            now += work;
+            let address = 0x1000_0000 + u64::from(now) * speed % array;
+            let moved = mark.advance(address, 64, now.into(), work.into());
+            speeds.extend(moved.map(|moved| moved / f64::from(work)));
+        }
+        let count = speeds.len() as f64;
+        (count / 1000.0, speeds.iter().sum::<f64>() / count)
+    }
+
+    #[test]
+    fn a_long_stream_is_followed_across_its_restarts() {
+        for array in [48 << 20, 512 << 20] {
+            let (trusted, speed) = follow(array, 10);
+            assert!(trusted > 0.98 && (speed - 10.0).abs() < 0.01);
+        }
+    }
+
+    #[test]
+    fn a_loop_that_wraps_between_samples_is_seldom_taken_for_a_stream() {
+        assert!(follow(1 << 20, 50).0 < 0.1);
+    }
+}
