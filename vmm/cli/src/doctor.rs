@@ -28,7 +28,11 @@ pub fn run() -> Outcome {
             userfaultfd.map(|()| "with write protection".into()),
         ),
     ];
-    let optional = linux_guest::facts();
+    let tracker = match tiervm_memory::check_hardware_tracker() {
+        Ok(()) => Ok("through the idle-page bitmap".into()),
+        Err(why) => Err(format!("{why}; the software tracker serves instead")),
+    };
+    let for_linux = linux_guest::facts();
 
     let unknown = || "unknown".to_owned();
     let mut report = format!(
@@ -39,7 +43,8 @@ pub fn run() -> Outcome {
     );
     report.extend(needed.iter().map(|(name, finding)| line(name, finding)));
     report += "\nOptional\n";
-    report.extend(optional.iter().map(|fact| line(fact.name, &fact.found)));
+    report += &line("hardware tracker", &tracker);
+    report.extend(for_linux.iter().map(|fact| line(fact.name, &fact.found)));
     let is_ready = needed.iter().all(|(_, finding)| finding.is_ok());
     report += match is_ready {
         true => {
@@ -56,7 +61,7 @@ fn line(name: &str, finding: &Finding) -> String {
         Ok(found) => ("yes", found),
         Err(remedy) => ("no", remedy),
     };
-    format!("  {mark:<4}{name:<25}{text}\n")
+    format!("  {mark:<4}{name:<18}{text}\n")
 }
 
 fn check_kernel(release: &str) -> Finding {

@@ -49,11 +49,7 @@ impl Table {
 
     pub fn parse(name: String, text: String) -> Result<Self, Error> {
         let file = File(Arc::new(Source { name, text }));
-        let root = DeTable::parse(&file.0.text).map_err(|error| {
-            let remedy = r#"write each key once, as key = value, with text and units in straight quotes: latency = "9us""#;
-            Error::new(format!("this is not valid TOML: {}", error.message()), remedy)
-                .at(&file.origin(error.span().unwrap_or_default()))
-        })?;
+        let root = DeTable::parse(&file.0.text).map_err(|error| file.syntax_error(&error))?;
         file.table("", None, root.get_ref())
     }
 
@@ -155,6 +151,30 @@ impl File {
             source: self.0.clone(),
             span,
         }
+    }
+
+    fn syntax_error(&self, error: &toml::de::Error) -> Error {
+        let (text, span) = (&self.0.text, error.span().unwrap_or_default());
+        let before = &text[..text.floor_char_boundary(span.start)];
+        let line = text[before.rfind('\n').map_or(0, |at| at + 1)..]
+            .lines()
+            .next();
+        // Text pasted from a page brings characters that look like the right ones.
+        let is_impostor = |c: &char| !c.is_ascii() && !c.is_alphanumeric();
+        let remedy = match line
+            .and_then(|line| line.chars().take_while(|c| *c != '#').find(is_impostor))
+        {
+            Some(c) => format!(
+                "this line has U+{:04X}; retype it with plain spaces and straight quotes",
+                u32::from(c)
+            ),
+            None => r#"write each key once, with text and units in quotes: latency = "9us""#.into(),
+        };
+        Error::new(
+            format!("this is not valid TOML: {}", error.message()),
+            remedy,
+        )
+        .at(&self.origin(span))
     }
 
     fn table(&self, name: &str, origin: Option<Origin>, items: &DeTable) -> Result<Table, Error> {

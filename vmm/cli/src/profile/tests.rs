@@ -185,7 +185,8 @@ fn wrong_and_idle_keys_are_refused_by_name() {
         (tiers(33).as_str(), "too many tiers"),
         ("[[tier]]\n[[tier]]", "\"far\" is taken"),
         ("[tier.far]\nkind = 'cxl'", "write [[tier]]"),
-        ("[dram]\ncapacity = 1GiB", "straight quotes"),
+        ("[dram]\ncapacity = 1GiB", "units in quotes"),
+        ("[dram]\ncapacity\u{a0}= '1GiB'", "U+00A0"),
         ("[dram]\n[DRAM]", "stands twice"),
         ("[dram]\nlatency = '90ns'", "no cxl or nvm tier"),
     ] {

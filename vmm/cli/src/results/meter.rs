@@ -15,6 +15,9 @@ use super::usage::{Footprint, Price, Usage, whole};
 use super::{Named, ratio};
 use crate::profile::Profile;
 
+/// Guests choose their metrics, so there is a bound.
+const MOST_METRICS: usize = 1000;
+
 pub struct Meter {
     vm: String,
     started: Instant,
@@ -23,6 +26,7 @@ pub struct Meter {
     /// Each tier's pages and footprint when it held most.
     fullest: Vec<(u64, u64)>,
     span: Span,
+    metrics: Vec<(String, f64)>,
     pub last_scan: Option<Record>,
     pub at_warm_up: Option<Record>,
 }
@@ -72,6 +76,7 @@ impl Meter {
             prices: profile.tiers.iter().map(Price::from).collect(),
             fullest: vec![(0, 0); profile.tiers.len()],
             span: Span::default(),
+            metrics: Vec::new(),
             last_scan: None,
             at_warm_up: None,
         }
@@ -122,6 +127,24 @@ impl Meter {
             ..self.record(snapshot)
         };
         self.last_scan.insert(record)
+    }
+
+    /// Keeps a metric's last value, or says why not.
+    pub fn report(&mut self, name: String, value: f64) -> Result<(), String> {
+        if let Some(metric) = self.metrics.iter_mut().find(|(known, _)| *known == name) {
+            metric.1 = value;
+        } else if self.metrics.len() < MOST_METRICS {
+            self.metrics.push((name, value));
+        } else {
+            return Err(format!(
+                "only the first {MOST_METRICS} metrics of a program are kept"
+            ));
+        }
+        Ok(())
+    }
+
+    pub fn metrics(&self) -> Named<f64> {
+        Named(self.metrics.clone())
     }
 
     /// Starts the measured span afresh.

@@ -12,7 +12,7 @@ mod usage;
 pub use folder::Folder;
 pub use meter::Meter;
 pub use record::Record;
-pub use summary::{Change, Ending, Heading, Status, Summary, VmSummary};
+pub use summary::{Change, End, Ending, Heading, Status, Summary, VmSummary};
 
 /// `part / whole`, unless there is no whole.
 fn ratio(part: f64, whole: f64) -> Option<f64> {

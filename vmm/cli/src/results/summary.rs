@@ -8,7 +8,8 @@ use tiervm_memory::{FileSnapshot, Pressure, ReclaimSnapshot, Snapshot, TierSnaps
 use super::meter::Measured;
 use super::{Meter, Named, Record, ratio};
 use crate::host::Host;
-use crate::profile::{GuestKind, Profile, VmProfile};
+use crate::job::Job;
+use crate::profile::{GuestKind, Profile};
 
 const FORMAT: u32 = 1;
 
@@ -53,7 +54,7 @@ pub struct Change {
 }
 
 /// How a VM ended.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Ending {
     pub status: Status,
     /// The program's own, if it ended by itself; 128 + N for a signal.
@@ -64,13 +65,20 @@ pub struct Ending {
     pub run_status: u8,
 }
 
+/// A VM as it was when it ended.
+pub struct End {
+    pub ending: Ending,
+    pub snapshot: Snapshot,
+    pub breakdown: Breakdown,
+}
+
 #[derive(Debug, Serialize)]
 pub struct VmSummary {
     pub name: String,
     guest: GuestKind,
     tracker: &'static str,
     pub clock: &'static str,
-    pub command: Vec<String>,
+    command: Vec<String>,
     #[serde(flatten)]
     pub ending: Ending,
     pub seconds: f64,
@@ -129,14 +137,16 @@ impl Heading {
 }
 
 impl VmSummary {
-    /// Leaves `command` and `metrics` empty.
-    pub fn new(
-        (profile, vm): (&Profile, &VmProfile),
-        meter: &Meter,
-        end: Snapshot,
-        breakdown: &Breakdown,
-        ending: Ending,
-    ) -> Self {
+    /// Sums up the VM at `index` in the profile.
+    pub fn new(profile: &Profile, index: usize, job: &Job, meter: &Meter, end: End) -> Self {
+        let (
+            vm,
+            End {
+                ending,
+                snapshot: end,
+                breakdown,
+            },
+        ) = (&profile.vms[index], end);
         let tier = |(index, figures): (usize, &TierSnapshot)| {
             let summary = TierSummary {
                 kind: profile.tiers[index].kind(),
@@ -153,15 +163,15 @@ impl VmSummary {
                 ClockKind::Emulated => "emulated",
                 ClockKind::Real => "real",
             },
-            command: Vec::new(),
+            command: job.shown(),
             ending,
             seconds: end.seconds,
             peak_dram_bytes: end.peak_dram_bytes,
             peak_held_bytes: end.peak_held_bytes,
             direct_reclaims: end.reclaim.direct_reclaims,
             tiers: Named(end.tiers.iter().enumerate().map(tier).collect()),
-            time: Time::new(breakdown, &end),
-            metrics: Named(Vec::new()),
+            time: Time::new(&breakdown, &end),
+            metrics: meter.metrics(),
             scans: end.scans,
             measured: meter.measured(&end),
             at_warm_up: meter.at_warm_up.clone(),

@@ -22,13 +22,12 @@ use crate::nested;
 use crate::output::tell;
 use crate::profile::Profile;
 use crate::results::{
-    Change, Ending, Folder, Heading, Meter, Named, Record, Status, Summary, VmSummary, table,
+    Change, Ending, Folder, Heading, Meter, Record, Status, Summary, VmSummary, table,
 };
 
 /// How often memory is sampled for its means and for the progress line.
 const TICK: Duration = Duration::from_millis(100);
-/// Guests choose their metrics and cause warnings, so both are bounded.
-const MOST_METRICS: usize = 1000;
+/// Guests can cause warnings, so there is a bound.
 const MOST_WARNINGS: usize = 100;
 
 pub enum Event {
@@ -43,6 +42,8 @@ pub struct Session {
     pub(super) vms: Vec<Vm>,
     pub(super) is_paused: bool,
     pub(super) changes: Vec<Change>,
+    /// The profile as `ctl set` has left it; the plan keeps the one that the run began with.
+    pub(super) steered: Option<Profile>,
     started: Instant,
     heading: Heading,
     folder: Option<Folder>,
@@ -120,6 +121,7 @@ impl Session {
             vms,
             is_paused: false,
             changes: Vec::new(),
+            steered: None,
             started,
             heading,
             folder: None,
@@ -189,14 +191,8 @@ impl Session {
                 }
             }
             VmEvent::Metric(name, value) => {
-                if let Some(metric) = vm.metrics.iter_mut().find(|(known, _)| *known == name) {
-                    metric.1 = value;
-                } else if vm.metrics.len() < MOST_METRICS {
-                    vm.metrics.push((name, value));
-                } else {
-                    self.warn(format!(
-                        "only the first {MOST_METRICS} metrics of a program are kept"
-                    ));
+                if let Err(why) = vm.meter.report(name, value) {
+                    self.warn(self.about(index, &why));
                 }
             }
         }
@@ -261,61 +257,50 @@ impl Session {
             .collect()
     }
 
+    /// The endings other than success. The first decides the run's status.
+    fn failures(&self) -> Vec<Ending> {
+        let own = self.vms.iter().enumerate().filter_map(|(index, vm)| {
+            let mut ending = vm.end.as_ref()?.ending.clone();
+            let is_own = ending.status != Status::Ok && self.cut_short.as_ref() != Some(&ending);
+            ending.error = ending.error.map(|error| self.about(index, &error));
+            is_own.then_some(ending)
+        });
+        self.cut_short.clone().into_iter().chain(own).collect()
+    }
+
     fn close(mut self) -> Outcome {
         self.progress.wipe(true);
         for warning in self.floor_warnings() {
             self.warn(warning);
         }
-        let endings = self.vms.iter().enumerate().filter_map(|(index, vm)| {
-            let mut ending = vm.end.as_ref()?.ending.clone();
-            ending.error = ending.error.map(|error| self.about(index, &error));
-            Some(ending).filter(|ending| ending.status != Status::Ok)
-        });
-        let mut endings: Vec<Ending> = endings.collect();
-        if let Some(cause) = &self.cut_short {
-            endings.retain(|ending| ending.run_status != cause.run_status);
-            endings.insert(0, cause.clone());
-        }
-        let verdict = endings.first().cloned().unwrap_or(Ending::exited(0));
-
-        let Plan {
-            args,
-            profile,
-            jobs,
-            ..
-        } = &self.plan;
-        let summarize = |((vm, keys), job): ((Vm, _), &crate::job::Job)| {
-            let end = vm.end?;
-            let mut summary = VmSummary::new(
-                (profile, keys),
+        let failures = self.failures();
+        let verdict = failures.first().cloned().unwrap_or(Ending::exited(0));
+        let (profile, jobs) = (&self.plan.profile, &self.plan.jobs);
+        let vms = self.vms.into_iter().enumerate().filter_map(|(index, vm)| {
+            Some(VmSummary::new(
+                profile,
+                index,
+                &jobs[index],
                 &vm.meter,
-                end.snapshot,
-                &end.breakdown,
-                end.ending,
-            );
-            summary.command = job.shown();
-            summary.metrics = Named(vm.metrics);
-            Some(summary)
-        };
+                vm.end?,
+            ))
+        });
         let summary = Summary {
             heading: self.heading,
             status: verdict.status,
             error: verdict.error,
             wall_seconds: self.started.elapsed().as_secs_f64(),
             changes: self.changes,
-            vms: self
-                .vms
-                .into_iter()
-                .zip(&profile.vms)
-                .zip(jobs)
-                .filter_map(summarize)
-                .collect(),
+            vms: vms.collect(),
         };
         let saved = self.folder.map(|folder| folder.close(&summary)).transpose();
-        if !args.quiet {
-            tell(table::closing(&summary, profile));
+        if !self.plan.args.quiet {
+            tell(table::closing(
+                &summary,
+                self.steered.as_ref().unwrap_or(profile),
+            ));
         }
-        for error in endings.iter().filter_map(|ending| ending.error.as_ref()) {
+        for error in failures.iter().filter_map(|ending| ending.error.as_ref()) {
             tell(format_args!("error: {error}"));
         }
         saved?;

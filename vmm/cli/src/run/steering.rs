@@ -52,7 +52,7 @@ impl Session {
 
     fn stats(&self, only: Option<&str>) -> Reply {
         let only = only.map(|name| self.find(name)).transpose()?;
-        let profile = &self.plan.profile;
+        let profile = self.steered.as_ref().unwrap_or(&self.plan.profile);
         let describe = |index: usize| -> Value {
             let (vm, snapshot) = (&self.vms[index], self.vms[index].snapshot());
             let pressure_text = snapshot.pressure.to_string();
@@ -134,7 +134,7 @@ impl Session {
             .build_policy()
             .map_err(|error| error.to_string())?;
         self.vms[index].memory.configure(policy);
-        (self.plan.draft, self.plan.profile) = (draft, profile);
+        (self.plan.draft, self.steered) = (draft, Some(profile));
         Ok(())
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::Sender;
 
-use tiervm_machine::clock::{Breakdown, VmClock};
+use tiervm_machine::clock::VmClock;
 use tiervm_machine::guest::{Guest, GuestEvent, Platform};
 use tiervm_memory::{Memory, MemoryEvent, Pool, Snapshot, VmConfig};
 
@@ -13,7 +13,7 @@ use super::progress::Progress;
 use super::session::Event;
 use crate::failure::{Failure, HOST};
 use crate::profile::VmProfile;
-use crate::results::{Ending, Meter};
+use crate::results::{End, Ending, Meter};
 
 /// What a VM's threads tell the session. Snapshots are taken on those threads, so that they hold
 /// the instant of the event however busy the host is.
@@ -29,16 +29,9 @@ pub struct Vm {
     pub memory: Arc<Memory>,
     clock: Arc<VmClock>,
     pub meter: Meter,
-    pub metrics: Vec<(String, f64)>,
     pub end: Option<End>,
     guest: Option<Box<dyn Guest>>,
     mailbox: Mailbox,
-}
-
-pub struct End {
-    pub ending: Ending,
-    pub snapshot: Snapshot,
-    pub breakdown: Breakdown,
 }
 
 /// Sends one VM's events to the session.
@@ -90,7 +83,6 @@ impl Vm {
             memory,
             clock,
             meter,
-            metrics: Vec::new(),
             end: None,
             guest: None,
             mailbox,
