@@ -18,10 +18,12 @@ const GATE_BYTES: u16 = 16;
 /// The processor's own exceptions; the guest has no interrupts.
 pub const VECTORS: u8 = 32;
 const BREAKPOINT: u8 = 3;
-const TASK_STATE_BYTES: u8 = 104;
+const IO_BITMAP_OFFSET: u8 = 104;
+/// With a bitmap for the first 256 ports.
+const TASK_STATE_BYTES: u8 = IO_BITMAP_OFFSET + 32;
 
-/// Reserved bit 1, interrupts on, and I/O privilege 3 so that the stubs can exit from ring 3.
-pub const USER_FLAGS: u64 = 0x3202;
+/// Reserved bit 1, and interrupts on.
+pub const USER_FLAGS: u64 = 0x202;
 
 /// PE, MP, ET, NE, WP, AM and PG.
 const CR0: u64 = 0x8005_0033;
@@ -71,13 +73,16 @@ pub fn descriptor_tables(handler: impl Fn(u8) -> u64) -> Vec<u8> {
 }
 
 /// A task-state segment under which every exception is taken on the given stack.
+///
+/// Its bitmap lets the stubs use their ports from ring 3. I/O privilege in RFLAGS would not do: a
+/// paravirtual KVM drops it at `syscall`.
 pub fn task_state(stack_top: u64) -> Vec<u8> {
     let (ring_0_stack, first_interrupt_stack, io_bitmap) = (4, 36, 102);
     let mut segment = vec![0; usize::from(TASK_STATE_BYTES)];
     for field in [ring_0_stack, first_interrupt_stack] {
         segment[field..][..8].copy_from_slice(&stack_top.to_le_bytes());
     }
-    segment[io_bitmap] = TASK_STATE_BYTES;
+    segment[io_bitmap] = IO_BITMAP_OFFSET;
     segment
 }
 

@@ -119,6 +119,11 @@ impl Memory {
         self.ram.guest()
     }
 
+    /// The most that the guest may hold, all tiers together.
+    pub fn limit(&self) -> u64 {
+        self.config.limit
+    }
+
     pub fn pool(&self) -> &Pool {
         &self.pool
     }

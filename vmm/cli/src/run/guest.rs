@@ -1,7 +1,7 @@
 //! The one place where a run tells the two guests apart.
 
 use tiervm_machine::guest::{Guest, Platform};
-use tiervm_machine::linux;
+use tiervm_machine::{app, linux};
 
 use super::Plan;
 use crate::failure::Failure;
@@ -9,6 +9,7 @@ use crate::linux_guest;
 use crate::profile::GuestKind;
 
 pub enum GuestConfig {
+    App(app::Config),
     Linux(Box<linux::Config>),
 }
 
@@ -16,9 +17,20 @@ impl GuestConfig {
     /// Checks that the job of the VM at `index` can run, and creates nothing.
     pub fn new(plan: &Plan, index: usize) -> Result<Self, Failure> {
         let (job, profile) = (&plan.jobs[index], &plan.profile);
-        let command = job.command().map_err(Failure::host)?;
+        let mut command = job.command().map_err(Failure::host)?;
         match profile.guest {
-            GuestKind::App => Err(Failure::host("this build has no app guest")),
+            GuestKind::App => {
+                let config = app::Config {
+                    program: command.remove(0),
+                    args: command,
+                    shares: job.shares.clone(),
+                    inputs: job.inputs(),
+                    ports: job.ports.clone(),
+                    ..app::Config::default()
+                };
+                app::check(&config).map_err(app_failure)?;
+                Ok(Self::App(config))
+            }
             GuestKind::Linux => {
                 let job = linux_guest::Job {
                     command,
@@ -38,15 +50,21 @@ impl GuestConfig {
     }
 
     /// The size of the guest-physical address space.
-    pub fn span(&self, _memory: u64) -> u64 {
+    pub fn span(&self, memory: u64) -> u64 {
         match self {
+            Self::App(_) => app::span(memory),
             Self::Linux(config) => linux::span(config),
         }
     }
 
     pub fn start(self, platform: Platform) -> Result<Box<dyn Guest>, Failure> {
         match self {
+            Self::App(config) => app::start(config, platform).map_err(app_failure),
             Self::Linux(config) => linux::start(*config, platform).map_err(Failure::host),
         }
     }
+}
+
+fn app_failure(error: app::Error) -> Failure {
+    Failure::new(error.exit_status(), &error)
 }

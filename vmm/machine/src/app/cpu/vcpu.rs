@@ -1,0 +1,271 @@
+//! One vCPU, seen as the program's registers and the reasons why the program stopped.
+//!
+//! The stubs hold part of the program's state in the vCPU's page. This module hides that: callers
+//! read and write only what the program itself would see.
+
+use kvm_bindings::{KVM_VCPU_TSC_CTRL, KVM_VCPU_TSC_OFFSET, KVMIO};
+use kvm_bindings::{Msrs, kvm_device_attr, kvm_regs, kvm_sregs, kvm_xcrs, kvm_xsave};
+use kvm_ioctls::{SyncReg, VcpuExit, VcpuFd};
+use tiervm_firmware::long_mode::{self, USER_FLAGS};
+use tiervm_firmware::memory_map::{self, STUBS, VDSO};
+use tiervm_guest_kernel::{stubs, thread_page};
+use vmm_sys_util::ioctl::ioctl_with_ref;
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::{Machine, SystemPage};
+use crate::app::Error;
+use crate::app::space::Protection;
+use crate::clock::{ClockPage, ThreadClock};
+use crate::kvm::failed_to;
+
+mod ioctls {
+    use super::{KVMIO, kvm_device_attr};
+    vmm_sys_util::ioctl_iow_nr!(KVM_SET_DEVICE_ATTR, KVMIO, 0xe1, kvm_device_attr);
+}
+
+/// The arithmetic flags, DF, AC and ID: those that a program may choose.
+const PROGRAM_FLAGS: u64 = 0x24_0cd5;
+
+pub enum Trap {
+    SystemCall,
+    Exception(Exception),
+    /// A host signal ended the run: the sampler's, or a kick.
+    Interrupted,
+}
+
+#[derive(Clone, Copy)]
+pub struct Exception {
+    pub vector: u64,
+    pub error_code: u64,
+    /// CR2, which only a page fault sets.
+    pub address: u64,
+}
+
+impl Exception {
+    const GENERAL_PROTECTION: Self = Self {
+        vector: 13,
+        error_code: 0,
+        address: 0,
+    };
+}
+
+/// Floating-point and vector registers, in XSAVE's standard layout.
+#[derive(Clone, FromBytes, IntoBytes, Immutable)]
+#[repr(transparent)]
+pub struct FloatState(pub [u32; 1024]);
+
+impl FloatState {
+    /// The index of the word that says which components are not in their initial state.
+    pub const COMPONENTS: usize = 128;
+
+    /// What a new program and a signal handler start with.
+    pub fn initial() -> Self {
+        let mut words = [0; 1024];
+        let (control_word, mxcsr, x87_and_sse) = (0, 6, 3);
+        words[control_word] = 0x37f;
+        words[mxcsr] = 0x1f80;
+        words[Self::COMPONENTS] = x87_and_sse;
+        Self(words)
+    }
+}
+
+pub struct Vcpu {
+    pub fd: VcpuFd,
+    page: SystemPage,
+    page_address: u64,
+}
+
+impl Vcpu {
+    pub(super) fn new(machine: &Machine, index: u32) -> Result<Self, Error> {
+        let page_address = memory_map::thread_page(index);
+        let page = machine.map_system_page(page_address, Protection::DATA)?;
+        let task_state = long_mode::task_state(page_address + thread_page::STACK_TOP);
+        page.write(thread_page::TASK_STATE, &task_state);
+        page.set(thread_page::CPU, u64::from(index % machine.cpus));
+
+        let mut fd = (machine.vm.create_vcpu(index.into())).map_err(failed_to("create a vCPU"))?;
+        fd.set_cpuid2(&machine.cpuid)
+            .map_err(failed_to("set the processor's features"))?;
+        fd.set_sync_valid_reg(SyncReg::Register);
+        let vcpu = Self {
+            fd,
+            page,
+            page_address,
+        };
+        vcpu.enter_long_mode(machine)?;
+        vcpu.share_host_tsc();
+        Ok(vcpu)
+    }
+
+    fn enter_long_mode(&self, machine: &Machine) -> Result<(), Error> {
+        let entry = long_mode::Entry {
+            page_tables: machine.tables.root(),
+            task_state: self.page_address + thread_page::TASK_STATE,
+            gs_base: self.page_address,
+            xsave: machine.saved_state != 0,
+        };
+        let registers = long_mode::system_call_registers(STUBS + stubs::SYSTEM_CALL);
+        let registers = Msrs::from_entries(&registers).expect("three registers fit");
+        let failed = failed_to("enter long mode");
+        self.fd.set_msrs(&registers).map_err(&failed)?;
+        self.edit_segments(|sregs| long_mode::enter(sregs, &entry))?;
+        if entry.xsave {
+            let mut xcrs = kvm_xcrs {
+                nr_xcrs: 1,
+                ..Default::default()
+            };
+            xcrs.xcrs[0].value = machine.saved_state.into();
+            self.fd.set_xcrs(&xcrs).map_err(failed)?;
+        }
+        Ok(())
+    }
+
+    /// The clock compares the guest's time stamps with the host's. A KVM that cannot offset the
+    /// counter may refuse this, and then has nothing to undo.
+    fn share_host_tsc(&self) {
+        let offset = 0_u64;
+        let attribute = kvm_device_attr {
+            group: KVM_VCPU_TSC_CTRL,
+            attr: KVM_VCPU_TSC_OFFSET.into(),
+            addr: &raw const offset as u64,
+            flags: 0,
+        };
+        // SAFETY: KVM reads the attribute and the word that it points at, and writes nothing.
+        unsafe { ioctl_with_ref(&self.fd, ioctls::KVM_SET_DEVICE_ATTR(), &attribute) };
+    }
+
+    pub fn clock_page(&self) -> ClockPage {
+        // SAFETY: the page's first 1,024 bytes are the clock's alone, and a thread drops its
+        // clock before it gives up its vCPU.
+        unsafe { ClockPage::new(self.page.host_address()) }
+    }
+
+    pub fn cpu(&self) -> u64 {
+        self.page.get(thread_page::CPU)
+    }
+
+    /// Runs until the program needs the VMM. Except after [`Trap::Interrupted`], `regs` then holds
+    /// the program's registers, and [`Self::resume`] must come before the next run.
+    pub fn run(&mut self, clock: &mut ThreadClock, regs: &mut kvm_regs) -> Result<Trap, Error> {
+        clock.entering();
+        let exit = self.fd.run();
+        clock.exited();
+        let port = match exit {
+            Ok(VcpuExit::IoOut(port, _)) => Some(port),
+            Ok(VcpuExit::IoIn(..) | VcpuExit::Shutdown) => None,
+            Ok(VcpuExit::Intr) => return Ok(Trap::Interrupted),
+            Err(cause) if matches!(cause.errno(), libc::EINTR | libc::EAGAIN) => {
+                return Ok(Trap::Interrupted);
+            }
+            Ok(other) => return Err(Error::Exit(format!("{other:?}"))),
+            Err(cause) => return Err(failed_to("run a vCPU")(cause).into()),
+        };
+        *regs = self.fd.sync_regs_mut().regs;
+        match port.filter(|_| Self::is_stub(regs.rip)) {
+            Some(stubs::SYSTEM_CALL_PORT) => self.system_call(regs),
+            Some(stubs::EXCEPTION_PORT) => self.exception(regs),
+            _ => Ok(Trap::Exception(Exception::GENERAL_PROTECTION)),
+        }
+    }
+
+    pub fn is_stub(address: u64) -> bool {
+        (STUBS..VDSO).contains(&address)
+    }
+
+    fn system_call(&self, regs: &mut kvm_regs) -> Result<Trap, Error> {
+        if self.page.get(thread_page::CS) & 3 == 0 {
+            self.edit_segments(long_mode::return_to_ring_3)?;
+        }
+        self.restore_saved(regs);
+        (regs.rip, regs.rflags) = (regs.rcx, regs.r11);
+        Ok(Trap::SystemCall)
+    }
+
+    fn exception(&self, regs: &mut kvm_regs) -> Result<Trap, Error> {
+        let [vector, error_code, rip, _, rflags, rsp] =
+            [0, 1, 2, 3, 4, 5].map(|n| self.page.get(thread_page::EXCEPTION_FRAME + 8 * n));
+        let mut address = 0;
+        self.edit_segments(|sregs| {
+            address = sregs.cr2;
+            sregs.gs.base = self.page_address;
+            long_mode::return_to_ring_3(sregs);
+        })?;
+        self.restore_saved(regs);
+        (regs.rip, regs.rflags, regs.rsp) = (rip, rflags, rsp);
+        Ok(Trap::Exception(Exception {
+            vector,
+            error_code,
+            address,
+        }))
+    }
+
+    fn restore_saved(&self, regs: &mut kvm_regs) {
+        regs.rax = self.page.get(thread_page::RAX);
+        regs.rdx = self.page.get(thread_page::RDX);
+    }
+
+    /// The program's registers after [`Trap::Interrupted`]; none if it is on its way to a trap.
+    pub fn interrupted_at(&mut self) -> Result<Option<kvm_regs>, Error> {
+        let events = self.fd.get_vcpu_events();
+        let exception = events.map_err(failed_to("read a vCPU's events"))?.exception;
+        let mut regs = self.fd.sync_regs_mut().regs;
+        if exception.injected != 0 || exception.pending != 0 {
+            return Ok(None);
+        }
+        if stubs::RESUME.contains(&regs.rip.wrapping_sub(STUBS)) {
+            self.restore_saved(&mut regs);
+            regs.rip = self.page.get(thread_page::RIP);
+        } else if Self::is_stub(regs.rip) {
+            return Ok(None);
+        }
+        Ok(Some(regs))
+    }
+
+    /// Makes the next run continue the program with these registers.
+    pub fn resume(&mut self, regs: &kvm_regs) {
+        self.page.set(thread_page::RAX, regs.rax);
+        self.page.set(thread_page::RDX, regs.rdx);
+        self.page.set(thread_page::RIP, regs.rip);
+        self.fd.sync_regs_mut().regs = kvm_regs {
+            rip: STUBS + stubs::RESUME.start,
+            rflags: regs.rflags & PROGRAM_FLAGS | USER_FLAGS,
+            ..*regs
+        };
+        self.fd.set_sync_dirty_reg(SyncReg::Register);
+    }
+
+    fn segments(&self) -> Result<kvm_sregs, Error> {
+        Ok(self.fd.get_sregs().map_err(failed_to("read segments"))?)
+    }
+
+    fn edit_segments(&self, edit: impl FnOnce(&mut kvm_sregs)) -> Result<(), Error> {
+        let mut sregs = self.segments()?;
+        edit(&mut sregs);
+        Ok((self.fd.set_sregs(&sregs)).map_err(failed_to("set segments"))?)
+    }
+
+    pub fn thread_pointer(&self) -> Result<u64, Error> {
+        Ok(self.segments()?.fs.base)
+    }
+
+    pub fn set_thread_pointer(&self, address: u64) -> Result<(), Error> {
+        self.edit_segments(|sregs| sregs.fs.base = address)
+    }
+
+    pub fn float_state(&self) -> Result<FloatState, Error> {
+        let state = self.fd.get_xsave();
+        let state = state.map_err(failed_to("read vector registers"))?;
+        Ok(FloatState(state.region))
+    }
+
+    /// Fails if the state is malformed.
+    pub fn set_float_state(&self, state: &FloatState) -> Result<(), Error> {
+        let state = kvm_xsave {
+            region: state.0,
+            ..Default::default()
+        };
+        // SAFETY: KVM reads past these 4 KiB only if the process has asked for dynamic XSAVE
+        // features for its guests, which this one never does.
+        Ok(unsafe { self.fd.set_xsave(&state) }.map_err(failed_to("set vector registers"))?)
+    }
+}

@@ -1,0 +1,128 @@
+//! An open file: what descriptors and mappings share.
+
+use std::fs::File;
+use std::os::fd::OwnedFd;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use parking_lot::Mutex;
+use rustix::fs::{FileType, FlockOperation, OFlags};
+use rustix::io::{Errno, Result};
+
+use super::{CachedFile, Listing, Status};
+use crate::app::report::ReportLines;
+use crate::app::syscall::Socket;
+use crate::app::timer::Timer;
+
+pub enum Kind {
+    /// Read through the page cache. The host's file has no position or `O_APPEND` of its own.
+    Regular {
+        cached: Arc<CachedFile>,
+        position: Mutex<u64>,
+    },
+    Folder(Mutex<Listing>),
+    /// A host descriptor that never blocks: a pipe, eventfd, epoll set, device or made-up text.
+    Stream,
+    /// A standard stream that may block. Others share it, so its host flags must stay as they are.
+    Inherited,
+    Socket(Socket),
+    /// An eventfd to which the timer adds its expirations.
+    Timer(Arc<Timer>),
+    Report(ReportLines),
+    /// Opened with `O_PATH`.
+    Path,
+}
+
+pub struct OpenFile {
+    /// Every file has one, so that anything can be polled.
+    pub host: Arc<File>,
+    pub kind: Kind,
+    pub path: PathBuf,
+    /// Whether it lies where the guest may write, and so change its mode, owner and times.
+    pub changeable: bool,
+    /// Replaces the host file's status.
+    pub made_up: Option<Status>,
+    flags: AtomicU32,
+}
+
+impl OpenFile {
+    const SETTABLE: OFlags = OFlags::APPEND.union(OFlags::NONBLOCK);
+
+    pub fn new(
+        host: impl Into<OwnedFd>,
+        kind: Kind,
+        path: impl Into<PathBuf>,
+        flags: OFlags,
+    ) -> Self {
+        let kept = Self::SETTABLE | OFlags::ACCMODE | OFlags::PATH | OFlags::SYNC;
+        Self {
+            host: Arc::new(host.into().into()),
+            kind,
+            path: path.into(),
+            changeable: false,
+            made_up: None,
+            flags: AtomicU32::new((flags & kept).bits()),
+        }
+    }
+
+    /// A copy of one of the VMM's standard streams.
+    pub fn inherit(host: OwnedFd, path: &str) -> Result<Self> {
+        let flags = rustix::fs::fcntl_getfl(&host)?;
+        let kind = match Status::from(rustix::fs::fstat(&host)?).kind() {
+            FileType::RegularFile => Kind::Stream,
+            _ => Kind::Inherited,
+        };
+        Ok(Self::new(host, kind, path, flags))
+    }
+
+    pub fn flags(&self) -> OFlags {
+        OFlags::from_bits_retain(self.flags.load(Ordering::Relaxed))
+    }
+
+    /// Sets those that `F_SETFL` may.
+    pub fn set_flags(&self, flags: OFlags) {
+        let flags = (self.flags() - Self::SETTABLE) | (flags & Self::SETTABLE);
+        self.flags.store(flags.bits(), Ordering::Relaxed);
+    }
+
+    pub fn is_readable(&self) -> bool {
+        !self.flags().intersects(OFlags::WRONLY | OFlags::PATH)
+    }
+
+    pub fn is_writable(&self) -> bool {
+        let access = self.flags() & (OFlags::ACCMODE | OFlags::PATH);
+        access == OFlags::WRONLY || access == OFlags::RDWR
+    }
+
+    pub fn blocks(&self) -> bool {
+        !self.flags().contains(OFlags::NONBLOCK)
+    }
+
+    pub fn status(&self) -> Result<Status> {
+        let on_host = || rustix::fs::fstat(&self.host).map(Status::from);
+        self.made_up.map_or_else(on_host, Ok)
+    }
+
+    pub fn size(&self) -> u64 {
+        self.status().map_or(0, |status| status.size)
+    }
+
+    /// Fails with `EINVAL` on anything but a regular file.
+    pub fn cached(&self) -> Result<&Arc<CachedFile>> {
+        match &self.kind {
+            Kind::Regular { cached, .. } => Ok(cached),
+            _ => Err(Errno::INVAL),
+        }
+    }
+}
+
+impl Drop for OpenFile {
+    fn drop(&mut self) {
+        if let Ok(cached) = self.cached() {
+            // The page cache may hold a copy of the descriptor, which would keep the lock.
+            let _ = rustix::fs::flock(&self.host, FlockOperation::Unlock);
+            cached.forget_if_deleted();
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! A file's status, as `stat` and `statx` lay it out.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::path::Path;
+
+use rustix::fs::{FileType, Stat};
+use zerocopy::{FromZeros, Immutable, IntoBytes};
+
+use super::Node;
+
+/// x86-64's `struct stat`.
+#[derive(Clone, Copy, FromZeros, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Status {
+    device: u64,
+    pub inode: u64,
+    pub links: u64,
+    pub mode: u32,
+    owner: u32,
+    group: u32,
+    padding: u32,
+    represents: u64,
+    pub size: u64,
+    block_size: u64,
+    blocks: u64,
+    accessed: [u64; 2],
+    pub modified: [u64; 2],
+    changed: [u64; 2],
+    unused: [u64; 3],
+}
+
+impl From<Stat> for Status {
+    fn from(stat: Stat) -> Self {
+        Self {
+            device: stat.st_dev,
+            inode: stat.st_ino,
+            links: stat.st_nlink,
+            mode: stat.st_mode,
+            owner: stat.st_uid,
+            group: stat.st_gid,
+            represents: stat.st_rdev,
+            size: stat.st_size.cast_unsigned(),
+            block_size: stat.st_blksize.cast_unsigned(),
+            blocks: stat.st_blocks.cast_unsigned(),
+            accessed: [stat.st_atime.cast_unsigned(), stat.st_atime_nsec],
+            modified: [stat.st_mtime.cast_unsigned(), stat.st_mtime_nsec],
+            changed: [stat.st_ctime.cast_unsigned(), stat.st_ctime_nsec],
+            ..Self::new_zeroed()
+        }
+    }
+}
+
+impl Status {
+    pub fn made_up(node: &Node, path: &Path) -> Self {
+        let mut inode = DefaultHasher::new();
+        path.hash(&mut inode);
+        Self {
+            inode: inode.finish() >> 1,
+            links: 1,
+            mode: match node {
+                Node::Passage | Node::Folder => libc::S_IFDIR | 0o555,
+                Node::Link(_) => libc::S_IFLNK | 0o777,
+                Node::Report => libc::S_IFCHR | 0o666,
+                _ => libc::S_IFREG | 0o444,
+            },
+            block_size: 4096,
+            ..Self::new_zeroed()
+        }
+    }
+
+    pub fn kind(&self) -> FileType {
+        FileType::from_raw_mode(self.mode)
+    }
+
+    /// What tells this file from every other.
+    pub fn identity(&self) -> (u64, u64) {
+        (self.device, self.inode)
+    }
+
+    /// The same as a `struct statx`.
+    pub fn extended(&self) -> [u64; 32] {
+        let pair = |low: u64, high: u64| low | high << 32;
+        let device = |id| pair(libc::major(id).into(), libc::minor(id).into());
+        let mut words = [0; 32];
+        words[..7].copy_from_slice(&[
+            pair(libc::STATX_BASIC_STATS.into(), self.block_size),
+            0,
+            pair(self.links, self.owner.into()),
+            pair(self.group.into(), self.mode.into()),
+            self.inode,
+            self.size,
+            self.blocks,
+        ]);
+        let devices = [device(self.represents), device(self.device)];
+        let rest = [self.accessed, [0, 0], self.changed, self.modified, devices];
+        words[8..18].copy_from_slice(rest.as_flattened());
+        words
+    }
+}

@@ -1,0 +1,220 @@
+//! Which paths exist for the guest, and what each one is.
+//!
+//! Host folders appear at their own paths, so arguments need no translation. The folders above
+//! them are made up, and list only what leads to them.
+
+use std::collections::BTreeMap;
+use std::ffi::{OsStr, OsString};
+use std::io;
+use std::ops::Bound;
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustix::fs::{Mode, OFlags};
+
+use super::synthetic;
+use crate::app::Error;
+use crate::app::process::Process;
+
+const SYSTEM_PATHS: &str = "/usr /bin /sbin /lib /lib32 /lib64 /libx32 /nix/store /gnu/store";
+/// What libraries and runtimes read from /etc, by the start of its name. The rest may be secret.
+const SYSTEM_SETTINGS: &str = "alternatives fonts gai.conf host.conf inputrc java- ld.so.c \
+    locale. localtime magic matplotlibrc mime.types os-release perl protocols python R services \
+    terminfo timezone";
+const TLS_SETTINGS: &str = "/etc/ssl/openssl.cnf /etc/ssl/certs";
+/// What a program in PREFIX/bin needs from PREFIX.
+const INSTALLED_BESIDE: &str = "lib lib64 libexec pyvenv.cfg";
+
+pub const TMP: &str = "/tmp";
+const PRIVATE_FOLDERS: [(&str, &str); 3] = [(TMP, "tmp"), ("/var/tmp", "var"), ("/dev/shm", "shm")];
+const MOST_LINKS: u32 = 40;
+
+/// A name in an open host folder. The name may not exist, and is "." for a mounted folder.
+#[derive(Clone)]
+pub struct HostEntry {
+    pub folder: Arc<OwnedFd>,
+    pub name: OsString,
+    pub writable: bool,
+}
+
+impl HostEntry {
+    fn new(path: &Path, writable: bool) -> io::Result<Self> {
+        let (folder, name) = match (path.metadata()?.is_dir(), path.parent(), path.file_name()) {
+            (false, Some(parent), Some(name)) => (parent, name),
+            _ => (path, OsStr::new(".")),
+        };
+        let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        Ok(Self {
+            folder: Arc::new(rustix::fs::open(folder, flags, Mode::empty())?),
+            name: name.to_owned(),
+            writable,
+        })
+    }
+}
+
+#[derive(Clone)]
+pub enum Node {
+    Host(HostEntry),
+    /// Leads to other nodes. Gives way to a visible host folder of the same path.
+    Passage,
+    /// Holds other nodes and nothing of the host's.
+    Folder,
+    Link(PathBuf),
+    Text(Arc<str>),
+    Generated(fn(&Process) -> String),
+    /// The host's device of the same path.
+    Device,
+    Report,
+}
+
+#[derive(Default)]
+pub struct Tree {
+    nodes: BTreeMap<PathBuf, Node>,
+    /// The host's /tmp, when that is the current folder: it shows through the private one.
+    pub(super) beneath_tmp: Option<Arc<OwnedFd>>,
+    /// Every host path that the guest can reach, and whether it can write there.
+    pub reach: Vec<(PathBuf, bool)>,
+}
+
+impl Tree {
+    pub fn new(readable: &[PathBuf], shares: &[PathBuf], scratch: &Path) -> Result<Self, Error> {
+        let mut tree = Self::default();
+        for share in shares {
+            tree.expose(share, true).map_err(Error::share(share))?;
+        }
+        for (guest, name) in PRIVATE_FOLDERS {
+            tree.add_private(Path::new(guest), &scratch.join(name))
+                .map_err(Error::host("make the guest's temporary folder"))?;
+        }
+        for path in readable {
+            // Most hosts lack some of them.
+            let _ = tree.expose(path, false);
+        }
+        Ok(tree)
+    }
+
+    /// Adds /proc, /sys, /dev and the made-up part of /etc.
+    pub fn describe(&mut self, program: &Path, cpus: u32) {
+        for (path, node) in synthetic::nodes(program, cpus) {
+            if matches!(node, Node::Device) {
+                self.reach.push((path.clone(), true));
+            }
+            self.insert(path, node);
+        }
+    }
+
+    fn add_private(&mut self, guest: &Path, host: &Path) -> io::Result<()> {
+        if self.get(guest).is_none_or(|n| matches!(n, Node::Passage)) {
+            std::fs::create_dir(host)?;
+            self.insert(guest.into(), Node::Host(HostEntry::new(host, true)?));
+            self.reach.push((host.into(), true));
+        }
+        Ok(())
+    }
+
+    /// The path with no links, if it is one that a guest can be given.
+    pub fn real_path(path: &Path) -> io::Result<PathBuf> {
+        let real = path.canonicalize()?;
+        if ["/proc", "/sys"].iter().any(|top| real.starts_with(top)) {
+            return Err(io::Error::other("it describes the host's kernel"));
+        }
+        Ok(real)
+    }
+
+    /// Makes a host file or folder visible, with the links that lead to it.
+    fn expose(&mut self, path: &Path, writable: bool) -> io::Result<()> {
+        let real = Self::real_path(path)?;
+        self.add_links(&std::path::absolute(path)?, MOST_LINKS);
+        let entry = HostEntry::new(&real, writable)?;
+        // The nearest mount decides: a private folder hides whatever is mounted above it.
+        let mut above = real.ancestors();
+        let mount = above.find(|path| matches!(self.get(path), Some(Node::Host(_))));
+        let shows_it = |mount: &Path| self.reach.iter().any(|(host, _)| host == mount);
+        match mount {
+            Some(mount) if shows_it(mount) => return Ok(()),
+            Some(mount) if mount == real && real == Path::new(TMP) => {
+                self.beneath_tmp = Some(entry.folder);
+            }
+            _ => self.insert(real.clone(), Node::Host(entry)),
+        }
+        self.reach.push((real, writable));
+        Ok(())
+    }
+
+    fn add_links(&mut self, path: &Path, depth: u32) {
+        for step in path.ancestors().filter(|_| depth > 0) {
+            if let (Ok(target), Some(parent), Some(name)) =
+                (step.read_link(), step.parent(), step.file_name())
+                && let Ok(parent) = parent.canonicalize()
+                && self.get(&parent.join(name)).is_none()
+                && !self.reach.iter().any(|(host, _)| parent.starts_with(host))
+            {
+                self.insert(parent.join(name), Node::Link(target.clone()));
+                self.add_links(&parent.join(target), depth - 1);
+            }
+        }
+    }
+
+    fn insert(&mut self, path: PathBuf, node: Node) {
+        for above in path.ancestors().skip(1) {
+            self.nodes.entry(above.into()).or_insert(Node::Passage);
+        }
+        self.nodes.insert(path, node);
+    }
+
+    pub(super) fn get(&self, path: &Path) -> Option<&Node> {
+        self.nodes.get(path)
+    }
+
+    pub(super) fn children<'a>(&'a self, folder: &'a Path) -> impl Iterator<Item = &'a OsStr> {
+        let after = (Bound::Excluded(folder), Bound::Unbounded);
+        let paths = self.nodes.range::<Path, _>(after).map(|(path, _)| path);
+        paths
+            .take_while(move |path| path.starts_with(folder))
+            .filter(move |path| path.parent() == Some(folder))
+            .filter_map(|path| path.file_name())
+    }
+
+    /// `programs` are the program and its interpreters, as they were named.
+    pub fn readable_paths(
+        current: &Path,
+        programs: &[PathBuf],
+        inputs: &[PathBuf],
+    ) -> Vec<PathBuf> {
+        let fixed = SYSTEM_PATHS.split(' ').chain(TLS_SETTINGS.split(' '));
+        let mut paths: Vec<PathBuf> = fixed.map(PathBuf::from).collect();
+        paths.push(current.into());
+        // The shell may know the current folder by a path that goes through a link.
+        let by_name = std::env::var_os("PWD").map(PathBuf::from);
+        paths.extend(by_name.filter(|path| path.canonicalize().is_ok_and(|real| real == current)));
+
+        let is_setting = |name: &str| {
+            let mut settings = SYSTEM_SETTINGS.split(' ');
+            settings.any(|start| name == start || start.len() > 1 && name.starts_with(start))
+        };
+        let settings = std::fs::read_dir("/etc").into_iter().flatten().flatten();
+        let settings = settings.filter(|entry| entry.file_name().to_str().is_some_and(is_setting));
+        paths.extend(settings.map(|entry| entry.path()));
+
+        let libraries = std::env::var_os("LD_LIBRARY_PATH").unwrap_or_default();
+        paths.extend(std::env::split_paths(&libraries).filter(|path| path.is_absolute()));
+
+        for program in programs {
+            for named in [Ok(program.clone()), program.canonicalize()]
+                .iter()
+                .flatten()
+            {
+                let folder = named
+                    .parent()
+                    .filter(|p| p.ends_with("bin") || p.ends_with("sbin"));
+                if let Some(prefix) = folder.and_then(Path::parent) {
+                    paths.extend(INSTALLED_BESIDE.split(' ').map(|name| prefix.join(name)));
+                }
+            }
+            paths.push(program.clone());
+        }
+        paths.extend_from_slice(inputs);
+        paths
+    }
+}

@@ -1,0 +1,114 @@
+//! Finds a program, and puts it in the guest's address space as `execve` would.
+
+mod elf;
+mod program;
+mod stack;
+
+use std::fs::File;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use kvm_bindings::kvm_regs;
+use rustix::fs::OFlags;
+use rustix::io::Result;
+use tiervm_firmware::memory_map::{PIE_BASE, VDSO};
+use tiervm_units::PAGE_BYTES;
+
+pub(super) use program::Program;
+
+use super::fs::{Kind, OpenFile};
+use super::process::Process;
+use super::signal::LARGEST_FRAME;
+use super::space::{FileBacking, Placement, Protection, Space, page_floor};
+use super::{errno, to_usize};
+use elf::{Elf, Segment};
+
+/// An executable that is open and has been checked.
+struct Image {
+    path: PathBuf,
+    file: File,
+    elf: Elf,
+}
+
+/// Maps the program, its interpreter and its stack, and returns its first registers.
+pub(super) fn load(process: &Process, program: &Program) -> Result<kvm_regs> {
+    let (space, elf) = (&process.space, &program.image.elf);
+    let base = if elf.is_relocatable { PIE_BASE } else { 0 };
+    map_image(space, &program.image, base)?;
+    space.start_heap(base + elf.extent.end);
+
+    let (entry, interpreter_base) = match &program.interpreter {
+        Some(image) => {
+            let base = match image.elf.is_relocatable {
+                true => space.map(
+                    Placement::Near(0),
+                    image.elf.extent.end,
+                    Protection::NONE,
+                    None,
+                )?,
+                false => 0,
+            };
+            map_image(space, image, base)?;
+            (base + image.elf.entry, base)
+        }
+        None => (base + elf.entry, 0),
+    };
+    let ids = *process.ids.lock();
+    let facts = [
+        (libc::AT_SYSINFO_EHDR, VDSO),
+        (libc::AT_MINSIGSTKSZ, LARGEST_FRAME),
+        (libc::AT_HWCAP, std::arch::x86_64::__cpuid(1).edx.into()),
+        (libc::AT_PAGESZ, PAGE_BYTES),
+        (libc::AT_CLKTCK, super::process::TICKS_A_SECOND),
+        (libc::AT_PHDR, base + elf.headers),
+        (libc::AT_PHENT, elf::HEADER_BYTES),
+        (libc::AT_PHNUM, elf.header_count),
+        (libc::AT_BASE, interpreter_base),
+        (libc::AT_FLAGS, 0),
+        (libc::AT_ENTRY, base + elf.entry),
+        (libc::AT_UID, ids.user[0].into()),
+        (libc::AT_EUID, ids.user[1].into()),
+        (libc::AT_GID, ids.group[0].into()),
+        (libc::AT_EGID, ids.group[1].into()),
+        (libc::AT_SECURE, 0),
+    ];
+    Ok(kvm_regs {
+        rip: entry,
+        rsp: stack::build(process, program, &facts)?,
+        ..Default::default()
+    })
+}
+
+fn map_image(space: &Space, image: &Image, base: u64) -> Result<()> {
+    let (host, path) = (image.file.try_clone().map_err(errno)?, &image.path);
+    let file = Arc::new(OpenFile::new(host, Kind::Stream, path, OFlags::RDONLY));
+    let mut segments = image.elf.segments.iter();
+    segments.try_for_each(|segment| map_segment(space, &file, segment, base))
+}
+
+fn map_segment(space: &Space, file: &Arc<OpenFile>, segment: &Segment, base: u64) -> Result<()> {
+    let address = base + segment.address;
+    let (start, data_end) = (page_floor(address), address + segment.file_bytes);
+    let pages = start..(address + segment.memory_bytes).next_multiple_of(PAGE_BYTES);
+    let zeros = match segment.file_bytes {
+        0 => start,
+        _ => data_end.next_multiple_of(PAGE_BYTES),
+    };
+    if zeros > start {
+        let backing = FileBacking {
+            file: file.clone(),
+            shift: page_floor(segment.offset),
+            shared: None,
+        };
+        let place = Placement::Replacing(start);
+        space.map(place, zeros - start, Protection::DATA, Some(backing))?;
+        if segment.memory_bytes > segment.file_bytes {
+            space.write(data_end, &vec![0; to_usize(zeros - data_end)])?;
+        }
+    }
+    if pages.end > zeros {
+        let place = Placement::Replacing(zeros);
+        space.map(place, pages.end - zeros, Protection::DATA, None)?;
+    }
+    space.protect(&pages, segment.protection)
+}

@@ -1,0 +1,91 @@
+//! System calls, a file for each subject. A new one is a method there and a line in `table`.
+//!
+//! Every pointer and length comes from the guest. Pointers are used only through `Space`, which
+//! checks them, and no length sizes an allocation before it has been limited.
+
+mod descriptors;
+mod files;
+mod futex;
+mod io;
+mod memory;
+mod missing;
+mod network;
+mod paths;
+mod poll;
+mod signals;
+mod sockets;
+mod system;
+mod table;
+mod threads;
+mod time;
+mod timers;
+
+use std::sync::Arc;
+
+use rustix::io::{Errno, Result};
+
+pub(super) use network::{Network, Socket};
+pub(super) use timers::Timers;
+
+use super::fs::OpenFile;
+use super::thread::{RESTART, Thread};
+
+/// A type that a handler takes. As on Linux, an `int` is the low half of its register.
+trait Argument {
+    fn from_register(register: u64) -> Self;
+}
+
+/// A type that a handler returns.
+trait Reply {
+    fn into_register(self) -> u64;
+}
+
+macro_rules! integers {
+    ($($integer:ty),*) => {$(
+        #[allow(clippy::cast_possible_truncation, reason = "the calling convention")]
+        impl Argument for $integer {
+            fn from_register(register: u64) -> Self {
+                register as Self
+            }
+        }
+
+        impl Reply for $integer {
+            fn into_register(self) -> u64 {
+                self as u64
+            }
+        }
+    )*};
+}
+integers!(i32, u32, i64, u64, usize);
+
+impl Reply for () {
+    fn into_register(self) -> u64 {
+        0
+    }
+}
+
+/// `EINVAL` unless the condition holds.
+fn valid(condition: bool) -> Result<()> {
+    condition.then_some(()).ok_or(Errno::INVAL)
+}
+
+impl Thread {
+    /// Serves the call in the registers. Returns its number if a signal interrupted it and it may
+    /// start again.
+    pub(super) fn system_call(&mut self) -> Option<u64> {
+        let r = self.regs;
+        let result = self.dispatch(
+            r.rax.cast_signed(),
+            [r.rdi, r.rsi, r.rdx, r.r10, r.r8, r.r9],
+        );
+        self.regs.rax = result.unwrap_or_else(|error| {
+            let error = super::thread::never_restart(error);
+            (-error.raw_os_error()).into_register()
+        });
+        (result == Err(RESTART)).then_some(r.rax)
+    }
+
+    fn file(&self, descriptor: i32) -> Result<Arc<OpenFile>> {
+        self.process.descriptors.get(descriptor)
+    }
+}

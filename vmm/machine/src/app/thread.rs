@@ -1,0 +1,197 @@
+//! One guest thread: a host thread that runs a vCPU and serves what makes it stop.
+
+use std::os::fd::AsRawFd;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use kvm_bindings::kvm_regs;
+use rustix::io::Errno;
+use tiervm_units::EmulatedInstant;
+
+use super::Error;
+use super::cpu::{FloatState, Trap, Vcpu};
+use super::fs::OpenFile;
+use super::load::{self, Program};
+use super::process::Process;
+use super::signal::{AlternateStack, SignalSet};
+use super::space::Space;
+use crate::clock::{ThreadClock, Ticket, Wake};
+use crate::guest::GuestEvent;
+
+/// A signal interrupted the call, and it starts again unless the handler asks otherwise.
+pub const RESTART: Errno = Errno::from_raw_os_error(512);
+
+pub type ThreadId = i32;
+
+pub struct Thread {
+    pub process: Arc<Process>,
+    pub id: ThreadId,
+    pub clock: ThreadClock,
+    pub vcpu: Vcpu,
+    /// The program's registers, while the VMM serves a trap.
+    pub regs: kvm_regs,
+    pub name: [u8; 16],
+    /// A word to clear and wake when the thread ends.
+    pub clear_on_exit: u64,
+    pub robust_list: u64,
+    pub alternate_stack: AlternateStack,
+    /// The mask to go back to, after a call that waited under another one.
+    pub saved_mask: Option<SignalSet>,
+    pub exit_code: Option<i32>,
+}
+
+/// A thread that has an id, a vCPU and a place on the clock, and has yet to run.
+pub struct NewThread {
+    process: Arc<Process>,
+    pub id: ThreadId,
+    pub vcpu: Vcpu,
+    ticket: Ticket,
+}
+
+impl NewThread {
+    /// None when there are as many threads as KVM allows vCPUs.
+    pub fn new(
+        process: &Arc<Process>,
+        start: EmulatedInstant,
+        mask: SignalSet,
+    ) -> Result<Option<Self>, Error> {
+        Ok(process.machine.take_vcpu()?.map(|vcpu| {
+            let ticket = process.platform.clock.ticket(start);
+            Self {
+                id: process.signals.add_thread(process.id, mask, ticket.waker()),
+                process: process.clone(),
+                vcpu,
+                ticket,
+            }
+        }))
+    }
+
+    /// Starts the host thread, on which `prepare` gives the thread its registers.
+    pub fn spawn(
+        self,
+        prepare: impl FnOnce(&mut Thread) -> Result<(), Error> + Send + 'static,
+    ) -> Result<(), Error> {
+        let process = self.process.clone();
+        let life = move || {
+            let outcome = catch_unwind(AssertUnwindSafe(|| self.live(prepare)));
+            if let Err(error) = outcome.unwrap_or(Err(Error::ThreadDied)) {
+                process.fail(error);
+            }
+        };
+        let builder = std::thread::Builder::new().name("tiervm-vcpu".into());
+        builder.spawn(life).map_err(Error::host("start a thread"))?;
+        Ok(())
+    }
+
+    fn live(mut self, prepare: impl FnOnce(&mut Thread) -> Result<(), Error>) -> Result<(), Error> {
+        let (memory, page) = (self.process.platform.memory.clone(), self.vcpu.clock_page());
+        let clock = self.ticket.start(&mut self.vcpu.fd, memory, Some(page));
+        let mut thread = Thread {
+            clock: clock.map_err(Error::host("start a thread's clock"))?,
+            name: self.process.name(),
+            process: self.process,
+            id: self.id,
+            vcpu: self.vcpu,
+            regs: kvm_regs::default(),
+            clear_on_exit: 0,
+            robust_list: 0,
+            alternate_stack: AlternateStack::default(),
+            saved_mask: None,
+            exit_code: None,
+        };
+        prepare(&mut thread)?;
+        thread.run()?;
+        thread.finish();
+        Ok(())
+    }
+}
+
+pub fn start_first(process: &Arc<Process>, program: Program) -> Result<(), Error> {
+    let first = NewThread::new(process, process.now(), SignalSet::EMPTY)?;
+    first.ok_or(Error::Exhausted)?.spawn(move |thread| {
+        thread.vcpu.set_float_state(&FloatState::initial())?;
+        thread.regs = load::load(&thread.process, &program)
+            .map_err(|cause| Error::cannot_run(program.executable(), cause))?;
+        Ok(())
+    })
+}
+
+impl Thread {
+    pub fn space(&self) -> &Space {
+        &self.process.space
+    }
+
+    fn run(&mut self) -> Result<(), Error> {
+        self.deliver_signals(None)?;
+        while self.exit_code.is_none() && !self.process.has_ended() {
+            match self.vcpu.run(&mut self.clock, &mut self.regs)? {
+                Trap::SystemCall => {
+                    let interrupted = self.system_call();
+                    if self.exit_code.is_none() {
+                        self.deliver_signals(interrupted)?;
+                    }
+                }
+                Trap::Exception(exception) => {
+                    self.exception(exception)?;
+                    self.deliver_signals(None)?;
+                }
+                Trap::Interrupted => {
+                    (self.clock).interrupted(&mut self.vcpu.fd, &self.process.space);
+                    if self.process.signals.claim(self.id)
+                        && let Some(regs) = self.vcpu.interrupted_at()?
+                    {
+                        self.regs = regs;
+                        self.deliver_signals(None)?;
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn finish(self) {
+        let Some(code) = self.exit_code else {
+            return;
+        };
+        let now = self.clock.now();
+        let last_code = self.process.signals.remove_thread(self.id, code, now);
+        self.release_futexes(now);
+        if let Some(code) = last_code {
+            self.process.end(Some(GuestEvent::Exited(code)));
+        }
+        drop(self.clock);
+        self.process.machine.return_vcpu(self.vcpu);
+    }
+
+    /// Waits once for a file to be ready, a wake-up or the deadline; it may also return early.
+    /// Returns whether the deadline has passed, or [`RESTART`] when a signal must be handled.
+    pub fn pause(
+        &mut self,
+        files: &[(&OpenFile, i16)],
+        deadline: Option<EmulatedInstant>,
+    ) -> Result<bool, Errno> {
+        if self.process.has_ended() || self.process.signals.claim(self.id) {
+            return Err(RESTART);
+        }
+        let entry = |&(file, events): &(&OpenFile, i16)| libc::pollfd {
+            fd: file.host.as_raw_fd(),
+            events,
+            revents: 0,
+        };
+        let mut entries = Vec::from_iter(files.iter().map(entry));
+        let wake = self.clock.wait(&mut entries, deadline);
+        Ok(matches!(wake, Wake::TimedOut))
+    }
+
+    /// Moves this thread's clock up to that of the thread that woke it.
+    pub fn catch_up(&mut self, time: EmulatedInstant) {
+        while self.clock.now() < time && !self.process.has_ended() {
+            self.clock.wait(&mut [], Some(time));
+        }
+    }
+}
+
+/// For calls that a handled signal always ends.
+pub fn never_restart(error: Errno) -> Errno {
+    if error == RESTART { Errno::INTR } else { error }
+}
