@@ -1,6 +1,7 @@
 //! KVM, the two guests, the sampler and the clock.
 
 pub mod app;
+pub mod bench;
 pub mod clock;
 pub mod guest;
 mod kick;

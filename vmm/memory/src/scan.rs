@@ -41,7 +41,7 @@ impl Heat {
 
 impl Memory {
     /// Ages every page while the guest runs, and leaves the result in the books.
-    pub(crate) fn scan(&self, now: EmulatedInstant) -> Result<()> {
+    pub fn scan(&self, now: EmulatedInstant) -> Result<()> {
         let mut book = self.book.lock();
         self.close_windows(&mut book)?;
         let chunks = book.table.known_chunks();

@@ -1,0 +1,155 @@
+//! `tiervm bench`: the emulator's costs in wall time, each beside the least that it could be.
+
+use std::process::Command;
+use std::time::Instant;
+
+use tiervm_machine::bench::{self, Pair};
+use tiervm_settings::round_size;
+
+use super::trial::{Spread, Trial, nanoseconds, tiervm};
+use crate::failure::{Failure, HOST, Outcome};
+use crate::output::{columns, print, tell};
+
+const TRACKED: &str = "[vm]\nmemory = '1TiB'\n[tracker]\nperiod = '1s'\n";
+const ON_CXL: &str =
+    "[dram]\ncapacity = '1MiB'\n[[tier]]\nkind = 'cxl'\n[policy]\nkind = 'static'\n";
+const COMPUTE: &str = "chase --size 16KiB --work 100 --loads 10M";
+const CHASE: &str = "chase --size 128MiB --loads 15M";
+
+type Measure = fn() -> Result<Pair, Failure>;
+
+/// What is measured, its baseline, and how.
+const COMPARISONS: [(&str, &str, Measure); 7] = [
+    ("page-tier fault", "bare userfaultfd loop", || {
+        bench::fault().map_err(in_engine)
+    }),
+    ("scan, a page", "bare unmap and pagemap", || {
+        bench::scan().map_err(in_engine)
+    }),
+    ("eviction, a page", "bare protect, copy, punch", || {
+        bench::eviction().map_err(in_engine)
+    }),
+    ("first touch, a page", "guest with no tiering", || {
+        bench::first_touch().map_err(in_engine)
+    }),
+    ("compute-bound program", "native", || {
+        against_native(TRACKED, COMPUTE)
+    }),
+    ("pointer chase, sampled", "native", || {
+        against_native(ON_CXL, CHASE)
+    }),
+    ("pointer chase, sampled", "QEMU's emulation", against_qemu),
+];
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// How often to take each measurement
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u8).range(1..))]
+    repeat: u8,
+    /// The larger of the two footprints that show how costs grow
+    #[arg(long, default_value = "10GiB", value_name = "SIZE", value_parser = tiervm_settings::parse_size)]
+    footprint: u64,
+    /// Also time a workload under QEMU's software emulation; needs `tiervm kernel build`
+    #[arg(long)]
+    qemu: bool,
+}
+
+pub fn run(args: &Args) -> Outcome {
+    if args.footprint < 10 << 20 {
+        return Err(Failure::usage(
+            "--footprint is too small to show anything; give 10MiB or more",
+        ));
+    }
+    let heading = ["", "baseline", "tiervm", "baseline", "ratio", "range"];
+    let mut lines = vec![heading.map(String::from).to_vec()];
+    for (what, baseline, measure) in &COMPARISONS[..COMPARISONS.len() - usize::from(!args.qemu)] {
+        tell(format_args!("measuring {what} against {baseline}"));
+        let pairs: Vec<Pair> = (0..args.repeat)
+            .map(|_| measure())
+            .collect::<Result<_, _>>()?;
+        let spread = |value: fn(&Pair) -> f64| Spread::of(pairs.iter().map(value));
+        if let Some(own) = spread(|pair| pair.tiervm)
+            && let Some(bare) = spread(|pair| pair.baseline)
+            && let Some(ratio) = spread(|pair| pair.tiervm / pair.baseline)
+        {
+            let show = |ratio: f64| format!("{ratio:.2}");
+            let (own, bare) = (nanoseconds(own.median), nanoseconds(bare.median));
+            let names = [what, baseline].map(|name| name.to_string());
+            lines.push(
+                [
+                    &names[..],
+                    &[own, bare, show(ratio.median), ratio.range(show)],
+                ]
+                .concat(),
+            );
+        }
+    }
+    print(&format!(
+        "{}\n{}",
+        columns(&lines, 2),
+        growth(args.footprint)?
+    ))
+}
+
+fn in_engine(error: bench::Error) -> Failure {
+    Failure::new(HOST, &*error)
+}
+
+fn time(mut command: Command) -> Result<f64, Failure> {
+    let started = Instant::now();
+    match command.status().map_err(Failure::host)? {
+        status if status.success() => Ok(started.elapsed().as_secs_f64() * 1e9),
+        status => Err(Failure::host(format!("a baseline run ended with {status}"))),
+    }
+}
+
+fn native(workload: &str) -> Result<Command, Failure> {
+    let mut command = tiervm()?;
+    command.arg("workload").args(workload.split(' '));
+    Ok(command)
+}
+
+/// Whole runs, start-up included.
+fn against_native(profile: &str, workload: &str) -> Result<Pair, Failure> {
+    Ok(Pair {
+        baseline: time(native(workload)?)?,
+        tiervm: Trial::run(profile, workload)?.wall.as_secs_f64() * 1e9,
+    })
+}
+
+/// The time that the nested host takes to boot is left out.
+fn against_qemu() -> Result<Pair, Failure> {
+    let emulated = |workload: &str| {
+        let (inner, mut command) = (native(workload)?, tiervm()?);
+        command.args(["nested", "--"]).arg(inner.get_program());
+        command.args(inner.get_args());
+        time(command)
+    };
+    Ok(Pair {
+        baseline: emulated(CHASE)? - emulated("chase --size 4KiB --loads 1")?,
+        tiervm: Trial::run(ON_CXL, CHASE)?.wall.as_secs_f64() * 1e9,
+    })
+}
+
+/// The same job at a tenth of `footprint` and at all of it, under a limit of 1 TiB.
+fn growth(footprint: u64) -> Result<String, Failure> {
+    let heading = ["footprint", "wall time", "a page", "VMM's memory", "a page"];
+    let mut lines = vec![heading.map(String::from).to_vec()];
+    for bytes in [footprint / 10, footprint].map(|bytes| bytes >> 20 << 20) {
+        tell(format_args!(
+            "measuring a footprint of {}",
+            round_size(bytes)
+        ));
+        let trial = Trial::run(TRACKED, &format!("stream --size {bytes}B --passes 1"))?;
+        let pages = trial.figure("peak_dram_bytes")? / tiervm_units::PAGE_BYTES as f64;
+        let wall = trial.wall.as_secs_f64() * 1e9;
+        lines.push(vec![
+            round_size(bytes),
+            nanoseconds(wall),
+            nanoseconds(wall / pages),
+            round_size(trial.vmm_bytes),
+            format!("{:.1} B", trial.vmm_bytes as f64 / pages),
+        ]);
+    }
+    Ok(columns(&lines, 1))
+}

@@ -1,0 +1,257 @@
+//! `tiervm calibrate`: what a program that times itself reads, against what the profile says.
+//!
+//! Each tier is measured alone, with nearly all of the guest's memory on it, and each run is
+//! paired with one that has no added latency.
+
+use std::path::PathBuf;
+
+use serde::Serialize;
+use serde_json::{Value, json};
+use tiervm_devices::{Direction, TierSpec};
+
+use super::trial::{Spread, Trial, nanoseconds};
+use crate::failure::{Failure, Outcome};
+use crate::host::Host;
+use crate::nested;
+use crate::output::{columns, print, tell};
+use crate::profile::{Draft, GuestKind, Profile};
+
+/// One shipped profile for each kind of tier.
+const EVERY_KIND: [&str; 5] = ["cxl", "nvm", "google-zswap", "hermit-rdma", "tmo-ssd"];
+const CHASE: &str = "chase --size 512MiB --loads 5M";
+/// Far more pages than DRAM holds, in one cycle, so that every load faults.
+const FAULTS: &str = "chase --size 64MiB --stride 4KiB --loads 30k";
+const STREAM: &str = "stream --size 512MiB --passes 6";
+const BANDWIDTHS: [(Direction, &str); 2] = [(Direction::Read, "read"), (Direction::Write, "write")];
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// A shipped profile or a TOML file [default: one tier of each kind]
+    #[arg(long, value_name = "NAME|FILE")]
+    profile: Option<PathBuf>,
+    /// Change one key, as for `run`
+    #[arg(long, value_name = "KEY=VALUE", requires = "profile")]
+    set: Vec<String>,
+    /// How often to take each measurement
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..))]
+    repeat: u8,
+    /// Print JSON, in nanoseconds and bytes a second
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Row {
+    tier: String,
+    kind: &'static str,
+    quantity: String,
+    unit: Unit,
+    configured: Option<f64>,
+    measured: Spread,
+}
+
+#[derive(Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+enum Unit {
+    Nanoseconds,
+    BytesPerSecond,
+}
+
+impl Unit {
+    fn show(self, value: f64) -> String {
+        match self {
+            Self::Nanoseconds => nanoseconds(value),
+            Self::BytesPerSecond => format!("{:.2} GB/s", value / 1e9),
+        }
+    }
+}
+
+/// Values by what they measure, in the order of their first appearance.
+#[derive(Default)]
+struct Readings(Vec<(Row, Vec<f64>)>);
+
+impl Readings {
+    fn add(
+        &mut self,
+        tier: Option<&TierSpec>,
+        quantity: &str,
+        unit: Unit,
+        values: (Option<f64>, f64),
+    ) {
+        let (configured, value) = values;
+        let (name, kind) = tier.map_or(("", "host"), |tier| (tier.name(), tier.kind()));
+        let same = |row: &Row| (&*row.tier, row.kind, &*row.quantity) == (name, kind, quantity);
+        match self.0.iter_mut().find(|(row, _)| same(row)) {
+            Some((row, values)) => {
+                values.push(value);
+                row.measured = Spread::of(values.iter().copied()).unwrap_or(row.measured);
+            }
+            None => self.0.extend(Spread::of([value]).map(|measured| {
+                let (tier, quantity) = (name.to_owned(), quantity.to_owned());
+                let row = Row {
+                    tier,
+                    kind,
+                    quantity,
+                    unit,
+                    configured,
+                    measured,
+                };
+                (row, vec![value])
+            })),
+        }
+    }
+}
+
+pub fn run(args: &Args) -> Outcome {
+    let names = match &args.profile {
+        Some(name) => vec![name.clone()],
+        None => EVERY_KIND.map(PathBuf::from).to_vec(),
+    };
+    let mut readings = Readings::default();
+    for name in &names {
+        let profile = Draft::load(name)?
+            .with(&args.set)?
+            .resolve(GuestKind::App)?;
+        if profile.tiers.is_empty() {
+            return Err(Failure::usage(format!(
+                "{} has no tier to calibrate; name a profile that has one, or leave --profile out",
+                name.display()
+            )));
+        }
+        for (index, tier) in profile.tiers.iter().enumerate() {
+            tell(format_args!("measuring {} ({})", tier.name(), tier.kind()));
+            for _ in 0..args.repeat {
+                measure(&profile, index, &mut readings)?;
+            }
+        }
+    }
+    let mut rows: Vec<Row> = readings.0.into_iter().map(|(row, _)| row).collect();
+    rows.sort_by_key(|row| row.tier.is_empty());
+    if let Some(warning) = nested::timing_warning() {
+        tell(format_args!("warning: {warning}"));
+    }
+    if args.json {
+        let report =
+            json!({"format": 1, "host": Host::describe(), "repeat": args.repeat, "rows": rows});
+        return print(&format!("{report:#}\n"));
+    }
+    print(&table(&rows))
+}
+
+fn measure(profile: &Profile, index: usize, readings: &mut Readings) -> Result<(), Failure> {
+    let tier = &profile.tiers[index];
+    let (near, far) = (isolate(profile, None)?, isolate(profile, Some(index))?);
+    let latency = tier.latency(Direction::Read).as_secs_f64() * 1e9;
+    let pair =
+        |workload| Ok::<_, Failure>((Trial::run(&near, workload)?, Trial::run(&far, workload)?));
+    let per_load = |trial: &Trial| trial.figure("metrics/ns_per_load");
+
+    if !tier.is_byte_addressable() {
+        let (near, far) = pair(FAULTS)?;
+        let gained = per_load(&far)? - per_load(&near)?;
+        readings.add(
+            Some(tier),
+            "fault latency",
+            Unit::Nanoseconds,
+            (Some(latency), gained),
+        );
+        let floor = far.figure("time/fault_floor_ns")?;
+        readings.add(
+            None,
+            "wall time of a fault",
+            Unit::Nanoseconds,
+            (None, floor),
+        );
+        return Ok(());
+    }
+    let (near, far) = pair(CHASE)?;
+    let extra = latency - profile.dram.latency.as_secs_f64() * 1e9;
+    let gained = per_load(&far)? - per_load(&near)?;
+    readings.add(
+        Some(tier),
+        "latency over DRAM",
+        Unit::Nanoseconds,
+        (Some(extra), gained),
+    );
+    readings.add(
+        None,
+        "load from DRAM",
+        Unit::Nanoseconds,
+        (None, per_load(&near)?),
+    );
+
+    let (near, far) = pair(STREAM)?;
+    for (direction, way) in BANDWIDTHS {
+        let (quantity, metric) = (
+            format!("{way} bandwidth"),
+            format!("metrics/{way}_bytes_per_second"),
+        );
+        let limit = tier.bandwidth(direction).map(|limit| limit as f64);
+        readings.add(
+            Some(tier),
+            &quantity,
+            Unit::BytesPerSecond,
+            (limit, far.figure(&metric)?),
+        );
+        readings.add(
+            None,
+            &quantity,
+            Unit::BytesPerSecond,
+            (None, near.figure(&metric)?),
+        );
+    }
+    Ok(())
+}
+
+/// A profile with only this tier and next to no DRAM, or with DRAM alone.
+fn isolate(profile: &Profile, index: Option<usize>) -> Result<String, Failure> {
+    let resolved = profile.to_json(&profile.vms[0]);
+    let mut isolated =
+        json!({"time": {"clock": resolved["time"]["clock"]}, "policy": {"kind": "none"}});
+    if let Some(index) = index {
+        let mut tier = resolved["tier"][index].clone();
+        if let Value::Object(keys) = &mut tier {
+            keys.retain(|key, value| key != "capacity" && !value.is_null());
+        }
+        isolated["tier"] = json!([tier]);
+        (isolated["dram"], isolated["policy"]["kind"]) =
+            if profile.tiers[index].is_byte_addressable() {
+                let dram = json!({"capacity": "1MiB", "latency": resolved["dram"]["latency"]});
+                (dram, json!("static"))
+            } else {
+                (json!({"capacity": "8MiB"}), json!("lru"))
+            };
+    }
+    toml::to_string(&isolated).map_err(Failure::host)
+}
+
+fn table(rows: &[Row]) -> String {
+    let heading = ["tier", "", "configured", "measured", "error", "range"];
+    let mut lines = vec![heading.map(String::from).to_vec()];
+    let mut below_limit = false;
+    for row in rows {
+        let error = row.configured.filter(|configured| *configured > 0.0);
+        let error = error.map(|configured| row.measured.median / configured - 1.0);
+        let unreached =
+            row.unit == Unit::BytesPerSecond && error.is_some_and(|error| error < -0.15);
+        below_limit |= unreached;
+        lines.push(vec![
+            match &*row.tier {
+                "" => "this host".to_owned(),
+                name => format!("{name} ({})", row.kind),
+            },
+            row.quantity.clone(),
+            (row.configured.map(|value| row.unit.show(value))).unwrap_or_default(),
+            row.unit.show(row.measured.median),
+            match error {
+                _ if unreached => "*".to_owned(),
+                Some(error) => format!("{:+.1}%", error * 100.0),
+                None => String::new(),
+            },
+            row.measured.range(|value| row.unit.show(value)),
+        ]);
+    }
+    let note =
+        "\n* Below the limit: one thread on this host, at the tier's latency, streams no faster.\n";
+    columns(&lines, 2) + if below_limit { note } else { "" }
+}
