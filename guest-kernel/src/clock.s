@@ -20,9 +20,13 @@
     rdtsc
     shl rdx, 32
     or rax, rdx
-    xor edx, edx
+    cmp rax, rcx
+    jae 2f
+    // The thread is back from a fault sooner than the VMM expected, so its time runs from now.
+    mov qword ptr gs:[.Lclock_anchor_tsc], rax
+    mov rcx, rax
+2:
     sub rax, rcx
-    cmovb rax, rdx
     mul qword ptr gs:[.Lclock_scale]
     shrd rax, rdx, 32
     add rax, qword ptr gs:[.Lclock_anchor_ns]

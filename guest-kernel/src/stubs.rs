@@ -7,8 +7,12 @@ pub const EXCEPTION_PORT: u16 = 0xe1;
 
 /// The offset in [`code`] at which `syscall` arrives.
 pub const SYSTEM_CALL: u64 = 0;
-/// The offsets of the stub that continues the program.
-pub const RESUME: std::ops::Range<u64> = 0x80..EXCEPTION;
+/// The offset of the stub that continues the program.
+pub const RESUME: u64 = 0xc0;
+/// The offset of the stub that times a load for the sampler before it does so.
+pub const PROBE: u64 = 0x40;
+/// The offsets of both.
+pub const RESUMING: std::ops::Range<u64> = PROBE..EXCEPTION;
 const EXCEPTION: u64 = 0x100;
 const VECTORS: u64 = 0x200;
 const VECTOR_BYTES: u64 = 16;
@@ -20,7 +24,12 @@ const VECTORS_WITH_ERROR_CODE: u32 = 0x6022_7d00;
 std::arch::global_asm!(
     include_str!("stubs.s"),
     system_call = const SYSTEM_CALL,
-    resume = const RESUME.start,
+    resume = const RESUME,
+    probe = const PROBE,
+    probe_warm_up = const thread_page::PROBE_WARM_UP,
+    probe_target = const thread_page::PROBE_TARGET,
+    probe_began = const thread_page::PROBE_BEGAN,
+    probe_ended = const thread_page::PROBE_ENDED,
     exception = const EXCEPTION,
     vectors = const VECTORS,
     vector_bytes = const VECTOR_BYTES,

@@ -18,8 +18,25 @@ tiervm_stubs:
     out {system_call_port}, al
     ud2
 
-// Runs in ring 3 with the program's flags in place, so nothing here may change them.
+// Times one load for the sampler, and goes on into the resume stub. Both run in ring 3 with the
+// program's flags in place, so nothing in them may change those.
+.org tiervm_stubs + {probe}
+    mov rax, qword ptr gs:[{probe_warm_up}]
+    mov al, byte ptr [rax]
+    mov rax, qword ptr gs:[{probe_target}]
+    lfence
+    rdtsc
+    lfence
+    mov dword ptr gs:[{probe_began}], eax
+    mov rax, qword ptr gs:[{probe_target}]
+    mov al, byte ptr [rax]
+    lfence
+    rdtsc
+    mov dword ptr gs:[{probe_ended}], eax
+    jmp .Ltiervm_resume
+
 .org tiervm_stubs + {resume}
+.Ltiervm_resume:
     rdtsc
     bswap edx
     bswap rdx

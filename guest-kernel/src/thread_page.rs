@@ -7,6 +7,11 @@
 pub(crate) const EXIT_TSC: u64 = 0;
 /// The time-stamp counter just after the guest was entered.
 pub(crate) const ENTRY_TSC: u64 = 8;
+/// The addresses that the probe loads, and the counter's low half around the second load.
+pub(crate) const PROBE_WARM_UP: u64 = 72;
+pub(crate) const PROBE_TARGET: u64 = 80;
+pub(crate) const PROBE_BEGAN: u64 = 88;
+pub(crate) const PROBE_ENDED: u64 = 92;
 
 /// The program's RAX and RDX, while a stub uses them to read the time-stamp counter.
 pub const RAX: u64 = 1024;

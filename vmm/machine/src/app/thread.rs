@@ -136,7 +136,8 @@ impl Thread {
                     self.deliver_signals(None)?;
                 }
                 Trap::Interrupted => {
-                    (self.clock).interrupted(&mut self.vcpu.fd, &self.process.space);
+                    let way = (self.clock).interrupted(&mut self.vcpu.fd, &self.process.space);
+                    self.vcpu.resume_after_sample(way);
                     if self.process.signals.claim(self.id)
                         && let Some(regs) = self.vcpu.interrupted_at()?
                     {

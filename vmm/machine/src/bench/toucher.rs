@@ -14,14 +14,16 @@ use crate::kvm::{self, failed_to};
 pub const MOST_RAM: u64 = 1 << 30;
 const CODE: u64 = MOST_RAM;
 const TABLES: u64 = CODE + PAGE_BYTES;
+/// Mapped, with no memory behind it: a write there leaves the guest.
+const NOWHERE: u64 = CODE + LARGE_PAGE;
 const LARGE_PAGE: u64 = 2 << 20;
 /// Present, writable, user, accessed and dirty; and the bit that makes a page large.
 const TABLE_FLAGS: u64 = 0x67;
 const LARGE: u64 = 0x80;
 
-/// `inc byte [rdi]; add rdi, 4096; dec rcx; jnz start; out 0, al`
+/// `inc byte [rdi]; add rdi, 4096; dec rcx; jnz start; mov [rsi], al`
 const LOOP: [u8; 16] = [
-    0xfe, 0x07, 0x48, 0x81, 0xc7, 0, 0x10, 0, 0, 0x48, 0xff, 0xc9, 0x75, 0xf2, 0xe6, 0,
+    0xfe, 0x07, 0x48, 0x81, 0xc7, 0, 0x10, 0, 0, 0x48, 0xff, 0xc9, 0x75, 0xf2, 0x88, 0x06,
 ];
 
 pub struct Toucher {
@@ -88,6 +90,7 @@ impl Toucher {
             rflags: long_mode::USER_FLAGS,
             rdi: pages.start.address(),
             rcx: pages.count.into(),
+            rsi: NOWHERE,
             ..Default::default()
         };
         (self.vcpu.set_regs(&registers)).map_err(failed_to("set registers"))?;
@@ -96,7 +99,7 @@ impl Toucher {
             let exit = self
                 .vcpu
                 .run()
-                .map(|exit| matches!(exit, VcpuExit::IoOut(..)));
+                .map(|exit| matches!(exit, VcpuExit::MmioWrite(..)));
             clock.iter_mut().for_each(|clock| clock.exited());
             match exit {
                 Ok(true) => return Ok(()),

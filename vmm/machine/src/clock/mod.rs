@@ -22,9 +22,9 @@ pub(crate) mod tsc;
 mod vm;
 mod wait;
 
-pub use crate::sampler::{AddressSpace, GuestProbe};
+pub use crate::sampler::AddressSpace;
 pub use page::ClockPage;
-pub use thread::{ThreadClock, Ticket};
+pub use thread::{Resume, ThreadClock, Ticket};
 pub use timekeeper::{Alarm, ClockKind, Timekeeper};
 pub use vm::{Breakdown, VmClock};
 pub use wait::{Wake, Waker};

@@ -3,9 +3,10 @@
 //! The guest may write anything here, so whatever is read back is held within known bounds.
 
 use std::ptr::NonNull;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
 
 use super::tsc::{self, Wall};
+use crate::sampler::GuestProbe;
 
 /// The layout that the guest kernel's `clock.s` expects.
 #[repr(C)]
@@ -19,6 +20,11 @@ struct Fields {
     last_ns: AtomicU64,
     entry_mask: AtomicU64,
     realtime_offset_ns: AtomicU64,
+    probe_warm_up: AtomicU64,
+    probe_target: AtomicU64,
+    /// The low halves of the counter before and after the probe's load.
+    probe_began: AtomicU32,
+    probe_ended: AtomicU32,
 }
 
 #[derive(Clone, Copy)]
@@ -80,6 +86,19 @@ impl ClockPage {
     /// When a stub last left the guest.
     pub(super) fn exited(&self) -> Wall {
         tsc::from_ticks(self.fields().exit_tsc.load(SeqCst))
+    }
+
+    pub(super) fn set_probe(&self, probe: GuestProbe) {
+        let page = self.fields();
+        page.probe_warm_up.store(probe.warm_up, SeqCst);
+        page.probe_target.store(probe.target, SeqCst);
+    }
+
+    /// The ticks that the guest's probe took, if it has made one since the last call.
+    pub(super) fn take_probe_ticks(&self) -> Option<u64> {
+        let page = self.fields();
+        let ended = page.probe_ended.swap(0, SeqCst);
+        (ended != 0).then(|| ended.wrapping_sub(page.probe_began.load(SeqCst)).into())
     }
 
     /// The latest time that the guest has read.

@@ -96,6 +96,16 @@ impl Drop for Ticket {
     }
 }
 
+/// How a thread must go on after a sample. Without a [`ClockPage`] it is always in place.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Resume {
+    InPlace,
+    /// Through the stub that stamps the moment of its return.
+    ThroughStub,
+    /// Through the stub that first times the load named in its clock page.
+    ThroughProbe,
+}
+
 /// What the host has counted for the calling thread.
 #[derive(Clone, Copy)]
 struct Usage {
@@ -324,13 +334,13 @@ impl ThreadClock {
     }
 
     /// Takes a sample, if it was the timer that interrupted the vCPU.
-    pub fn interrupted(&mut self, vcpu: &mut VcpuFd, space: &dyn AddressSpace) {
+    pub fn interrupted(&mut self, vcpu: &mut VcpuFd, space: &dyn AddressSpace) -> Resume {
         self.doorbell.kicked.store(false, SeqCst);
         let clock = self.clock.clone();
         let mut schedule = clock.time.schedule.lock();
         let is_due = |(lane, _): (&mut super::lane::Lane, _)| self.exited >= lane.timer_expires;
         if !schedule.get(self.lane).is_some_and(is_due) {
-            return;
+            return Resume::InPlace;
         }
         let registers = vcpu.sync_regs_mut().regs;
         let activity = Locked::unlocked(&mut schedule, || self.sampler.activity(&registers, space));
@@ -339,7 +349,7 @@ impl ThreadClock {
         let others = others.filter(|(_, lane)| lane.is_running());
         let slowest_other = others.map(|(_, lane)| lane.time).min();
         let Some((lane, vm)) = schedule.get(self.lane) else {
-            return;
+            return Resume::InPlace;
         };
         vm.breakdown.samples += 1;
         let late = self.exited - lane.timer_expires > LATE_SAMPLE;
@@ -351,7 +361,7 @@ impl ThreadClock {
             &vm.handlers,
         );
         let seen = match activity {
-            Activity::InKernel => return,
+            Activity::InKernel => return Resume::InPlace,
             _ if lane.was_in_pager_at(lane.timer_expires) => Seen::InPager,
             Activity::Faulting => Seen::Faulting,
             _ if late && lane.faults_since_entry > 0 => Seen::Descheduled,
@@ -359,7 +369,7 @@ impl ThreadClock {
         };
         vm.overhead.learn(window, seen);
         if seen != Seen::Working {
-            return;
+            return Resume::InPlace;
         }
         let work = std::mem::take(&mut lane.unsampled_work);
         if activity == Activity::Spinning
@@ -369,12 +379,20 @@ impl ThreadClock {
             let ahead = tsc::nanoseconds(lane.time - slowest);
             lane.backlog -= ahead.min(work).max(0);
         }
+        let page = lane.page;
+        lane.in_stub = page.is_some();
+        if let Some(ticks) = page.and_then(|page| page.take_probe_ticks()) {
+            self.sampler.note_guest_probe(ticks);
+        }
         let probe = (self.memory.uses_byte_tiers())
             .then(|| self.charge_byte_tiers(&mut schedule, &registers, space, tsc::duration(work)));
-        if space.resume_through_stub(vcpu, probe.flatten())
-            && let Some((lane, _)) = schedule.get(self.lane)
-        {
-            lane.in_stub = true;
+        match (page, probe.flatten()) {
+            (None, _) => Resume::InPlace,
+            (Some(_), None) => Resume::ThroughStub,
+            (Some(page), Some(probe)) => {
+                page.set_probe(probe);
+                Resume::ThroughProbe
+            }
         }
     }
 

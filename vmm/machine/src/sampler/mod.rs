@@ -23,7 +23,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use kvm_bindings::kvm_regs;
-use kvm_ioctls::VcpuFd;
 use rand::{SeedableRng, rngs::SmallRng};
 use tiervm_memory::Memory;
 use tiervm_units::{EmulatedInstant, PAGE_BYTES};
@@ -45,17 +44,6 @@ pub trait AddressSpace {
 
     /// False for an instruction in the app guest's kernel.
     fn is_program(&self, instruction: u64) -> bool;
-
-    /// Has the thread go on through a stub that stamps the moment of its return, and before that
-    /// makes the probe, if there is one. False if the guest has no such stub.
-    fn resume_through_stub(&self, _vcpu: &mut VcpuFd, _probe: Option<GuestProbe>) -> bool {
-        false
-    }
-
-    /// The counter ticks that the last probe's load took, once.
-    fn take_probe_ticks(&self) -> Option<u64> {
-        None
-    }
 }
 
 /// A load to be timed inside the guest, where it pays for the guest's own page walk.
@@ -120,6 +108,11 @@ impl Sampler {
         }
     }
 
+    /// Takes in the counter ticks that the last [`GuestProbe`] took.
+    pub fn note_guest_probe(&mut self, ticks: u64) {
+        self.misses.note_guest_probe(ticks);
+    }
+
     /// Charges `work`, which began at `start`, as if all of it had been like this sample.
     pub fn charge(
         &mut self,
@@ -130,9 +123,6 @@ impl Sampler {
     ) -> Charge {
         let mut view = View::new(&self.memory, space);
         let nanos = work.as_secs_f64() * 1e9;
-        if let Some(ticks) = space.take_probe_ticks() {
-            self.misses.note_guest_probe(ticks);
-        }
         let before = decode::instructions_before(&mut view, registers.rip);
         let suspect = decode::stalled_instruction(&mut view, registers.rip, &before);
         let trace = Trace::run(&mut view, Machine::from(registers), suspect.is_some());

@@ -15,7 +15,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use super::{Machine, SystemPage};
 use crate::app::Error;
 use crate::app::space::Protection;
-use crate::clock::{ClockPage, ThreadClock};
+use crate::clock::{ClockPage, Resume, ThreadClock};
 use crate::kvm::failed_to;
 
 mod ioctls {
@@ -73,6 +73,8 @@ pub struct Vcpu {
     pub fd: VcpuFd,
     page: SystemPage,
     page_address: u64,
+    /// The program's registers at the last probe, in case the probe faults.
+    probed_at: kvm_regs,
 }
 
 impl Vcpu {
@@ -91,6 +93,7 @@ impl Vcpu {
             fd,
             page,
             page_address,
+            probed_at: kvm_regs::default(),
         };
         vcpu.enter_long_mode(machine)?;
         vcpu.share_host_tsc();
@@ -181,7 +184,7 @@ impl Vcpu {
         Ok(Trap::SystemCall)
     }
 
-    fn exception(&self, regs: &mut kvm_regs) -> Result<Trap, Error> {
+    fn exception(&mut self, regs: &mut kvm_regs) -> Result<Trap, Error> {
         let [vector, error_code, rip, _, rflags, rsp] =
             [0, 1, 2, 3, 4, 5].map(|n| self.page.get(thread_page::EXCEPTION_FRAME + 8 * n));
         let mut address = 0;
@@ -190,6 +193,12 @@ impl Vcpu {
             sregs.gs.base = self.page_address;
             long_mode::return_to_ring_3(sregs);
         })?;
+        if (stubs::PROBE..stubs::RESUME).contains(&rip.wrapping_sub(STUBS)) {
+            // Another thread has unmapped what the sampler wanted timed.
+            let program = self.probed_at;
+            self.resume(&program);
+            return Ok(Trap::Interrupted);
+        }
         self.restore_saved(regs);
         (regs.rip, regs.rflags, regs.rsp) = (rip, rflags, rsp);
         Ok(Trap::Exception(Exception {
@@ -212,7 +221,7 @@ impl Vcpu {
         if exception.injected != 0 || exception.pending != 0 {
             return Ok(None);
         }
-        if stubs::RESUME.contains(&regs.rip.wrapping_sub(STUBS)) {
+        if stubs::RESUMING.contains(&regs.rip.wrapping_sub(STUBS)) {
             self.restore_saved(&mut regs);
             regs.rip = self.page.get(thread_page::RIP);
         } else if Self::is_stub(regs.rip) {
@@ -227,11 +236,23 @@ impl Vcpu {
         self.page.set(thread_page::RDX, regs.rdx);
         self.page.set(thread_page::RIP, regs.rip);
         self.fd.sync_regs_mut().regs = kvm_regs {
-            rip: STUBS + stubs::RESUME.start,
+            rip: STUBS + stubs::RESUME,
             rflags: regs.rflags & PROGRAM_FLAGS | USER_FLAGS,
             ..*regs
         };
         self.fd.set_sync_dirty_reg(SyncReg::Register);
+    }
+
+    /// Continues the program where a sample found it, in the way that the clock asks.
+    pub fn resume_after_sample(&mut self, way: Resume) {
+        let regs = self.fd.sync_regs_mut().regs;
+        if way != Resume::InPlace {
+            self.resume(&regs);
+        }
+        if way == Resume::ThroughProbe {
+            self.probed_at = regs;
+            self.fd.sync_regs_mut().regs.rip = STUBS + stubs::PROBE;
+        }
     }
 
     fn segments(&self) -> Result<kvm_sregs, Error> {
