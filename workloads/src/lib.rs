@@ -19,6 +19,7 @@ mod metrics;
 mod options;
 mod phases;
 mod stream;
+mod suites;
 mod threads;
 mod words;
 
@@ -28,6 +29,7 @@ use clap::{Parser, Subcommand};
 
 use crate::error::Error;
 use crate::metrics::Metrics;
+pub use crate::suites::SUITES;
 
 /// The built-in workloads.
 pub const NAMES: &[&str] = &[
@@ -87,6 +89,29 @@ impl Call {
             Workload::Files(options) => files::run(options, seed, metrics),
         }
     }
+}
+
+/// Checks a call without running it, and names the metric that says best how it performed.
+pub fn headline(name: &str, args: &[OsString]) -> Result<&'static str, String> {
+    let call = Call::read(name, args).map_err(|usage| {
+        let text = usage.to_string();
+        let cause = text
+            .lines()
+            .next()
+            .unwrap_or_default()
+            .trim_start_matches("error: ");
+        format!("{cause}; see `tiervm workload {name} --help`")
+    })?;
+    Ok(match call.workload {
+        Workload::Kv(options) => options.headline(),
+        Workload::Chase(_) => "ns_per_load",
+        Workload::Stream(options) => options.headline(),
+        Workload::Gups(_) => "updates_per_second",
+        Workload::Masim(_) => "accesses_per_second",
+        Workload::Batch(_) => "seconds_per_iteration",
+        Workload::Phases(_) => "touches_per_second",
+        Workload::Files(_) => "reads_per_second",
+    })
 }
 
 /// Runs a workload and returns its exit status: 1 when it failed, 2 for a wrong call.

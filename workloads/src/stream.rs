@@ -28,6 +28,16 @@ enum Mode {
     Both,
 }
 
+impl Options {
+    pub fn headline(&self) -> &'static str {
+        if self.mode == Mode::Write {
+            "write_bytes_per_second"
+        } else {
+            "read_bytes_per_second"
+        }
+    }
+}
+
 /// A cache line.
 type Line = [u64; 8];
 

@@ -1,1 +1,15 @@
 //! Suites, trace replay, the autotuner and reports.
+//!
+//! Everything here reads the files that `tiervm run` writes, and never touches a guest.
+
+#![deny(unsafe_code)]
+
+mod error;
+mod files;
+pub mod model;
+mod record;
+pub mod report;
+mod statistics;
+pub mod suite;
+
+pub use error::Error;

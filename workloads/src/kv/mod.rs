@@ -55,6 +55,14 @@ pub struct Options {
 }
 
 impl Options {
+    pub fn headline(&self) -> &'static str {
+        if self.load.is_empty() {
+            "ops_per_second"
+        } else {
+            "p99_us"
+        }
+    }
+
     fn steps(&self) -> Vec<Step> {
         if self.load.is_empty() {
             return vec![Step {

@@ -1,0 +1,51 @@
+//! `suite`, `report`, `replay` and `tune`.
+
+mod model;
+mod suite;
+
+use std::path::PathBuf;
+
+use tiervm_lab::Error;
+
+use crate::failure::{Failure, Outcome};
+use crate::output::tell;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Run a matrix of experiments, and write results.csv and a report
+    Suite(suite::Options),
+    /// Write DIR/report.html for a run or a suite
+    Report {
+        /// The --out folder of a run or a suite
+        #[arg(value_name = "DIR")]
+        folder: PathBuf,
+    },
+    /// Predict far memory and promotions from recorded histograms, for any K and S
+    Replay(model::Replay),
+    /// Find the K and S that give the most far memory within the promotion target
+    Tune(model::Tune),
+}
+
+pub fn run(command: Command) -> Outcome {
+    match command {
+        Command::Suite(options) => options.run(),
+        Command::Report { folder } => {
+            tell(format!(
+                "wrote {}",
+                tiervm_lab::report::write(&folder)?.display()
+            ));
+            Ok(0)
+        }
+        Command::Replay(options) => options.run(),
+        Command::Tune(options) => options.run(),
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Input(problem) => Self::usage(problem),
+            other => Self::host(other),
+        }
+    }
+}

@@ -1,0 +1,247 @@
+//! `tiervm suite`.
+
+use std::ffi::OsString;
+use std::num::NonZero;
+use std::path::{Path, PathBuf, absolute};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use tiervm_lab::report::write_suite;
+use tiervm_lab::suite::{Folder, Results, Runner, Setup, Shard, Suite};
+use tiervm_settings::{read_text, suggest};
+use tiervm_workloads::SUITES;
+
+use crate::failure::{Failure, Outcome};
+use crate::output::{columns, print, tell};
+use crate::profile::{DEFAULT_PROFILE, Draft, GuestKind};
+
+/// A run failed or is missing, or an expectation was missed.
+const MISSED: u8 = 1;
+const INTERRUPTED: u8 = 130;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// A shipped suite's name, or a suite file
+    #[arg(value_name = "NAME|FILE", required_unless_present = "list")]
+    suite: Option<PathBuf>,
+    /// The folder for the runs and the results; an unfinished one is resumed
+    #[arg(long, value_name = "DIR", required_unless_present_any = ["list", "show", "dry_run"])]
+    out: Option<PathBuf>,
+    /// List the shipped suites
+    #[arg(long, exclusive = true)]
+    list: bool,
+    /// Print the suite's file, to start your own from
+    #[arg(long, conflicts_with_all = ["out", "dry_run"])]
+    show: bool,
+    /// Check the suite, and print each run's command
+    #[arg(long)]
+    dry_run: bool,
+    /// Runs at a time, each on cores of its own [default: 1]
+    #[arg(long, short, value_name = "N", conflicts_with_all = ["slurm", "merge"])]
+    jobs: Option<NonZero<u8>>,
+    /// Let runs share cores or Slurm nodes, which disturbs their timing
+    #[arg(long)]
+    share_cores: bool,
+    /// Run again what failed before
+    #[arg(long)]
+    retry_failed: bool,
+    /// Carry out only the I-th of N equal parts
+    #[arg(long, value_name = "I/N", conflicts_with_all = ["slurm", "merge"])]
+    shard: Option<Shard>,
+    /// Run nothing; gather these shards' folders
+    #[arg(long, value_name = "DIR", num_args = 1.., conflicts_with = "slurm")]
+    merge: Vec<PathBuf>,
+    /// Submit the runs as a Slurm job array, and wait for them
+    #[arg(long)]
+    slurm: bool,
+    /// An option for sbatch, such as --sbatch=--partition=lab
+    #[arg(
+        long,
+        value_name = "OPTION",
+        requires = "slurm",
+        allow_hyphen_values = true
+    )]
+    sbatch: Vec<String>,
+    /// Leave results.csv and the report to whoever gathers the shards
+    #[arg(long, requires = "shard", hide = true)]
+    no_report: bool,
+}
+
+/// A suite's text, and where it came from.
+struct Source {
+    text: String,
+    title: String,
+    /// A shipped suite's name, or a file's absolute path.
+    address: OsString,
+}
+
+impl Options {
+    pub fn run(self) -> Outcome {
+        let Some(name) = &self.suite else {
+            return list();
+        };
+        let source = Source::find(name)?;
+        if self.show {
+            return print(&source.text);
+        }
+        let suite = Suite::parse(&source.title, &source.text)
+            .map_err(|problem| Failure::usage(format!("{}: {problem}", name.display())))?;
+        let out = self
+            .out
+            .as_ref()
+            .map(absolute)
+            .transpose()
+            .map_err(Failure::usage)?;
+        let shards = self
+            .merge
+            .iter()
+            .map(absolute)
+            .collect::<Result<Vec<_>, _>>()
+            .map_err(Failure::usage)?;
+        let program = std::env::current_exe().map_err(Failure::host)?;
+        // Paths in a suite file start from its own folder.
+        if let Some(home) = Path::new(&source.address)
+            .parent()
+            .filter(|home| home.is_dir() && !home.starts_with("/dev"))
+        {
+            std::env::set_current_dir(home).map_err(Failure::host)?;
+        }
+        let suite = suite.resolve(resolve_profile)?;
+        let Some(out) = out.filter(|_| !self.dry_run) else {
+            return print(&suite.commands());
+        };
+
+        let folder = Folder::prepare(&out, suite)?;
+        if self.retry_failed {
+            folder.forget_failures()?;
+        }
+        let stop = Arc::new(AtomicBool::new(false));
+        for signal in [SIGINT, SIGTERM, SIGHUP] {
+            signal_hook::flag::register(signal, stop.clone()).map_err(Failure::host)?;
+        }
+        let runner = Runner {
+            folder: &folder,
+            program: &program,
+            share_cores: self.share_cores,
+            stop: &stop,
+        };
+        if self.slurm {
+            runner.run_on_slurm(&source.address, &self.sbatch)?;
+        } else if shards.is_empty() {
+            runner.run_here(self.shard, self.jobs.map(|jobs| jobs.get().into()))?;
+        }
+        shards.iter().try_for_each(|shard| folder.merge(shard))?;
+
+        let passed = self.no_report || report(&folder, self.shard.is_none())?;
+        let passed = self.shard.map_or(passed, |shard| runner.succeeded(shard));
+        if stop.load(Ordering::Relaxed) {
+            tell("interrupted; the same command resumes");
+            return Ok(INTERRUPTED);
+        }
+        Ok(if passed { 0 } else { MISSED })
+    }
+}
+
+impl Source {
+    fn find(name: &Path) -> Result<Self, Failure> {
+        let typed = name.to_string_lossy();
+        if let Some(&(title, text)) = SUITES
+            .iter()
+            .find(|(shipped, _)| shipped.eq_ignore_ascii_case(&typed))
+        {
+            return Ok(Self {
+                text: text.into(),
+                title: title.into(),
+                address: title.into(),
+            });
+        }
+        if !name.exists() && !typed.contains(['/', '.']) {
+            let names: Vec<_> = SUITES.iter().map(|(name, _)| *name).collect();
+            return Err(Failure::usage(format!(
+                "there is no shipped suite or file named {typed:?}; {}",
+                suggest(&typed, &names)
+            )));
+        }
+        Ok(Self {
+            text: read_text(name)
+                .map_err(|error| Failure::usage(format!("cannot read {typed}: {error}")))?,
+            title: name
+                .file_stem()
+                .unwrap_or_default()
+                .to_string_lossy()
+                .into(),
+            address: absolute(name).map_err(Failure::usage)?.into(),
+        })
+    }
+}
+
+fn list() -> Outcome {
+    let row = |&(name, text): &(&str, &str)| {
+        Suite::parse(name, text).map(|suite| vec![name.into(), suite.title])
+    };
+    let rows: Result<Vec<_>, _> = SUITES.iter().map(row).collect();
+    print(&columns(&rows.map_err(Failure::host)?, 2))
+}
+
+fn resolve_profile(setup: &Setup) -> Result<String, String> {
+    let linux = setup.options.join("=").contains("--guest=linux");
+    let changes: Vec<_> = setup
+        .set
+        .iter()
+        .map(|(key, value)| format!("{key}={value}"))
+        .collect();
+    let draft = Draft::load(setup.profile.as_deref().unwrap_or(DEFAULT_PROFILE))
+        .and_then(|draft| draft.with(&changes));
+    let profile = draft.and_then(|draft| {
+        draft.resolve(if linux {
+            GuestKind::Linux
+        } else {
+            GuestKind::App
+        })
+    });
+    profile
+        .map(|profile| profile.to_toml())
+        .map_err(|error| error.to_string())
+}
+
+/// Writes the results, and says whether the suite passed. One shard cannot judge expectations.
+fn report(folder: &Folder, whole: bool) -> Result<bool, Failure> {
+    let (path, verdict) = write_suite(&Results::gather(folder))?;
+    for (held, line) in verdict.expectations.iter().filter(|_| whole) {
+        tell(format!(
+            "{} {line}",
+            if *held { "passed:" } else { "FAILED:" }
+        ));
+    }
+    let (runs, failed, missing) = (verdict.runs, verdict.failed, verdict.missing);
+    tell(format!(
+        "{} of {runs} runs ok, {failed} failed, {missing} not run",
+        runs - failed - missing
+    ));
+    if failed > 0 {
+        tell("each run's folder has its stderr.txt; --retry-failed runs the failed ones again");
+    }
+    tell(format!(
+        "wrote {} and results.csv beside it",
+        path.display()
+    ));
+    Ok(verdict.passed())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_cell_of_every_shipped_suite_is_sound() {
+        for (name, text) in SUITES {
+            let suite =
+                Suite::parse(name, text).unwrap_or_else(|problem| panic!("{name}: {problem}"));
+            assert_ne!(suite.title, *name);
+            suite
+                .resolve(resolve_profile)
+                .unwrap_or_else(|problem| panic!("{name}: {problem}"));
+        }
+    }
+}

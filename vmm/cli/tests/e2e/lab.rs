@@ -1,1 +1,0 @@
-//! Suites, reports, replay and tuning.

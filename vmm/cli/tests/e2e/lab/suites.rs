@@ -1,0 +1,210 @@
+//! `tiervm suite`: rows, verdicts, resuming, shards and Slurm.
+
+use std::fs;
+use std::path::Path;
+
+use rustix::process::Signal;
+use serde_json::Value;
+
+use super::read;
+use crate::common::{Call, Finished, TIERVM, tiervm, wait_for};
+
+/// Each run reports a figure that follows from its cell and seed alone.
+const SUITE: &str = r#"
+format = 1
+command = ["perl", "-e", "open F, '>', $ENV{TIERVM_METRICS}; print F 'score ', {n} * 10 + {seed}, $/"]
+metric = "score"
+repeat = 2
+baseline = { n = 1 }
+[matrix]
+n = [1, 2]
+"#;
+
+fn suite(text: &str, words: &str) -> Call {
+    tiervm("suite suite.toml --out out")
+        .words(words)
+        .file("suite.toml", text)
+}
+
+/// These columns of results.csv, as pandas reads them.
+fn rows(folder: &Path, columns: &str) -> Value {
+    let script = "import pandas, sys; print(pandas.read_csv(sys.argv[1])[sys.argv[2:]].to_json(orient='values', double_precision=3))";
+    let python = Call::of("/usr/bin/python3")
+        .args(["-c", script])
+        .arg(folder.join("results.csv"));
+    serde_json::from_str(&python.words(columns).succeeds().stdout).unwrap()
+}
+
+#[track_caller]
+fn assert_whole(finished: &Finished) {
+    let found = rows(
+        &finished.path("out"),
+        "n repeat baseline status score slowdown",
+    );
+    let expected = serde_json::json!([
+        [1, 1, true, "ok", 11, 0.0],
+        [1, 2, true, "ok", 12, 0.0],
+        [2, 1, false, "ok", 21, 0.909],
+        [2, 2, false, "ok", 22, 0.833]
+    ]);
+    assert_eq!(found, expected);
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn expectations_set_the_exit_status_and_need_no_new_runs() {
+    let first = suite(&format!("expect = [\"slowdown < 90%\"]{SUITE}"), "").succeeds();
+    assert_whole(&first);
+    let stricter = tiervm("suite suite.toml --out").arg(first.path("out"));
+    let second = stricter.file(
+        "suite.toml",
+        format!("expect = [\"slowdown < 5%\", \"scor > 1\"]{SUITE}"),
+    );
+    let second = second
+        .finish()
+        .exited(1)
+        .said("first 87.1% with n = 2")
+        .said("`score`");
+    assert!(!second.stderr.contains("[1/"), "{}", second.stderr);
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn failed_cells_are_recorded_and_the_rest_go_on() {
+    let text = r#"timeout = "20s"
+        [matrix]
+        program = [
+            { name = "=1+1", command = ["/bin/false"] },
+            { name = "absent", command = ["./absent"] },
+            { name = "slow", command = ["/bin/sleep", "100"], options = ["--timeout=300ms"] },
+            { name = "<b>\"good\",", command = ["/bin/true"] },
+        ]"#;
+    let finished = suite(text, "")
+        .finish()
+        .exited(1)
+        .said("1 of 4 runs ok, 3 failed");
+    let expected = serde_json::json!([
+        ["'=1+1", "failed"],
+        ["absent", "failed"],
+        ["slow", "timeout"],
+        ["<b>\"good\",", "ok"]
+    ]);
+    assert_eq!(rows(&finished.path("out"), "program status"), expected);
+    let page = read(finished.path("out/report.html"));
+    assert!(page.contains("./absent") && !page.contains("<b>\"good"));
+
+    let again = |words| {
+        tiervm("suite")
+            .arg(finished.path("suite.toml"))
+            .arg("--out")
+            .arg(finished.path("out"))
+            .words(words)
+    };
+    fs::copy("/bin/true", finished.path("absent")).unwrap();
+    again("").finish().exited(1).said("1 of 4 runs ok");
+    again("--retry-failed")
+        .finish()
+        .exited(1)
+        .said("2 of 4 runs ok");
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn a_killed_suite_resumes_without_repeating_or_losing_a_run() {
+    // The third run waits for a file, so the kill finds it under way.
+    let text = SUITE.replace(
+        "open F",
+        "select undef, undef, undef, 0.02 until {n}{seed} != 12 || -e 'go'; open F",
+    );
+    for (signal, status) in [(Signal::KILL, -9), (Signal::INT, 130)] {
+        let running = suite(&text, "").spawn();
+        wait_for("the third run", || {
+            running
+                .path("out/cell001-2/start.json")
+                .exists()
+                .then_some(())
+        });
+        running.signal(signal);
+        let killed = running.finish().exited(status);
+        let done = || {
+            ["cell001-1", "cell002-1"]
+                .map(|run| read(killed.path("out").join(run).join("summary.json")))
+        };
+        let before = done();
+        wait_for("the run to end with its suite", || {
+            killed
+                .path("out/cell001-2/summary.json")
+                .exists()
+                .then_some(())
+        });
+
+        fs::write(killed.path("go"), "").unwrap();
+        tiervm("suite")
+            .arg(killed.path("suite.toml"))
+            .arg("--out")
+            .arg(killed.path("out"))
+            .succeeds()
+            .said("[2/2]");
+        assert_eq!(done(), before);
+        assert_whole(&killed);
+    }
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn shards_merge_into_the_same_rows() {
+    let shards = ["1/3", "2/3", "3/3"].map(|shard| suite(SUITE, "--shard").arg(shard).succeeds());
+    let merge =
+        |count| suite(SUITE, "--merge").args(shards[..count].iter().map(|shard| shard.path("out")));
+    merge(2).finish().exited(1).said("1 not run");
+    assert_whole(&merge(3).succeeds());
+    let other = suite(&SUITE.replace("[1, 2]", "[1, 3]"), "--merge").arg(shards[0].path("out"));
+    other.finish().exited(2).said("other cells");
+}
+
+#[test]
+#[ignore = "needs KVM, root and Slurm"]
+fn slurm_gives_the_same_rows() {
+    let cluster = Call::of("unshare")
+        .words("--net --pid --fork --kill-child --mount-proc sh slurm.sh")
+        .arg(TIERVM);
+    let call = cluster.words("suite suite.toml --out out --slurm --sbatch=--time=5");
+    let finished = call
+        .file("slurm.sh", include_str!("slurm.sh"))
+        .file("suite.toml", SUITE)
+        .succeeds();
+    assert_whole(&finished.said("with 4 task(s)"));
+}
+
+#[test]
+fn a_bad_cell_stops_the_suite_before_any_run() {
+    for (line, message) in [
+        ("\"dram.capasity\" = [\"1GiB\"]", "capacity"),
+        ("\"dram.latency\" = [\"100ns\", 120]", "no unit"),
+        ("profile = [\"cxl\", \"clx\"]", "profile = clx"),
+        ("\"--sise\" = [\"1MiB\"]", "--sise"),
+    ] {
+        let finished = suite(&format!("workload = \"kv\"\n[matrix]\n{line}"), "")
+            .finish()
+            .exited(2);
+        assert!(!finished.said(message).path("out").exists());
+    }
+    tiervm("suite quik --out out")
+        .finish()
+        .exited(2)
+        .said("quick");
+    suite(SUITE, "--jobs 255")
+        .finish()
+        .exited(2)
+        .said("--share-cores");
+    suite(SUITE, "--slurm")
+        .env("PATH", "/nowhere")
+        .finish()
+        .exited(125)
+        .said("login node");
+    suite(SUITE, "")
+        .file("out/results.csv", "mine")
+        .finish()
+        .exited(2)
+        .said("other results");
+}

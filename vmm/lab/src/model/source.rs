@@ -1,0 +1,333 @@
+//! Finds timelines and reads them as traces.
+
+use std::collections::BTreeMap;
+use std::num::NonZero;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+use std::{panic, thread};
+
+use serde::Deserialize;
+use serde_json::Value;
+use tiervm_policies::google::Parameters;
+use tiervm_settings::{Settings, parse_duration};
+use tiervm_units::PAGE_BYTES;
+
+use super::synthetic;
+use super::trace::Trace;
+use crate::record::{self, TIMELINE, entries, items, number};
+use crate::{Error, files};
+
+/// A run in a suite in a folder of suites lies this deep.
+const DEPTH_LIMIT: usize = 4;
+/// More pages than any machine has; sums of such counts cannot overflow.
+const COUNT_LIMIT: u64 = 1 << 36;
+
+/// Where some traces come from.
+pub enum Source {
+    /// A timeline, with a trace for each VM in it.
+    File(PathBuf),
+    /// A made-up job's week, from a seed.
+    Synthetic(u64),
+}
+
+#[derive(Deserialize)]
+struct Line {
+    seconds: f64,
+    #[serde(default)]
+    vm: String,
+    working_set_bytes: u64,
+    age_histogram: Vec<u64>,
+    promotion_histogram: Vec<u64>,
+    scans: Option<u32>,
+    #[serde(default)]
+    tiers: BTreeMap<String, TierLine>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct TierLine {
+    pages: u32,
+    demotions: f64,
+    refusals: f64,
+}
+
+/// A trace being read.
+struct Reading {
+    trace: Trace,
+    scale: f64,
+    seconds: f64,
+    scans: u32,
+    incompressible_is_known: bool,
+}
+
+impl Source {
+    /// The given files, and every `*.jsonl` in the given folders and those below them.
+    pub fn find(paths: &[PathBuf]) -> Result<Vec<Self>, Error> {
+        let mut sources = Vec::new();
+        for path in paths {
+            let before = sources.len();
+            if path.is_dir() {
+                walk(path, DEPTH_LIMIT, &mut sources)?
+            } else {
+                sources.push(Self::File(path.clone()))
+            }
+            if sources.len() == before {
+                return Err(Error::in_file(
+                    path,
+                    "it holds no timeline; record one with `tiervm run --out DIR`",
+                ));
+            }
+        }
+        Ok(sources)
+    }
+
+    pub(super) fn read(&self) -> Result<Vec<Trace>, Error> {
+        let path = match self {
+            Self::Synthetic(seed) => return Ok(vec![synthetic::job(*seed, synthetic::WEEK)]),
+            Self::File(path) if !path.exists() => {
+                return Err(Error::in_file(path, "there is no such file or folder"));
+            }
+            Self::File(path) => path,
+        };
+        let beside = path.parent().filter(|_| path.ends_with(TIMELINE));
+        let summary = beside
+            .map(record::summary_or_start)
+            .transpose()?
+            .flatten()
+            .unwrap_or_default();
+        let mut readings = BTreeMap::new();
+        record::read_timeline(path, |line: Line| match readings.get_mut(&line.vm) {
+            Some(reading) => Reading::add(reading, &line),
+            None => readings
+                .entry(line.vm.clone())
+                .or_insert(Reading::new(&summary, &line.vm)?)
+                .add(&line),
+        })?;
+        Ok(readings
+            .into_values()
+            .map(|reading| reading.trace)
+            .filter(|trace| !trace.records.is_empty())
+            .collect())
+    }
+}
+
+fn walk(folder: &Path, depth: usize, sources: &mut Vec<Source>) -> Result<(), Error> {
+    for path in files::entries(folder)? {
+        if path
+            .extension()
+            .is_some_and(|extension| extension == "jsonl")
+        {
+            sources.push(Source::File(path));
+        } else if depth > 0 && path.is_dir() {
+            walk(&path, depth - 1, sources)?;
+        }
+    }
+    Ok(())
+}
+
+impl Reading {
+    fn new(summary: &Value, vm: &str) -> Result<Self, String> {
+        let own = items(&summary["vms"])
+            .iter()
+            .find(|other| other["name"] == vm)
+            .map(|vm| &vm["profile"]);
+        let profile = own
+            .filter(|own| own.is_object())
+            .unwrap_or(&summary["profile"]);
+        let google = Some(&profile["policy"])
+            .filter(|policy| policy["kind"] == "google")
+            .unwrap_or(&Value::Null);
+        let keys = entries(google).map(|(key, value)| {
+            (
+                key.clone(),
+                tiervm_settings::Value::Text(record::text(value)),
+            )
+        });
+        let mut trace = Trace::default();
+        trace.parameters =
+            Parameters::read(&mut Settings::new(keys)).map_err(|error| error.to_string())?;
+        trace.agent_period = google["period"]
+            .as_str()
+            .and_then(|text| parse_duration(text).ok())
+            .unwrap_or(Duration::from_secs(60));
+        let scale = number(profile, "time/scale").unwrap_or(1.0);
+        Ok(Self {
+            trace,
+            scale,
+            seconds: 0.0,
+            scans: 0,
+            incompressible_is_known: false,
+        })
+    }
+
+    fn add(&mut self, line: &Line) -> Result<(), String> {
+        let histograms = [&line.age_histogram, &line.promotion_histogram];
+        if histograms
+            .iter()
+            .any(|counts| counts.len() > 256 || counts.iter().any(|&count| count > COUNT_LIMIT))
+        {
+            return Err("a histogram has at most 256 counts of pages, each below 2^36".into());
+        }
+        let scans = line.scans.unwrap_or(self.scans.saturating_add(1));
+        if scans == self.scans {
+            return Ok(());
+        }
+        let covers = Duration::try_from_secs_f64((line.seconds - self.seconds) * self.scale)
+            .ok()
+            .filter(|time| !time.is_zero());
+        let covers = covers
+            .ok_or("`seconds` must start above zero and rise; give each job its own `vm` name")?;
+        let aged = scans
+            .checked_sub(self.scans)
+            .ok_or("`scans` must not fall")?;
+        (self.seconds, self.scans) = (line.seconds, scans);
+        let working_set_pages = (line.working_set_bytes / PAGE_BYTES).min(COUNT_LIMIT);
+        self.trace.push(
+            covers,
+            aged,
+            working_set_pages,
+            &line.age_histogram,
+            &line.promotion_histogram,
+        );
+        self.trace.recorded_far_pages += line
+            .tiers
+            .values()
+            .map(|tier| u64::from(tier.pages))
+            .sum::<u64>();
+
+        // Only the first pages offered are a fair sample: later, known refusals are not tried again.
+        let (taken, refused) = line.tiers.values().fold((0.0, 0.0), |sums, tier| {
+            (sums.0 + tier.demotions, sums.1 + tier.refusals)
+        });
+        if !self.incompressible_is_known && line.tiers.len() == 1 && taken + refused > 0.0 {
+            self.trace.incompressible = (refused / (taken + refused)).clamp(0.0, 1.0);
+            self.incompressible_is_known =
+                taken + refused >= line.age_histogram.iter().sum::<u64>() as f64 / 10.0;
+        }
+        Ok(())
+    }
+}
+
+/// Reads all the traces into memory, in the order of their sources.
+pub fn load(sources: &[Source]) -> Result<Vec<Trace>, Error> {
+    let parts = in_parallel(sources, Vec::new, |loaded, index, source| {
+        source.read().map(|traces| loaded.push((index, traces)))
+    })?;
+    let mut loaded: Vec<_> = parts.into_iter().flatten().collect();
+    loaded.sort_by_key(|(index, _)| *index);
+    let traces: Vec<_> = loaded.into_iter().flat_map(|(_, traces)| traces).collect();
+    if traces.is_empty() {
+        Err(no_records())
+    } else {
+        Ok(traces)
+    }
+}
+
+pub(super) fn no_records() -> Error {
+    Error::Input("the timelines hold no scan; record for longer, or raise time.scale".into())
+}
+
+/// Folds the items on every core, and returns each core's result.
+pub(super) fn in_parallel<T: Sync, S: Send, E: Send>(
+    items: &[T],
+    start: impl Fn() -> S + Sync,
+    step: impl Fn(&mut S, usize, &T) -> Result<(), E> + Sync,
+) -> Result<Vec<S>, E> {
+    let next = AtomicUsize::new(0);
+    let work = || {
+        let mut state = start();
+        loop {
+            let index = next.fetch_add(1, Relaxed);
+            let Some(item) = items.get(index) else {
+                return Ok(state);
+            };
+            step(&mut state, index, item).inspect_err(|_| next.store(items.len(), Relaxed))?;
+        }
+    };
+    thread::scope(|scope| {
+        let cores = thread::available_parallelism().map_or(1, NonZero::get);
+        let workers: Vec<_> = (0..cores.min(items.len()))
+            .map(|_| scope.spawn(work))
+            .collect();
+        workers
+            .into_iter()
+            .map(|worker| {
+                worker
+                    .join()
+                    .unwrap_or_else(|cause| panic::resume_unwind(cause))
+            })
+            .collect()
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::SmallRng;
+    use rand::{Rng, SeedableRng};
+
+    use super::*;
+    use crate::model::{Setting, replay};
+
+    const LINES: &str = r#"{"seconds": 300 , "vm": "a", "scans": 2 , "working_set_bytes": 40960 , "age_histogram": [ 10 , 0 , 90 ], "promotion_histogram": []}
+{"seconds": 300 , "vm": "b", "working_set_bytes": 4096 , "age_histogram": [ 1 ], "promotion_histogram": []}
+{"seconds": 600 , "vm": "a", "scans": 5 , "working_set_bytes": 40960 , "age_histogram": [ 10 , 90 ], "promotion_histogram": [ 0 , 3 ], "tiers": {"far": {"pages": 60 , "demotions": 60 , "refusals": 30 }}}
+"#;
+
+    fn source(folder: &Path, text: &str) -> Vec<Source> {
+        std::fs::write(folder.join("jobs.jsonl"), text).unwrap();
+        Source::find(&[folder.into()]).unwrap()
+    }
+
+    #[test]
+    fn each_vm_is_a_trace() {
+        let folder = tempfile::tempdir().unwrap();
+        let traces = load(&source(folder.path(), LINES)).unwrap();
+        assert_eq!((traces.len(), traces[0].incompressible), (2, 1.0 / 3.0));
+        assert_eq!(
+            (
+                traces[0].records[1].scans,
+                traces[0].records[1].covers.as_secs()
+            ),
+            (3, 300)
+        );
+        let error = load(&source(folder.path(), &LINES.replace("600", "200")))
+            .err()
+            .unwrap();
+        assert!(
+            error.to_string().contains("line 3: `seconds` must"),
+            "{error}"
+        );
+    }
+
+    #[test]
+    fn damaged_timelines_give_an_error_or_finite_figures() {
+        let (folder, mut random) = (tempfile::tempdir().unwrap(), SmallRng::seed_from_u64(1));
+        let pieces = [
+            "0",
+            "-1",
+            "1e18",
+            "1e-30",
+            "18446744073709551615",
+            "4294967295",
+            "null",
+            "",
+        ];
+        for _ in 0..1000 {
+            let mut words: Vec<_> = LINES.split(' ').collect();
+            let numbers: Vec<_> = (0..words.len())
+                .filter(|&at| words[at].parse::<u32>().is_ok())
+                .collect();
+            for _ in 0..2 {
+                words[numbers[random.random_range(0..numbers.len())]] =
+                    pieces[random.random_range(0..pieces.len())];
+            }
+            if let Ok(outcomes) = replay(
+                &source(folder.path(), &words.join(" ")),
+                &[Setting::default()],
+            ) {
+                assert!(outcomes[0].coverage <= 1.0 && outcomes[0].promotion_rate_p98.is_finite());
+            }
+        }
+    }
+}

@@ -1,0 +1,289 @@
+//! The report of a suite.
+
+use std::path::PathBuf;
+
+use serde_json::Value;
+use tiervm_settings::suggest;
+
+use super::fleet::Fleet;
+use super::page::{self, Page, Table, Tone};
+use super::suite_charts::{charts, default_plots, display_unit, with_unit};
+use crate::Error;
+use crate::record::{number, text};
+use crate::statistics::{Estimate, round};
+use crate::suite::{Results, Row, Verdict, quantity};
+
+/// Further warnings and failures are counted, and left to the runs' folders and results.csv.
+const LISTED: usize = 8;
+
+/// Writes results.csv and the report, and returns the report's path with the suite's verdict.
+pub fn write_suite(results: &Results) -> Result<(PathBuf, Verdict), Error> {
+    results.write_csv()?;
+    let (suite, verdict) = (results.suite(), results.verdict());
+    let fleet = (suite.fleet && verdict.failed + verdict.missing == 0)
+        .then(|| Fleet::study(&results.folder.path))
+        .transpose()?;
+    let mut page = Page::new(&suite.title);
+    page.paragraph(&suite.description);
+    notices(&mut page, results, &verdict);
+    facts(&mut page, results);
+
+    page.heading("Plots");
+    let caption = match suite.repeat {
+        1 => "One run a point; set `repeat` for confidence intervals.".into(),
+        repeat => format!("Means of {repeat} runs, with 95% confidence intervals."),
+    };
+    if let Some(fleet) = &fleet {
+        fleet.add_plots(&mut page);
+    }
+    let asked = !suite.plots.is_empty() || suite.fleet;
+    for plot in if asked {
+        suite.plots.clone()
+    } else {
+        default_plots(suite)
+    } {
+        let charts = charts(results, &plot);
+        if charts.is_empty() && asked {
+            let remedy = suggest(&plot.y, &results.columns());
+            page.notice(
+                Tone::Warning,
+                &format!("no run has the column \"{}\" to plot; {remedy}", plot.y),
+            );
+        }
+        charts
+            .into_iter()
+            .for_each(|chart| page.plot(&chart.title.clone(), chart.draw(), &caption));
+    }
+
+    comparisons(&mut page, results, fleet.as_ref());
+    if !suite.notes.is_empty() {
+        page.heading("Notes");
+        suite.notes.iter().for_each(|note| page.paragraph(note));
+    }
+    page.heading("Cells");
+    if let Some(fleet) = &fleet {
+        fleet.add_table(&mut page);
+    }
+    page.table(&cells(results));
+    Ok((page.save(&results.folder.path)?, verdict))
+}
+
+fn notices(page: &mut Page, results: &Results, verdict: &Verdict) {
+    if verdict.missing > 0 {
+        page.notice(
+            Tone::Warning,
+            &format!(
+                "{} of {} runs have not been carried out.",
+                verdict.missing, verdict.runs
+            ),
+        );
+    }
+    let failures = results
+        .rows
+        .iter()
+        .filter(|row| !row.succeeded() && row.status != "missing");
+    let failure = |row: &Row| {
+        format!(
+            "{} with {}: {}",
+            row.run.name(),
+            results.suite().cells[row.run.cell].describe(),
+            row.outcome()
+        )
+    };
+    list(page, Tone::Bad, failures.map(failure).collect());
+    for (held, line) in &verdict.expectations {
+        page.notice(if *held { Tone::Good } else { Tone::Bad }, line);
+    }
+
+    // Warnings that differ only in their numbers are one warning.
+    let mut kinds: Vec<(String, String, usize)> = Vec::new();
+    for warning in results
+        .rows
+        .iter()
+        .flat_map(|row| page::warnings(&row.context))
+    {
+        let kind = warning.replace(|c: char| c.is_ascii_digit() || c == '.', "");
+        match kinds.iter_mut().find(|(known, ..)| *known == kind) {
+            Some((_, _, count)) => *count += 1,
+            None => kinds.push((kind, warning, 1)),
+        }
+    }
+    list(
+        page,
+        Tone::Warning,
+        kinds
+            .into_iter()
+            .map(|(_, first, count)| format!("{first} (in {count} of {} runs)", verdict.runs))
+            .collect(),
+    );
+}
+
+fn list(page: &mut Page, tone: Tone, lines: Vec<String>) {
+    lines
+        .iter()
+        .take(LISTED)
+        .for_each(|line| page.notice(tone, line));
+    if lines.len() > LISTED {
+        page.notice(
+            tone,
+            &format!(
+                "{} more; see each run's summary.json.",
+                lines.len() - LISTED
+            ),
+        );
+    }
+}
+
+fn facts(page: &mut Page, results: &Results) {
+    let distinct = |key: &str, show: fn(&Value) -> String| {
+        let mut seen: Vec<String> = results
+            .rows
+            .iter()
+            .map(|row| show(&row.context[key]))
+            .filter(|text| !text.is_empty())
+            .collect();
+        seen.sort();
+        seen.dedup();
+        seen
+    };
+    let (suite, hosts) = (results.suite(), distinct("host", page::describe_host));
+    if hosts.len() > 1 {
+        page.notice(
+            Tone::Warning,
+            "the runs were made on hosts that differ, so their own work took different times.",
+        );
+    }
+    let wall: f64 = results
+        .rows
+        .iter()
+        .filter_map(|row| number(&row.context, "wall_seconds"))
+        .sum();
+    page.facts(&[
+        ("Host", hosts.join("; ")),
+        ("Clock", distinct("clock", page::describe_clock).join("; ")),
+        ("Tracker", distinct("tracker", text).join("; ")),
+        (
+            "Runs",
+            format!(
+                "{} cell(s) × {} repeat(s), from seed {}; {} s of wall time, summed",
+                suite.cells.len(),
+                suite.repeat,
+                suite.seed,
+                round(wall)
+            ),
+        ),
+        ("Version", distinct("version", text).join("; ")),
+    ]);
+}
+
+fn comparisons(page: &mut Page, results: &Results, fleet: Option<&Fleet>) {
+    let sections = [
+        (
+            false,
+            "Outcomes beside the reference",
+            "None of these reference figures went into the model.",
+        ),
+        (
+            true,
+            "Inputs",
+            "These figures went into the model. Agreement shows that the emulator delivers what it was given, and nothing more.",
+        ),
+    ];
+    for (input, heading, explanation) in sections {
+        let mut rows = Vec::new();
+        for comparison in results
+            .suite()
+            .comparisons
+            .iter()
+            .filter(|comparison| comparison.input == input)
+        {
+            let of_fleet = fleet.and_then(|fleet| fleet.figure(&comparison.column));
+            let own = of_fleet
+                .map(|mean| Estimate { mean, margin: None })
+                .or_else(|| results.measure(comparison));
+            let unit = comparison.unit.as_str();
+            let (factor, unit) = if comparison.reference.ends_with('%') || unit == "%" {
+                (100.0, "%")
+            } else {
+                (1.0, unit)
+            };
+            let reference = quantity(
+                comparison
+                    .reference
+                    .trim_end_matches(|c| unit != "%" && unit.contains(c)),
+            );
+            let difference = own
+                .zip(reference)
+                .map(|(own, reference)| own.mean / reference - 1.0)
+                .filter(|share| share.is_finite());
+            rows.push(vec![
+                comparison.what.clone(),
+                comparison.reference.clone(),
+                own.map_or("no figure".into(), |own| own.scaled(factor).show(unit)),
+                difference.map_or("–".into(), |share| format!("{:+.0}%", share * 100.0)),
+            ]);
+        }
+        if !rows.is_empty() {
+            page.heading(heading);
+            page.paragraph(explanation);
+            page.table(&Table::new(
+                &["Figure", "Reference", "This suite", "Relative difference"],
+                1,
+                rows,
+            ));
+        }
+    }
+}
+
+/// Each cell's means of the columns that the suite shows an interest in.
+fn cells(results: &Results) -> Table {
+    let suite = results.suite();
+    let metrics = suite.cells.iter().map(|cell| cell.setup.metric.as_str());
+    let plotted = suite.plots.iter().map(|plot| plot.y.as_str());
+    let expected = suite
+        .expectations
+        .iter()
+        .map(|expectation| expectation.condition.column.as_str());
+    let (mut columns, known) = (Vec::new(), results.columns());
+    for column in metrics
+        .chain(["slowdown"])
+        .chain(plotted)
+        .chain(expected)
+        .chain(["measured.usage.saved_share"])
+    {
+        if known.contains(&column) && !columns.contains(&column) {
+            columns.push(column);
+        }
+    }
+    let row = |(index, cell): (usize, &crate::suite::Cell)| {
+        let labels = suite
+            .axes
+            .iter()
+            .map(|axis| cell.label(&axis.name).unwrap_or("(baseline)").to_owned());
+        let good = results.rows_of(index).filter(|row| row.succeeded()).count();
+        let figure = |column: &&str| {
+            results
+                .estimate(index, column)
+                .map_or("–".into(), |estimate| {
+                    estimate.scaled(display_unit(column).0).show("")
+                })
+        };
+        [(index + 1).to_string()]
+            .into_iter()
+            .chain(labels)
+            .chain([good.to_string()])
+            .chain(columns.iter().map(figure))
+            .collect()
+    };
+    let axes = suite.axes.iter().map(|axis| axis.name.clone());
+    Table {
+        head: ["Cell".into()]
+            .into_iter()
+            .chain(axes)
+            .chain(["Good runs".into()])
+            .chain(columns.iter().map(|column| with_unit(column)))
+            .collect(),
+        numbers_from: suite.axes.len() + 1,
+        rows: suite.cells.iter().enumerate().map(row).collect(),
+    }
+}

@@ -1,0 +1,126 @@
+//! Bounds on a column, such as `slowdown < 5%`, and the numbers in labels.
+
+use serde::{Deserialize, Serialize};
+use tiervm_settings::{parse_bandwidth, parse_duration, parse_percent, parse_size};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Condition {
+    /// As the user wrote it.
+    pub text: String,
+    pub column: String,
+    below: bool,
+    or_equal: bool,
+    bound: f64,
+}
+
+/// Each with whether it means "below" and whether equality passes; longer spellings come first.
+const OPERATORS: [(&str, bool, bool); 10] = [
+    ("<=", true, true),
+    (">=", false, true),
+    ("≤", true, true),
+    ("≥", false, true),
+    ("<", true, false),
+    (">", false, false),
+    (" under ", true, false),
+    (" over ", false, false),
+    (" at most ", true, true),
+    (" at least ", false, true),
+];
+
+impl Condition {
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let lower = text.to_ascii_lowercase();
+        let (at, (operator, below, or_equal)) = OPERATORS
+            .into_iter()
+            .find_map(|operator| Some((lower.find(operator.0).filter(|&at| at > 0)?, operator)))
+            .ok_or_else(|| format!("`{text}` is no condition; write one like \"slowdown < 5%\""))?;
+        let (column, bound) = (text[..at].trim(), text[at + operator.len()..].trim());
+        let value = quantity(bound).ok_or_else(|| format!("`{bound}` is no number"))?;
+        let bound = match parse_duration(bound) {
+            // A capital M is a million here, never a minute.
+            Ok(time) if !time.is_zero() && !bound.ends_with('M') => value * units_a_second(column).ok_or_else(|| {
+                format!(
+                    "the name `{column}` shows no unit of time; give the bound as a plain number"
+                )
+            })?,
+            _ => value,
+        };
+        Ok(Self {
+            text: text.trim().into(),
+            column: column.into(),
+            below,
+            or_equal,
+            bound,
+        })
+    }
+
+    pub fn holds(&self, value: f64) -> bool {
+        if value == self.bound {
+            self.or_equal
+        } else {
+            (value < self.bound) == self.below
+        }
+    }
+}
+
+fn units_a_second(column: &str) -> Option<f64> {
+    column.split(['_', '.']).find_map(|word| match word {
+        "seconds" => Some(1.0),
+        "ms" => Some(1e3),
+        "us" => Some(1e6),
+        "ns" => Some(1e9),
+        _ => None,
+    })
+}
+
+/// The number in a label: seconds, bytes, bytes a second, a fraction, or a count like `200k`.
+pub fn quantity(text: &str) -> Option<f64> {
+    let text = text.trim();
+    let scaled =
+        |suffix, factor: f64| Some(text.strip_suffix(suffix)?.trim().parse::<f64>().ok()? * factor);
+    (text.parse().ok())
+        .or_else(|| scaled('%', 0.01).map(|rough| parse_percent(text).unwrap_or(rough)))
+        .or_else(|| scaled('k', 1e3))
+        .or_else(|| scaled('M', 1e6))
+        .or_else(|| parse_duration(text).ok().map(|time| time.as_secs_f64()))
+        .or_else(|| {
+            parse_size(text)
+                .or_else(|_| parse_bandwidth(text))
+                .ok()
+                .map(|bytes| bytes as f64)
+        })
+        .filter(|number: &f64| number.is_finite())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn bounds_take_the_unit_of_their_column() {
+        for (text, passes, fails) in [
+            ("slowdown under 5%", 0.049, 0.05),
+            ("slowdown<=5 %", 0.05, 0.051),
+            ("p99_us < 0.5ms", 499.0, 501.0),
+            ("seconds < 2min", 119.0, 121.0),
+            ("saved_bytes AT LEAST 1 MiB", 1_048_576.0, 1_048_575.0),
+            ("ops_per_second > 1.5M", 1.6e6, 1.4e6),
+        ] {
+            let condition = Condition::parse(text).unwrap();
+            assert!(condition.holds(passes) && !condition.holds(fails), "{text}");
+        }
+    }
+
+    #[test]
+    fn unclear_conditions_are_refused() {
+        for text in [
+            "slowdown",
+            "< 5",
+            "slowdown < fast",
+            "latency < 5us",
+            "x < nan",
+        ] {
+            assert!(Condition::parse(text).is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,246 @@
+//! What a suite file says, once read and checked. A suite's folder stores it as `suite.json`.
+
+use serde::{Deserialize, Serialize};
+
+use super::condition::Condition;
+use super::slurm::quote;
+use crate::Error;
+
+/// Axis names, each with the label of one of its values.
+pub type Labels = Vec<(String, String)>;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Suite {
+    pub format: u32,
+    pub title: String,
+    pub description: String,
+    pub axes: Vec<Axis>,
+    pub cells: Vec<Cell>,
+    pub repeat: u32,
+    /// The seed of the first repeat; each later one adds 1.
+    pub seed: u32,
+    /// How many runs go at once on shared cores, for suites that time nothing.
+    pub parallel: Option<usize>,
+    /// Without it, more is better only for a metric whose name ends in `_per_second`.
+    pub higher_is_better: Option<bool>,
+    pub expectations: Vec<Expectation>,
+    pub plots: Vec<Plot>,
+    pub comparisons: Vec<Comparison>,
+    pub notes: Vec<String>,
+    /// Whether the report treats the runs as a fleet of jobs, to replay and tune.
+    pub fleet: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Axis {
+    pub name: String,
+    pub labels: Vec<String>,
+}
+
+/// One combination of the matrix.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Cell {
+    /// A baseline outside the matrix has no label on the axes that do not apply to it.
+    pub labels: Labels,
+    pub setup: Setup,
+    /// The index of the cell that this one is measured against.
+    pub baseline: Option<usize>,
+    /// A digest of the resolved profile, so that a resumed suite notices an edited one.
+    pub profile_digest: String,
+}
+
+/// The makings of one `tiervm run`.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Setup {
+    pub profile: Option<String>,
+    /// Profile keys and their values, as `--set` takes them.
+    pub set: Vec<(String, String)>,
+    /// Further options of `tiervm run`.
+    pub options: Vec<String>,
+    pub workload: Option<String>,
+    pub command: Vec<String>,
+    pub args: Vec<String>,
+    /// The column that is compared with the baseline's.
+    pub metric: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Expectation {
+    pub condition: Condition,
+    pub filter: Labels,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Plot {
+    pub title: String,
+    pub x: String,
+    pub y: String,
+    pub x_label: Option<String>,
+    pub y_label: Option<String>,
+    pub log: bool,
+    pub filter: Labels,
+}
+
+/// A figure from elsewhere, and how to get the suite's own from its results.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Comparison {
+    pub what: String,
+    /// The figure as its source gives it.
+    pub reference: String,
+    /// The figure went into the model, so agreement with it shows nothing about the source.
+    pub input: bool,
+    pub column: String,
+    pub filter: Labels,
+    /// Only cells that meet this count.
+    pub condition: Option<Condition>,
+    pub take: Take,
+    pub against: Option<(Against, Labels)>,
+    pub unit: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Take {
+    Mean,
+    Min,
+    Max,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Against {
+    Over,
+    Minus,
+}
+
+/// One cell at one repeat.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Run {
+    pub cell: usize,
+    pub repeat: u32,
+}
+
+impl Run {
+    /// The name of its folder.
+    pub fn name(self) -> String {
+        format!("cell{:03}-{}", self.cell + 1, self.repeat + 1)
+    }
+}
+
+impl Suite {
+    /// Checks every cell's profile, so that no run starts before all are sound. `profile_text`
+    /// gives a profile with all its keys resolved.
+    pub fn resolve(
+        mut self,
+        profile_text: impl Fn(&Setup) -> Result<String, String>,
+    ) -> Result<Self, Error> {
+        for cell in &mut self.cells {
+            let profile = profile_text(&cell.setup).map_err(|problem| {
+                Error::Input(format!("in the cell with {}: {problem}", cell.describe()))
+            })?;
+            cell.profile_digest = format!("{:08x}", crc32fast::hash(profile.as_bytes()));
+        }
+        Ok(self)
+    }
+
+    /// Each run as a line for the shell.
+    pub fn commands(&self) -> String {
+        let word = |word: &String| {
+            let plain = !word.is_empty()
+                && word
+                    .chars()
+                    .all(|c| c.is_alphanumeric() || "-=_./,%:+".contains(c));
+            if plain {
+                word.clone()
+            } else {
+                String::from_utf8_lossy(&quote(word.as_ref())).into()
+            }
+        };
+        let line = |run: Run| {
+            format!(
+                "tiervm run --out {} {}\n",
+                run.name(),
+                self.arguments(run)
+                    .iter()
+                    .map(word)
+                    .collect::<Vec<_>>()
+                    .join(" ")
+            )
+        };
+        self.runs().map(line).collect()
+    }
+
+    /// Every cell comes once before any comes twice, so that a host's drift touches all alike.
+    pub fn runs(&self) -> impl Iterator<Item = Run> + '_ {
+        (0..self.repeat)
+            .flat_map(|repeat| (0..self.cells.len()).map(move |cell| Run { cell, repeat }))
+    }
+
+    pub fn seed_of(&self, run: Run) -> u64 {
+        u64::from(self.seed) + u64::from(run.repeat)
+    }
+
+    /// The arguments of `tiervm run`, but for `--out`.
+    pub fn arguments(&self, run: Run) -> Vec<String> {
+        let (setup, seed) = (&self.cells[run.cell].setup, self.seed_of(run));
+        let mut arguments = setup.options.clone();
+        arguments.extend(
+            setup
+                .profile
+                .iter()
+                .map(|profile| format!("--profile={profile}")),
+        );
+        arguments.push(format!("--set=seed={seed}"));
+        arguments.extend(
+            setup
+                .set
+                .iter()
+                .map(|(key, value)| format!("--set={key}={value}")),
+        );
+        match &setup.workload {
+            Some(name) => arguments.extend([
+                format!("--workload={name}"),
+                "--".into(),
+                format!("--seed={seed}"),
+            ]),
+            None => arguments.push("--".into()),
+        }
+        let program = setup.command.iter().chain(&setup.args);
+        arguments.extend(program.map(|word| word.replace("{seed}", &seed.to_string())));
+        arguments
+    }
+
+    pub fn is_baseline(&self, cell: usize) -> bool {
+        self.cells[cell].baseline == Some(cell)
+    }
+}
+
+impl Cell {
+    pub fn label(&self, axis: &str) -> Option<&str> {
+        self.labels
+            .iter()
+            .find(|(name, _)| name == axis)
+            .map(|(_, label)| label.as_str())
+    }
+
+    pub fn matches(&self, filter: &Labels) -> bool {
+        filter
+            .iter()
+            .all(|(axis, label)| self.label(axis) == Some(label))
+    }
+
+    pub fn describe(&self) -> String {
+        let labels: Vec<_> = self
+            .labels
+            .iter()
+            .map(|(axis, label)| format!("{axis} = {label}"))
+            .collect();
+        if labels.is_empty() {
+            return format!(
+                "profile = {}",
+                self.setup.profile.as_deref().unwrap_or("dram")
+            );
+        }
+        labels.join(", ")
+    }
+}

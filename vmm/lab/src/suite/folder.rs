@@ -1,0 +1,149 @@
+//! A suite's folder: what it was made for, and which of its runs are done.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use serde_json::Value;
+
+use super::definition::{Run, Suite};
+use super::parse::FORMAT;
+use super::results::Row;
+use crate::record::SUMMARY;
+use crate::{Error, files};
+
+const DEFINITION: &str = "suite.json";
+/// Stands in a run's folder for the summary that the run failed to write.
+pub const FAILURE: &str = "failure.txt";
+
+pub struct Folder {
+    pub(crate) path: PathBuf,
+    pub(crate) suite: Suite,
+}
+
+/// How a run ended.
+pub enum Ending {
+    Summary(Value),
+    Failure(String),
+}
+
+impl Folder {
+    /// Makes the folder, or takes up one that holds earlier runs of the same cells.
+    pub fn prepare(path: &Path, suite: Suite) -> Result<Self, Error> {
+        let folder = Self {
+            path: path.into(),
+            suite,
+        };
+        match Self::open(path)? {
+            Some(earlier) => folder.accept(&earlier)?,
+            None if [SUMMARY, "results.csv", "report.html"]
+                .iter()
+                .any(|name| path.join(name).exists()) =>
+            {
+                return Err(Error::in_file(
+                    path,
+                    "it holds other results; choose another --out",
+                ));
+            }
+            None => fs::create_dir_all(path).map_err(Error::io("create", path))?,
+        }
+        let definition =
+            serde_json::to_vec(&folder.suite).map_err(|error| Error::in_file(path, error))?;
+        files::write(&path.join(DEFINITION), definition)?;
+        Ok(folder)
+    }
+
+    /// None if `path` is no suite's folder.
+    pub(crate) fn open(path: &Path) -> Result<Option<Self>, Error> {
+        let file = path.join(DEFINITION);
+        let Some(suite) = files::read_json::<Suite>(&file)? else {
+            return Ok(None);
+        };
+        let sound = suite
+            .cells
+            .iter()
+            .all(|cell| cell.baseline < Some(suite.cells.len()));
+        if suite.format > FORMAT || !sound || suite.cells.is_empty() {
+            return Err(Error::in_file(
+                &file,
+                "it is damaged, or from a newer tiervm",
+            ));
+        }
+        Ok(Some(Self {
+            path: path.into(),
+            suite,
+        }))
+    }
+
+    /// Plots, expectations and the number of repeats may change; what each run does may not.
+    fn accept(&self, other: &Self) -> Result<(), Error> {
+        let runs = |suite: &Suite| -> Vec<_> {
+            let call = |cell| suite.arguments(Run { cell, repeat: 0 });
+            suite
+                .cells
+                .iter()
+                .enumerate()
+                .map(|(index, cell)| (call(index), cell.profile_digest.clone()))
+                .collect()
+        };
+        if runs(&self.suite) == runs(&other.suite) {
+            return Ok(());
+        }
+        let problem = "it holds runs with other cells, seeds or profiles; choose another folder, or remove this one";
+        Err(Error::in_file(&other.path, problem))
+    }
+
+    pub(crate) fn of(&self, run: Run) -> PathBuf {
+        self.path.join(run.name())
+    }
+
+    /// None for a run that has not ended: not started, under way, interrupted or killed.
+    pub(crate) fn ending(&self, run: Run) -> Option<Ending> {
+        let folder = self.of(run);
+        match files::read_json::<Value>(&folder.join(SUMMARY)) {
+            Ok(Some(summary)) if summary["status"] != "interrupted" => {
+                Some(Ending::Summary(summary))
+            }
+            _ => fs::read_to_string(folder.join(FAILURE))
+                .ok()
+                .map(Ending::Failure),
+        }
+    }
+
+    /// Removes the runs that ended badly, so that they run again.
+    pub fn forget_failures(&self) -> Result<(), Error> {
+        let failed = self.suite.runs().filter(|&run| {
+            self.ending(run)
+                .is_some_and(|ending| !Row::new(&self.suite, run, Some(ending)).succeeded())
+        });
+        failed
+            .map(|run| self.of(run))
+            .try_for_each(|path| fs::remove_dir_all(&path).map_err(Error::io("remove", &path)))
+    }
+
+    /// Copies in the finished runs of a shard's folder that this one lacks.
+    pub fn merge(&self, shard: &Path) -> Result<(), Error> {
+        let shard = Self::open(shard)?.ok_or_else(|| {
+            Error::in_file(shard, "it has no suite.json; name a shard's --out folder")
+        })?;
+        self.accept(&shard)?;
+        for run in self
+            .suite
+            .runs()
+            .filter(|&run| self.ending(run).is_none() && shard.ending(run).is_some())
+        {
+            let target = self.of(run);
+            fs::create_dir_all(&target).map_err(Error::io("create", &target))?;
+            let mut sources = files::entries(&shard.of(run))?;
+            // What marks the run as done comes last, and whole.
+            sources.sort_by_key(|path| path.ends_with(SUMMARY) || path.ends_with(FAILURE));
+            for source in sources.iter().filter(|path| path.is_file()) {
+                let content = fs::read(source).map_err(Error::io("read", source))?;
+                files::write(
+                    &target.join(source.file_name().unwrap_or_default()),
+                    content,
+                )?;
+            }
+        }
+        Ok(())
+    }
+}

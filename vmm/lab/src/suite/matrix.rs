@@ -1,0 +1,328 @@
+//! Turns a suite's axes into cells, and gives each cell its baseline.
+
+use std::collections::HashMap;
+
+use tiervm_settings::suggest;
+use toml::Value;
+
+use super::condition::quantity;
+use super::definition::{Axis, Cell, Labels, Setup};
+use super::fields::{Result, flatten, scalar, words};
+use super::results::FIXED_COLUMNS;
+
+const CELL_LIMIT: usize = 10_000;
+
+/// Keys and values that change a [`Setup`].
+pub type Changes = Vec<(String, Value)>;
+
+pub struct Matrix {
+    /// What every cell starts from.
+    common: Changes,
+    pub axes: Vec<Axis>,
+    /// For each axis and each of its values.
+    changes: Vec<Vec<Changes>>,
+}
+
+impl Matrix {
+    pub fn new(common: Changes, entries: Vec<(String, Value)>) -> Result<Self> {
+        let mut matrix = Self {
+            common,
+            axes: Vec::new(),
+            changes: Vec::new(),
+        };
+        let mut cells = 1_usize;
+        for (name, values) in entries {
+            let name = normal(&name);
+            let values = values.as_array().filter(|values| !values.is_empty()).ok_or_else(|| {
+                format!("`matrix.{name}` must be a list of one value or more, such as [\"a\", \"b\"]")
+            })?;
+            cells = cells.saturating_mul(values.len());
+            if cells > CELL_LIMIT {
+                return Err(format!(
+                    "the matrix passes the limit of {CELL_LIMIT} cells at `{name}`; split the suite"
+                ));
+            }
+            if matrix.axes.iter().any(|axis| axis.name == name) {
+                return Err(format!("`matrix.{name}` is given twice; remove one"));
+            }
+            if FIXED_COLUMNS.contains(&name.as_str()) {
+                return Err(format!(
+                    "`matrix.{name}` has the name of a column of results.csv; rename it, or set `seed` and `repeat` at the top of the file"
+                ));
+            }
+            let choices = values.iter().map(|value| choice(&name, value));
+            let (labels, changes): (Vec<_>, _) = choices.collect::<Result<_>>()?;
+            let mut sorted: Vec<&String> = labels.iter().collect();
+            sorted.sort();
+            if let Some(pair) = sorted.windows(2).find(|pair| pair[0] == pair[1]) {
+                return Err(format!(
+                    "`matrix.{name}` lists `{}` twice; use `repeat` to run a cell again",
+                    pair[0]
+                ));
+            }
+            matrix.axes.push(Axis { name, labels });
+            matrix.changes.push(changes);
+        }
+        Ok(matrix)
+    }
+
+    /// The cells in order, the last axis changing fastest, then any baselines outside the matrix.
+    pub fn cells(&self, baseline: Option<Value>) -> Result<Vec<Cell>> {
+        let mut combinations = vec![Vec::new()];
+        for (axis, changes) in self.changes.iter().enumerate() {
+            let extend = |picks: &Vec<_>| {
+                (0..changes.len())
+                    .map(|pick| [picks, &[(axis, pick)][..]].concat())
+                    .collect::<Vec<_>>()
+            };
+            combinations = combinations.iter().flat_map(extend).collect();
+        }
+        let mut cells = combinations
+            .iter()
+            .map(|picks| self.cell(picks))
+            .collect::<Result<Vec<_>>>()?;
+        match baseline {
+            None => {}
+            Some(Value::Table(table)) => {
+                let chosen = self.filter("baseline", flatten(&table))?;
+                let places: HashMap<Labels, usize> = cells
+                    .iter()
+                    .map(|cell| cell.labels.clone())
+                    .zip(0..)
+                    .collect();
+                for cell in &mut cells {
+                    let swap = |own: &(String, String)| {
+                        chosen
+                            .iter()
+                            .find(|(axis, _)| *axis == own.0)
+                            .unwrap_or(own)
+                            .clone()
+                    };
+                    cell.baseline = places
+                        .get(&cell.labels.iter().map(swap).collect::<Labels>())
+                        .copied();
+                }
+            }
+            Some(Value::String(profile)) => {
+                let shapes_program: Vec<bool> = (0..self.axes.len())
+                    .map(|axis| self.shapes_program(axis))
+                    .collect();
+                let mut places = HashMap::new();
+                for (index, picks) in combinations.iter().enumerate() {
+                    let mut extra = cells[index].clone();
+                    extra.labels = picks
+                        .iter()
+                        .filter(|(axis, _)| shapes_program[*axis])
+                        .map(|(axis, _)| extra.labels[*axis].clone())
+                        .collect();
+                    extra.setup.profile = Some(profile.clone());
+                    extra.setup.set.retain(|(key, _)| describes_guest(key));
+                    let place = *places.entry(extra.labels.clone()).or_insert_with(|| {
+                        cells.push(Cell {
+                            baseline: Some(cells.len()),
+                            ..extra
+                        });
+                        cells.len() - 1
+                    });
+                    cells[index].baseline = Some(place);
+                }
+            }
+            Some(_) => {
+                return Err(
+                    "`baseline` must name a profile, or be a table of axes and their values".into(),
+                );
+            }
+        }
+        Ok(cells)
+    }
+
+    /// Checks that each entry names an axis and one of its values.
+    pub fn filter(&self, key: &str, entries: Vec<(String, Value)>) -> Result<Labels> {
+        let entry = |(name, value): (String, Value)| {
+            let name = normal(&name);
+            let Some(axis) = self.axes.iter().find(|axis| axis.name == name) else {
+                let names: Vec<_> = self.axes.iter().map(|axis| axis.name.as_str()).collect();
+                return Err(format!(
+                    "`{key}` names `{name}`, which is no axis of the matrix; {}",
+                    suggest(&name, &names)
+                ));
+            };
+            let typed = label(&value);
+            let same = |label: &&String| {
+                label.eq_ignore_ascii_case(&typed)
+                    || quantity(label).is_some_and(|number| quantity(&typed) == Some(number))
+            };
+            match axis
+                .labels
+                .iter()
+                .find(|label| **label == typed)
+                .or_else(|| axis.labels.iter().find(same))
+            {
+                Some(label) => Ok((name, label.clone())),
+                None => Err(format!(
+                    "`{key}` gives `{typed}` for `{name}`; use one of {}",
+                    axis.labels.join(", ")
+                )),
+            }
+        };
+        entries.into_iter().map(entry).collect()
+    }
+
+    /// Whether the axis changes the program or its guest, so that each value needs its own baseline.
+    fn shapes_program(&self, axis: usize) -> bool {
+        let mut keys = self.changes[axis].iter().flatten().map(|(key, _)| key);
+        keys.any(|key| describes_guest(key) || !(key == "profile" || is_profile_key(key)))
+    }
+
+    fn cell(&self, picks: &[(usize, usize)]) -> Result<Cell> {
+        let (mut setup, mut variables) = (Setup::default(), Vec::new());
+        let picked = picks
+            .iter()
+            .flat_map(|&(axis, pick)| &self.changes[axis][pick]);
+        for (key, value) in self.common.iter().chain(picked) {
+            apply(&mut setup, &mut variables, &normal(key), value)?;
+        }
+        for (name, value) in variables.iter().rev() {
+            let mark = format!("{{{name}}}");
+            let set_values = setup.set.iter_mut().map(|(_, value)| value);
+            let mut texts: Vec<_> = set_values
+                .chain(&mut setup.command)
+                .chain(&mut setup.args)
+                .chain(&mut setup.options)
+                .collect();
+            let used = |changes: &Changes| {
+                changes
+                    .iter()
+                    .any(|(_, value)| value.to_string().to_lowercase().contains(&mark))
+            };
+            if !texts.iter().any(|text| text.contains(&mark))
+                && !self.changes.iter().flatten().any(used)
+            {
+                return Err(format!(
+                    "`{name}` changes nothing; write a profile key in full (\"dram.capacity\"), a program's \
+                     option with its dashes (\"--{name}\"), or {mark} where the value belongs in the command"
+                ));
+            }
+            texts
+                .iter_mut()
+                .for_each(|text| **text = text.replace(&mark, value));
+        }
+        if setup.workload.is_none() && setup.command.is_empty() {
+            return Err(
+                "nothing to run; add `workload = \"kv\"` or `command = [\"./program\"]`".into(),
+            );
+        }
+        let headline = match &setup.workload {
+            Some(name) if !tiervm_workloads::NAMES.contains(&name.as_str()) => {
+                return Err(format!(
+                    "there is no workload `{name}`; {}",
+                    suggest(name, tiervm_workloads::NAMES)
+                ));
+            }
+            Some(name) => {
+                let args: Vec<_> = setup
+                    .args
+                    .iter()
+                    .map(|arg| arg.replace("{seed}", "1").into())
+                    .collect();
+                tiervm_workloads::headline(name, &args)?
+            }
+            None => "measured.seconds",
+        };
+        if setup.metric.is_empty() {
+            setup.metric = headline.into();
+        }
+        let label = |&(axis, pick): &(usize, usize)| {
+            (
+                self.axes[axis].name.clone(),
+                self.axes[axis].labels[pick].clone(),
+            )
+        };
+        Ok(Cell {
+            labels: picks.iter().map(label).collect(),
+            setup,
+            ..Cell::default()
+        })
+    }
+}
+
+/// A program's options keep their letter case; every other key is read in lower case.
+pub fn normal(key: &str) -> String {
+    if key.starts_with('-') {
+        key.into()
+    } else {
+        key.to_lowercase()
+    }
+}
+
+fn is_profile_key(key: &str) -> bool {
+    key.contains('.') && !key.starts_with('-')
+}
+
+/// The profile keys that a baseline profile inherits.
+fn describes_guest(key: &str) -> bool {
+    key.starts_with("vm.") || key == "time.clock"
+}
+
+fn label(value: &Value) -> String {
+    scalar(value)
+        .or_else(|| Some(words(value)?.join(" ")))
+        .unwrap_or_else(|| value.to_string())
+}
+
+/// One value of an axis: a plain one, or a named case that changes several things.
+fn choice(axis: &str, value: &Value) -> Result<(String, Changes)> {
+    let Value::Table(case) = value else {
+        return Ok((label(value), vec![(axis.into(), value.clone())]));
+    };
+    let mut changes: Changes = flatten(case)
+        .into_iter()
+        .map(|(key, value)| (normal(&key), value))
+        .collect();
+    match changes.iter().position(|(key, _)| key == "name") {
+        Some(place) => Ok((label(&changes.remove(place).1), changes)),
+        None => Err(format!(
+            "a case of `matrix.{axis}` has no `name`; give it one"
+        )),
+    }
+}
+
+fn apply(
+    setup: &mut Setup,
+    variables: &mut Vec<(String, String)>,
+    key: &str,
+    value: &Value,
+) -> Result<()> {
+    let text = || scalar(value).ok_or_else(|| format!("`{key}` must be one value, not a list"));
+    let list = || {
+        words(value).ok_or_else(|| {
+            format!(
+                "`{key}` must be a list with one text for each word, such as [\"sort\", \"-n\"]"
+            )
+        })
+    };
+    match key {
+        "profile" => setup.profile = Some(text()?),
+        "workload" => {
+            (setup.workload, setup.command) = (Some(text()?.trim().to_lowercase()), Vec::new())
+        }
+        "command" => (setup.workload, setup.command) = (None, list()?),
+        "metric" => setup.metric = text()?,
+        "args" => setup.args.extend(list()?),
+        "options" => setup.options.extend(list()?),
+        _ if key.starts_with('-') => match value {
+            Value::Boolean(true) => setup.args.push(key.into()),
+            Value::Boolean(false) => {}
+            _ => setup.args.extend([key.into(), text()?]),
+        },
+        _ if is_profile_key(key) => {
+            setup.set.retain(|(earlier, _)| earlier != key);
+            setup.set.push((
+                key.into(),
+                scalar(value).unwrap_or_else(|| value.to_string()),
+            ));
+        }
+        _ => variables.push((key.into(), text()?)),
+    }
+    Ok(())
+}

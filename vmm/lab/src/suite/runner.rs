@@ -1,0 +1,235 @@
+//! Works through a suite's runs on this machine.
+
+use std::io::{self, Write};
+use std::path::Path;
+use std::str::FromStr;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+use std::{fs, panic, thread};
+
+use indicatif::{HumanDuration, ProgressBar, ProgressStyle};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+use super::definition::Run;
+use super::folder::Folder;
+use super::results::Row;
+use crate::Error;
+
+/// One of several equal parts of a suite.
+#[derive(Clone, Copy)]
+pub struct Shard {
+    /// From 1.
+    pub(super) index: usize,
+    pub(super) count: usize,
+}
+
+impl Shard {
+    pub(super) const WHOLE: Self = Self { index: 1, count: 1 };
+}
+
+impl FromStr for Shard {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let parse = |(index, count): (&str, &str)| {
+            Some(Self {
+                index: index.trim().parse().ok()?,
+                count: count.trim().parse().ok()?,
+            })
+        };
+        let shard = text
+            .split_once('/')
+            .and_then(parse)
+            .filter(|shard| (1..=shard.count).contains(&shard.index));
+        shard.ok_or("write I/N with I from 1 to N, such as 2/4")
+    }
+}
+
+pub struct Runner<'a> {
+    pub folder: &'a Folder,
+    /// The tiervm binary.
+    pub program: &'a Path,
+    pub share_cores: bool,
+    /// Set when the user interrupts.
+    pub stop: &'a AtomicBool,
+}
+
+impl Runner<'_> {
+    /// Carries out the runs that have not ended, `jobs` at a time.
+    pub fn run_here(&self, shard: Option<Shard>, jobs: Option<usize>) -> Result<(), Error> {
+        let jobs = jobs.or(self.folder.suite.parallel).unwrap_or(1);
+        let cores = if jobs == 1 || self.may_share_cores() {
+            vec![None; jobs]
+        } else {
+            divide_cores(jobs)?
+        };
+        let pending = self.pending(shard.unwrap_or(Shard::WHOLE));
+        let (progress, next) = (Progress::new(pending.len()), AtomicUsize::new(0));
+        let work = |cores: Option<CpuSet>| {
+            if let Some(cores) = cores {
+                sched_setaffinity(None, &cores)
+                    .map_err(|errno| Error::io("choose cores for", self.program)(errno.into()))?;
+            }
+            while let Some(&run) = pending
+                .get(next.fetch_add(1, Relaxed))
+                .filter(|_| !self.stopping())
+            {
+                self.carry_out(run)?;
+                progress.note(self.folder, run);
+            }
+            Ok(())
+        };
+        thread::scope(|scope| {
+            let workers: Vec<_> = cores
+                .into_iter()
+                .map(|cores| scope.spawn(move || work(cores)))
+                .collect();
+            workers.into_iter().try_for_each(|worker| {
+                worker
+                    .join()
+                    .unwrap_or_else(|cause| panic::resume_unwind(cause))
+            })
+        })
+    }
+
+    /// Whether all the shard's runs have ended well.
+    pub fn succeeded(&self, shard: Shard) -> bool {
+        self.runs(shard)
+            .all(|run| Row::new(&self.folder.suite, run, self.folder.ending(run)).succeeded())
+    }
+
+    pub(super) fn pending(&self, shard: Shard) -> Vec<Run> {
+        self.runs(shard)
+            .filter(|&run| self.folder.ending(run).is_none())
+            .collect()
+    }
+
+    fn runs(&self, shard: Shard) -> impl Iterator<Item = Run> {
+        self.folder
+            .suite
+            .runs()
+            .skip(shard.index - 1)
+            .step_by(shard.count)
+    }
+
+    pub(super) fn may_share_cores(&self) -> bool {
+        self.share_cores || self.folder.suite.parallel.is_some()
+    }
+
+    pub(super) fn stopping(&self) -> bool {
+        self.stop.load(Relaxed)
+    }
+}
+
+/// Gives each job whole cores: hardware threads of one core would slow each other.
+fn divide_cores(jobs: usize) -> Result<Vec<Option<CpuSet>>, Error> {
+    let allowed = sched_getaffinity(None).unwrap_or_default();
+    let mut cores: Vec<(String, Vec<usize>)> = Vec::new();
+    for cpu in (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)) {
+        let siblings = fs::read_to_string(format!(
+            "/sys/devices/system/cpu/cpu{cpu}/topology/thread_siblings_list"
+        ));
+        let siblings = siblings.unwrap_or_else(|_| cpu.to_string());
+        match cores.iter_mut().find(|(known, _)| *known == siblings) {
+            Some((_, cpus)) => cpus.push(cpu),
+            None => cores.push((siblings, vec![cpu])),
+        }
+    }
+    if jobs > cores.len() {
+        return Err(Error::Input(format!(
+            "{jobs} jobs would share the {} core(s) here and disturb each other's timing; lower --jobs, or add --share-cores",
+            cores.len()
+        )));
+    }
+    let set = |part: &[(String, Vec<usize>)]| {
+        let mut set = CpuSet::new();
+        part.iter()
+            .flat_map(|(_, cpus)| cpus)
+            .for_each(|&cpu| set.set(cpu));
+        Some(set)
+    };
+    Ok(cores
+        .chunks_exact(cores.len() / jobs)
+        .take(jobs)
+        .map(set)
+        .collect())
+}
+
+/// A line for each run that ends, and on a terminal a bar below them.
+pub(super) struct Progress {
+    bar: ProgressBar,
+    start: Instant,
+    total: usize,
+    done: AtomicUsize,
+}
+
+impl Progress {
+    pub fn new(total: usize) -> Self {
+        let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} runs, {elapsed} {msg}");
+        let bar = ProgressBar::new(total as u64).with_style(style.expect("the template is valid"));
+        bar.enable_steady_tick(Duration::from_secs(1));
+        Self {
+            bar,
+            start: Instant::now(),
+            total,
+            done: AtomicUsize::new(0),
+        }
+    }
+
+    /// A terminal that has gone away must not stop the suite.
+    pub fn say(&self, line: &str) {
+        let _ = self.bar.suspend(|| writeln!(io::stderr(), "{line}"));
+    }
+
+    /// Reports the run if it has ended, and says whether it has.
+    pub fn note(&self, folder: &Folder, run: Run) -> bool {
+        let Some(ending) = folder.ending(run) else {
+            return false;
+        };
+        let row = Row::new(&folder.suite, run, Some(ending));
+        let (done, total) = (self.done.fetch_add(1, Relaxed) + 1, self.total);
+        let left = self
+            .start
+            .elapsed()
+            .mul_f64((total - done) as f64 / done as f64);
+        let left = if done < total {
+            format!("(about {} left)", HumanDuration(left))
+        } else {
+            String::new()
+        };
+        let cell = folder.suite.cells[run.cell].describe();
+        let line = format!(
+            "[{done}/{total}] {} {}: {cell} {left}",
+            run.name(),
+            row.outcome()
+        );
+        self.say(line.trim_end());
+        self.bar.set_message(left);
+        self.bar.inc(1);
+        true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn jobs_get_cores_of_their_own_or_are_refused() {
+        let most = (1..)
+            .take_while(|&jobs| divide_cores(jobs).is_ok())
+            .last()
+            .unwrap();
+        let sets: Vec<_> = divide_cores(most).unwrap().into_iter().flatten().collect();
+        assert!(sets.len() == most && sets.iter().all(|set| set.count() > 0));
+        assert!(
+            (0..CpuSet::MAX_CPU).all(|cpu| sets.iter().filter(|set| set.is_set(cpu)).count() <= 1)
+        );
+        assert!(
+            divide_cores(most + 1)
+                .unwrap_err()
+                .to_string()
+                .contains("--share-cores")
+        );
+    }
+}

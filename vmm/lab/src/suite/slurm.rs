@@ -1,0 +1,157 @@
+//! Submits a suite's runs as a Slurm job array, each task a shard, and waits for them.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::time::Duration;
+use std::{fs, thread};
+
+use super::runner::{Progress, Runner, Shard};
+use crate::{Error, files};
+
+/// Slurm's default refuses higher array indices, so past this a task takes several runs.
+const TASK_LIMIT: usize = 1000;
+/// The queue is asked often at first, then less, to spare the controller.
+const POLLS: std::ops::Range<Duration> = Duration::from_millis(500)..Duration::from_secs(15);
+const QUEUE_FAILURE_LIMIT: usize = 20;
+
+impl Runner<'_> {
+    /// `suite` is the name or path by which a task finds the suite; `options` go to sbatch.
+    pub fn run_on_slurm(&self, suite: &OsStr, options: &[String]) -> Result<(), Error> {
+        let count = self.folder.suite.runs().count().min(TASK_LIMIT);
+        let tasks = (1..=count).filter(|&index| !self.pending(Shard { index, count }).is_empty());
+        let tasks: Vec<String> = tasks.map(|index| index.to_string()).collect();
+        if tasks.is_empty() {
+            return Ok(());
+        }
+        let mut pending = self.pending(Shard::WHOLE);
+        let job = self.submit(suite, &tasks, count, options)?;
+        let progress = Progress::new(pending.len());
+        progress.say(&format!(
+            "submitted Slurm job {job} with {} task(s)",
+            tasks.len()
+        ));
+
+        let (mut pause, mut failures) = (POLLS.start, 0);
+        loop {
+            let queued = match ask(Command::new("squeue").args([
+                "--noheader",
+                "--format=%T",
+                "--jobs",
+                &job,
+            ])) {
+                Ok(states) => {
+                    failures = 0;
+                    !states.is_empty()
+                }
+                // The controller forgets a job some minutes after it ends.
+                Err(error) if error.to_string().contains("Invalid job id") => false,
+                Err(error) if failures == QUEUE_FAILURE_LIMIT => return Err(error),
+                Err(_) => {
+                    failures += 1;
+                    true
+                }
+            };
+            pending.retain(|&run| !progress.note(self.folder, run));
+            if !queued {
+                if !pending.is_empty() {
+                    let logs = self.folder.path.join("slurm");
+                    progress.say(&format!(
+                        "Slurm job {job} ended with runs left; its logs are in {}",
+                        logs.display()
+                    ));
+                }
+                return Ok(());
+            }
+            for _ in 0..pause.as_millis() / 100 {
+                if self.stopping() {
+                    return ask(Command::new("scancel").arg(&job)).map(drop);
+                }
+                thread::sleep(Duration::from_millis(100));
+            }
+            pause = pause.mul_f64(1.1).min(POLLS.end);
+        }
+    }
+
+    fn submit(
+        &self,
+        suite: &OsStr,
+        tasks: &[String],
+        count: usize,
+        options: &[String],
+    ) -> Result<String, Error> {
+        let logs = self.folder.path.join("slurm");
+        fs::create_dir_all(&logs).map_err(Error::io("create", &logs))?;
+        let here = std::env::current_dir().map_err(Error::io("find", Path::new(".")))?;
+        let script = logs.join("task.sh");
+        let line = [
+            &b"#!/bin/sh\ncd "[..],
+            &quote(here.as_os_str()),
+            b" && exec ",
+            &quote(self.program.as_os_str()),
+            b" suite ",
+            &quote(suite),
+            b" --out ",
+            &quote(self.folder.path.as_os_str()),
+            format!(" --shard \"$SLURM_ARRAY_TASK_ID/{count}\" --no-report\n").as_bytes(),
+        ]
+        .concat();
+        files::write(&script, line)?;
+
+        let mut sbatch = Command::new("sbatch");
+        // Logs are named from within their folder, because Slurm reads `%` in a path as a pattern.
+        sbatch.current_dir(&logs).args([
+            "--parsable",
+            "--job-name=tiervm",
+            "--nodes=1",
+            "--output=%A_%a.log",
+        ]);
+        sbatch.arg(format!("--array={}", tasks.join(",")));
+        sbatch
+            .args((!self.may_share_cores()).then_some("--exclusive"))
+            .args(options)
+            .arg(&script);
+        let answer = ask(&mut sbatch)?;
+        Ok(answer.split(';').next().unwrap_or_default().into())
+    }
+}
+
+/// Runs one of Slurm's commands and returns what it printed.
+fn ask(command: &mut Command) -> Result<String, Error> {
+    let name = command.get_program().display().to_string();
+    let output = command.stdin(Stdio::null()).output().map_err(|cause| {
+        Error::Slurm(format!(
+            "cannot run {name}: {cause}; use --slurm on a cluster's login node"
+        ))
+    })?;
+    if !output.status.success() {
+        let said = String::from_utf8_lossy(&output.stderr);
+        return Err(Error::Slurm(format!(
+            "{name} failed: {}; give the options that your cluster needs with --sbatch",
+            said.trim()
+        )));
+    }
+    Ok(String::from_utf8_lossy(&output.stdout).trim().into())
+}
+
+/// One word for the shell, whatever it holds.
+pub fn quote(word: &OsStr) -> Vec<u8> {
+    let parts: Vec<&[u8]> = word.as_bytes().split(|&byte| byte == b'\'').collect();
+    [b"'", &parts.join(&b"'\\''"[..])[..], b"'"].concat()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_path_reaches_the_task_as_one_word() {
+        let word = "it's $(false) `x` \"a\\b\"\n; *";
+        let line = [&b"printf %s "[..], &quote(word.as_ref())].concat();
+        assert_eq!(
+            ask(Command::new("sh").arg("-c").arg(OsStr::from_bytes(&line))).unwrap(),
+            word
+        );
+    }
+}

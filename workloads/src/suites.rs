@@ -1,0 +1,10 @@
+//! The suites that ship inside the binary.
+
+macro_rules! suites {
+    ($($name:literal),*) => {
+        &[$(($name, include_str!(concat!("../suites/", $name, ".toml")))),*]
+    };
+}
+
+/// Each suite's name and the text of its file.
+pub const SUITES: &[(&str, &str)] = suites!["quick"];
