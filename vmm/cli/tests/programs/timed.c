@@ -25,6 +25,15 @@ static double now(void) {
     return time.tv_sec * 1e9 + time.tv_nsec;
 }
 
+static void start(void) {
+    FILE *report = getenv("TIERVM_METRICS") ? fopen(getenv("TIERVM_METRICS"), "w") : NULL;
+    if (report) {
+        fputs("warm\n", report);
+        fclose(report);
+    }
+    began = now();
+}
+
 static inline uint64_t mix(uint64_t x) {
     x ^= x >> 29;
     return x * 0x9e3779b97f4a7c15 + 1;
@@ -63,7 +72,7 @@ static struct node *ring(void) {
 
 static void chase(void) {
     struct node *p = ring();
-    began = now();
+    start();
     for (long i = 0; i < count; i++)
         p = p->next;
     sink = (uintptr_t)p;
@@ -72,7 +81,7 @@ static void chase(void) {
 static void chase_indices(void) {
     struct node *nodes = ring();
     uint32_t at = 0;
-    began = now();
+    start();
     for (long i = 0; i < count; i++)
         at = nodes[at].index;
     sink = at;
@@ -82,7 +91,7 @@ static void chase_indices(void) {
 static void chase_with_work(void) {
     struct node *p = ring();
     uintptr_t zero = sink;
-    began = now();
+    start();
     for (long i = 0; i < count; i++)
         p = (struct node *)((uintptr_t)p->next + (churn((uintptr_t)p->next, work) & zero));
     sink = (uintptr_t)p;
@@ -90,7 +99,7 @@ static void chase_with_work(void) {
 
 static void chase_four(void) {
     struct node *a = ring(), *b = a + 1, *c = a + 2, *d = a + 3;
-    began = now();
+    start();
     for (long i = 0; i < count; i++)
         a = a->next, b = b->next, c = c->next, d = d->next;
     sink = (uintptr_t)a + (uintptr_t)b + (uintptr_t)c + (uintptr_t)d;
@@ -99,7 +108,7 @@ static void chase_four(void) {
 // Only every WORKth load leaves a small table.
 static void mostly_cached(void) {
     uint64_t *table = filled(), x = 1;
-    began = now();
+    start();
     for (long i = 0; i < count; i++)
         for (long j = 0; j < work; j++)
             x = mix(x) + table[(x >> 20) & (j ? 511 : bytes / 8 - 1)];
@@ -108,7 +117,7 @@ static void mostly_cached(void) {
 
 static void update(void) {
     uint64_t *table = filled(), x = 1;
-    began = now();
+    start();
     for (long i = 0; i < count; i++)
         table[((x = mix(x)) >> 20) & (bytes / 8 - 1)] ^= i;
 }
@@ -116,7 +125,7 @@ static void update(void) {
 static void fault(void) {
     volatile char *pages = filled();
     uint64_t x = 1;
-    began = now();
+    start();
     for (long i = 0; i < count; i++)
         x = churn(x + pages[i * 4096 % bytes], work);
     sink = x;
@@ -124,13 +133,13 @@ static void fault(void) {
 
 static void compute(void) {
     filled();
-    began = now();
+    start();
     sink = churn(sink, count);
 }
 
 static void stream_read(void) {
     uint64_t *array = filled(), sum = 0;
-    began = now();
+    start();
     for (long done = 0; done < count; done += bytes, sink = sum)
         for (size_t i = 0, n = bytes / 8; i < n; i++)
             sum += array[i];
@@ -138,7 +147,7 @@ static void stream_read(void) {
 
 static void stream_write(void) {
     uint64_t *array = filled();
-    began = now();
+    start();
     for (long done = 0; done < count; done += bytes, sink = array[sink % 8])
         for (size_t i = 0, n = bytes / 8; i < n; i++)
             array[i] = i + done;
@@ -146,14 +155,14 @@ static void stream_write(void) {
 
 static void stream_memset(void) {
     char *array = filled();
-    began = now();
+    start();
     for (long done = 0; done < count; done += bytes, sink = array[sink % 8])
         memset(array, done >> 20, bytes);
 }
 
 static void stream_memcpy(void) {
     char *from = filled(), *to = filled();
-    began = now();
+    start();
     for (long done = 0; done < count; done += bytes, sink = to[sink % 8])
         memcpy(to, from, bytes);
 }
@@ -161,7 +170,8 @@ static void stream_memcpy(void) {
 // Fails if the clock ever reads less than it did, between touches of every page.
 static void monotonic(void) {
     volatile char *pages = filled();
-    double last = began = now();
+    start();
+    double last = began;
     for (long i = 0; i < count; i++) {
         pages[(mix(i) >> 20) % bytes]++;
         double time = now();
