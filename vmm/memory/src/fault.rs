@@ -85,6 +85,17 @@ impl Memory {
         }
     }
 
+    /// The page that a thread last waited for, if that was among the latest faults.
+    pub fn last_fault(&self, thread: HostThread) -> Option<Page> {
+        let book = self.book.lock();
+        let last = book
+            .reads
+            .recent
+            .iter()
+            .find(|recent| recent.thread == thread);
+        last.map(|recent| recent.page)
+    }
+
     /// Faults pages in on the calling thread, which is cheaper than touching them one by one.
     /// The storage is asked for all file pages at once, as a read of that length would.
     pub fn prefault(&self, range: PageRange, write: bool) {
@@ -169,6 +180,9 @@ impl Memory {
             self.ram.userfault.unprotect(page.into())?;
         }
         let Some((tier, arrives)) = book.reads.conflict(fault, now) else {
+            if !book.reads.is_recent(page) {
+                book.reads.record(fault, None);
+            }
             return Ok(now);
         };
         let stages = book.swap_in_stages(page, tier, Found::InFlight, 0, now);

@@ -98,6 +98,12 @@ impl Overhead {
         self.minor.each() * self.correction()
     }
 
+    /// The share of a window's time outside the pager that minor faults are thought to have taken.
+    pub fn minor_share(&self, window: Window) -> f64 {
+        let unknown = (window.in_guest - window.in_pager).max(1.0);
+        (window.minor_faults * self.minor.each() / unknown).min(1.0)
+    }
+
     fn correction(&self) -> f64 {
         1.0 + self.excess / HORIZON
     }

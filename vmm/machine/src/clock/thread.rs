@@ -21,7 +21,7 @@ use super::tsc::{self, Wall};
 use super::vm::{ALERT_SAMPLES, VmClock};
 use super::wait::{Doorbell, Waker};
 use crate::kick::{self, Target, Timer};
-use crate::sampler::{Activity, AddressSpace, GuestProbe, Sampler};
+use crate::sampler::{Activity, AddressSpace, GuestProbe, RecentFaults, Sampler};
 
 /// With nothing to sample for, a thread still stops this often, to shed time that the host gave
 /// to others.
@@ -338,12 +338,22 @@ impl ThreadClock {
         self.doorbell.kicked.store(false, SeqCst);
         let clock = self.clock.clone();
         let mut schedule = clock.time.schedule.lock();
-        let is_due = |(lane, _): (&mut super::lane::Lane, _)| self.exited >= lane.timer_expires;
-        if !schedule.get(self.lane).is_some_and(is_due) {
+        let due = schedule.get(self.lane);
+        let Some((lane, vm)) = due.filter(|(lane, _)| self.exited >= lane.timer_expires) else {
             return Resume::InPlace;
-        }
+        };
         let registers = vcpu.sync_regs_mut().regs;
-        let activity = Locked::unlocked(&mut schedule, || self.sampler.activity(&registers, space));
+        let since_fault = (lane.timer_expires - lane.fault_ended) as f64;
+        let just_faulted = since_fault < 2.0 * vm.overhead.unseen_cost();
+        let minor_share = vm.overhead.minor_share(lane.window);
+        let activity = Locked::unlocked(&mut schedule, || {
+            let served = || self.memory.last_fault(HostThread::current());
+            let recent = RecentFaults {
+                just_served: just_faulted.then(served).flatten(),
+                minor_share,
+            };
+            self.sampler.activity(&registers, space, recent)
+        });
         let alone = schedule.running().count() == 1;
         let others = schedule.lanes.iter().filter(|(id, _)| **id != self.lane);
         let others = others.filter(|(_, lane)| lane.is_running());

@@ -5,11 +5,13 @@
 //! stalled. That time, divided by what one miss takes on this host, is the number of misses that
 //! did not overlap, and each of those costs a far tier's extra latency.
 //!
+//! - `activity` tells work from faults, which is what the clock needs.
 //! - `decode` finds the instruction that the thread waited for.
-//! - `lookahead` runs a little of the program in advance, to see what it will touch next.
+//! - `lookahead` runs a little of the program in advance, on `machine`, to see what it touches.
 //! - `misses` tells misses from hits, and `probe` times the loads for that.
 //! - `traffic` measures bytes moved from how far loops get between samples.
 
+mod activity;
 mod arithmetic;
 mod decode;
 mod lookahead;
@@ -25,17 +27,15 @@ use std::time::Duration;
 use kvm_bindings::kvm_regs;
 use rand::{SeedableRng, rngs::SmallRng};
 use tiervm_memory::Memory;
-use tiervm_units::{EmulatedInstant, PAGE_BYTES};
+use tiervm_units::EmulatedInstant;
 
+use self::activity::FaultSites;
+pub use self::activity::{Activity, RecentFaults};
 use self::lookahead::{Access, Trace};
 use self::machine::Machine;
 use self::misses::Misses;
 use self::traffic::{Bill, Progress};
-use self::view::{Program, View};
-
-/// The CPU sets it when an instruction faults, and clears it when one completes.
-const RESUME_FLAG: u64 = 1 << 16;
-const PAUSE: [u8; 2] = [0xf3, 0x90];
+use self::view::View;
 
 /// A guest's virtual memory, as the sampler may see it.
 pub trait AddressSpace {
@@ -54,15 +54,6 @@ pub struct GuestProbe {
     pub target: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Activity {
-    Working,
-    /// At work, but only waiting for another thread.
-    Spinning,
-    Faulting,
-    InKernel,
-}
-
 /// What byte-addressable tiers cost the work that a sample stands for.
 pub struct Charge {
     pub delay: Duration,
@@ -73,6 +64,7 @@ pub struct Charge {
 
 pub struct Sampler {
     memory: Arc<Memory>,
+    fault_sites: FaultSites,
     misses: Misses,
     progress: Progress,
     random: SmallRng,
@@ -82,30 +74,24 @@ impl Sampler {
     pub fn new(memory: Arc<Memory>) -> Self {
         Self {
             memory,
+            fault_sites: FaultSites::default(),
             misses: Misses::default(),
             progress: Progress::default(),
             random: SmallRng::seed_from_u64(0),
         }
     }
 
-    pub fn activity(&self, registers: &kvm_regs, space: &dyn AddressSpace) -> Activity {
+    pub fn activity(
+        &mut self,
+        registers: &kvm_regs,
+        space: &dyn AddressSpace,
+        recent: RecentFaults,
+    ) -> Activity {
         if !space.is_program(registers.rip) {
             return Activity::InKernel;
         }
         let mut view = View::new(&self.memory, space);
-        if registers.rflags & RESUME_FLAG == 0 {
-            let spinning = view.code(registers.rip.wrapping_sub(2), 2) == PAUSE;
-            return [Activity::Working, Activity::Spinning][usize::from(spinning)];
-        }
-        // An interrupt in the middle of a string instruction sets the flag too. A fault leaves a
-        // pointer at the edge of a page.
-        let at_edge = |pointer: u64| pointer.wrapping_add(64) % PAGE_BYTES < 128;
-        let in_string = view.instruction(registers.rip).is_some_and(decode::repeats);
-        if in_string && !at_edge(registers.rsi) && !at_edge(registers.rdi) {
-            Activity::Working
-        } else {
-            Activity::Faulting
-        }
+        (self.fault_sites).classify(&mut view, registers, recent, &mut self.random)
     }
 
     /// Takes in the counter ticks that the last [`GuestProbe`] took.

@@ -58,6 +58,10 @@ impl<'a> View<'a> {
         found
     }
 
+    pub fn frame(&mut self, address: u64) -> Option<Page> {
+        self.page(address).map(|(page, _)| page)
+    }
+
     /// From `address` to the end of its page. Should the page be evicted just now, reading it is
     /// an ordinary fault.
     fn slice(&mut self, address: u64) -> Option<VolatileSlice<'a>> {

@@ -1,0 +1,130 @@
+//! Telling a thread that works from one that is in a fault.
+//!
+//! A fault leaves the CPU's resume flag set, which settles most samples. But a timer that fires
+//! while KVM is on its way back into the guest is delivered on arrival, and some hosts have dropped
+//! the flag by then. Such a sample finds the thread at an instruction whose page was just mapped.
+
+use std::collections::HashMap;
+
+use iced_x86::{Instruction, Register};
+use kvm_bindings::kvm_regs;
+use rand::{Rng, rngs::SmallRng};
+use tiervm_units::{PAGE_BYTES, Page};
+
+use super::decode;
+use super::machine::{Machine, with_info};
+use super::view::{Program, View};
+
+const RESUME_FLAG: u64 = 1 << 16;
+const PAUSE: [u8; 2] = [0xf3, 0x90];
+const MOST_SITES: usize = 4096;
+/// About this share of a minor fault is the way back into the guest.
+const WAY_BACK: f64 = 0.35;
+/// A window with less overhead than this shows where samples fall without faults.
+const QUIET: f64 = 0.05;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Activity {
+    Working,
+    /// At work, but only waiting for another thread.
+    Spinning,
+    Faulting,
+    InKernel,
+}
+
+/// What the clock knows of the faults before a sample.
+#[derive(Clone, Copy, Default)]
+pub struct RecentFaults {
+    /// The page that the pager has only just given the thread.
+    pub just_served: Option<Page>,
+    /// The share of the window that the host's own faults are thought to have taken.
+    pub minor_share: f64,
+}
+
+pub struct FaultSites {
+    /// Instructions seen faulting, and whether that was always at the edge of a page, as it is for
+    /// one that steps through memory.
+    only_at_edges: HashMap<u64, bool>,
+    /// How often a sample looks like a fault's last moment when there is no fault.
+    false_alarms: f64,
+}
+
+impl Default for FaultSites {
+    fn default() -> Self {
+        Self {
+            only_at_edges: HashMap::new(),
+            false_alarms: 0.02,
+        }
+    }
+}
+
+/// The first and last byte of all that an instruction is about to touch.
+fn operands(instruction: &Instruction, registers: &kvm_regs) -> Vec<u64> {
+    let machine = Machine::from(registers);
+    let value = |register: Register, _, _| match register.is_segment_register() {
+        true => Some(0),
+        false => machine.get(register),
+    };
+    with_info(instruction, |info| {
+        let used = info.used_memory().iter();
+        let spans =
+            used.filter_map(|used| Some((used.virtual_address(0, value)?, used.memory_size())));
+        let ends = |(start, size): (u64, iced_x86::MemorySize)| {
+            [
+                start,
+                start.wrapping_add(size.size().saturating_sub(1) as u64),
+            ]
+        };
+        spans.flat_map(ends).collect()
+    })
+}
+
+impl FaultSites {
+    pub fn classify(
+        &mut self,
+        view: &mut View,
+        registers: &kvm_regs,
+        recent: RecentFaults,
+        random: &mut SmallRng,
+    ) -> Activity {
+        let site = registers.rip;
+        let Some(instruction) = view.instruction(site) else {
+            return Activity::Faulting;
+        };
+        let operands = operands(&instruction, registers);
+        let at_edge = (operands.iter()).any(|address| address.wrapping_add(64) % PAGE_BYTES < 128);
+        // An interrupt in the middle of a string instruction sets the flag too.
+        let in_string = decode::repeats(instruction);
+        if registers.rflags & RESUME_FLAG != 0 && !in_string {
+            if self.only_at_edges.len() > MOST_SITES {
+                self.only_at_edges.clear();
+            }
+            *self.only_at_edges.entry(site).or_insert(true) &= at_edge;
+            return Activity::Faulting;
+        }
+
+        let only_at_edges = in_string.then_some(true);
+        let only_at_edges = only_at_edges.or(self.only_at_edges.get(&site).copied());
+        let may_fault_here = at_edge || only_at_edges != Some(true);
+        let was_served = |address: &u64| {
+            recent.just_served.is_some() && view.frame(*address) == recent.just_served
+        };
+        let needs_served_page = operands.iter().chain([&site]).any(was_served);
+        let is_missing = in_string && operands.iter().any(|at| view.frame(*at).is_none());
+        let suspect = may_fault_here && only_at_edges.is_some();
+        if recent.minor_share < QUIET && recent.just_served.is_none() {
+            self.false_alarms += (f64::from(u8::from(suspect)) - self.false_alarms) / 64.0;
+        }
+        let in_fault = recent.minor_share * if in_string { 1.0 } else { WAY_BACK };
+        let at_work = (1.0 - recent.minor_share).max(0.05) * self.false_alarms.max(0.002);
+        let in_minor_fault = suspect && random.random::<f64>() * (in_fault + at_work) < in_fault;
+
+        if needs_served_page && may_fault_here || is_missing || in_minor_fault {
+            Activity::Faulting
+        } else if view.code(site.wrapping_sub(2), 2) == PAUSE {
+            Activity::Spinning
+        } else {
+            Activity::Working
+        }
+    }
+}
