@@ -54,6 +54,8 @@ pub struct Lane {
     /// When it last called `KVM_RUN`, and the pager's faults since.
     pub entered: Wall,
     pub faults_since_entry: u32,
+    /// The host thread's time on a core, as of its last entry or fault.
+    pub cpu_time: i64,
     /// It left the guest through a stub, which will stamp the time of its return.
     pub in_stub: bool,
     /// When the stretch that is not settled yet may have begun, at the earliest and the latest.
@@ -93,6 +95,7 @@ impl Lane {
             fault_ended: 0,
             entered: 0,
             faults_since_entry: 0,
+            cpu_time: 0,
             in_stub: false,
             resumed: 0,
             anchor: 0,
@@ -140,7 +143,20 @@ impl Lane {
     pub fn stretch(&self, end: Wall, emulated: bool) -> i64 {
         let page = self.page.filter(|_| emulated);
         let start = page.map_or(self.anchor, |page| page.started().max(self.resumed));
-        (end - start).max(0) * i64::from(!self.faulting)
+        // A fault that took less than was hidden for it makes up for one that took more. But the
+        // debt would slow a clock that is being read, so then the estimate is left to rise instead.
+        let may_owe = self.faults_since_entry > 0 && !self.is_watched();
+        let stretch = (end - start).max(if may_owe {
+            2 * (self.resumed - self.anchor)
+        } else {
+            0
+        });
+        stretch * i64::from(!self.faulting)
+    }
+
+    fn is_watched(&self) -> bool {
+        let read = self.page.map_or(0, |page| page.last_read());
+        self.watched.contains(&true) || read > self.time.0
     }
 
     /// Ends a stretch of which `work` was the guest's own, and returns how far the time moved.
@@ -152,7 +168,7 @@ impl Lane {
         // Seeing the clock proves that the guest was running then.
         let stretch = stretch.max(tsc::whole(shown as f64 / self.rate));
         self.add_work(work);
-        let due = if self.watched.contains(&true) {
+        let due = if self.is_watched() {
             self.backlog.min(tsc::whole(stretch as f64 * self.rate))
         } else {
             self.backlog

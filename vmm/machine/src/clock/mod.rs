@@ -19,6 +19,7 @@ mod schedule;
 mod thread;
 mod timekeeper;
 pub(crate) mod tsc;
+mod usage;
 mod vm;
 mod wait;
 

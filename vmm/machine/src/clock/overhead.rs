@@ -31,9 +31,8 @@ pub enum Seen {
     Working,
     /// On the way into a fault or out of it.
     Faulting,
-    InPager,
-    /// The host was running something else.
-    Descheduled,
+    /// Waiting for the pager, or set aside by the host: time that is known without samples.
+    Elsewhere,
 }
 
 /// A ratio of two sums that forget the past.
@@ -113,17 +112,15 @@ impl Overhead {
         let minor = window.minor_faults * self.minor.each();
         // Only the time outside the pager is in question, and only a sample in it can answer.
         let unknown = window.in_guest - window.in_pager;
-        if pager + minor == 0.0 || unknown <= 0.0 || seen == Seen::InPager {
+        if pager + minor == 0.0 || unknown <= 0.0 || seen == Seen::Elsewhere {
             return;
         }
         let share = |state| unknown * f64::from(u8::from(seen == state));
         let disagreement = window.work - share(Seen::Working);
         self.excess = (self.excess + disagreement).clamp(-HORIZON / 2.0, HORIZON / 2.0);
-        if seen != Seen::Descheduled {
-            let faulting = share(Seen::Faulting) / (pager + minor);
-            (self.pager).learn(faulting * pager, window.pager_faults, unknown);
-            (self.minor).learn(faulting * minor, window.minor_faults, unknown);
-        }
+        let faulting = share(Seen::Faulting) / (pager + minor);
+        (self.pager).learn(faulting * pager, window.pager_faults, unknown);
+        (self.minor).learn(faulting * minor, window.minor_faults, unknown);
     }
 }
 

@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use kvm_ioctls::{SyncReg, VcpuFd};
 use rand::{Rng, SeedableRng, rngs::SmallRng};
-use rustix::time::{ClockId, clock_gettime};
 use tiervm_memory::{HostThread, Memory};
 use tiervm_units::EmulatedInstant;
 
@@ -18,6 +17,7 @@ use super::page::ClockPage;
 use super::schedule::{LaneId, Schedule};
 use super::timekeeper::Locked;
 use super::tsc::{self, Wall};
+use super::usage::{Usage, own_cpu_time};
 use super::vm::{ALERT_SAMPLES, VmClock};
 use super::wait::{Doorbell, Waker};
 use crate::kick::{self, Target, Timer};
@@ -106,29 +106,6 @@ pub enum Resume {
     ThroughProbe,
 }
 
-/// What the host has counted for the calling thread.
-#[derive(Clone, Copy)]
-struct Usage {
-    cpu: i64,
-    minor_faults: i64,
-}
-
-impl Usage {
-    fn now() -> Self {
-        let cpu = clock_gettime(ClockId::ThreadCPUTime);
-        // SAFETY: an all-zero `rusage` is valid, and the call only fills it in.
-        let usage = unsafe {
-            let mut usage: libc::rusage = std::mem::zeroed();
-            libc::getrusage(libc::RUSAGE_THREAD, &mut usage);
-            usage
-        };
-        Self {
-            cpu: cpu.tv_sec * 1_000_000_000 + cpu.tv_nsec,
-            minor_faults: usage.ru_minflt,
-        }
-    }
-}
-
 /// Brackets each `KVM_RUN` with [`entering`](Self::entering) and [`exited`](Self::exited), and
 /// follows one that returned `EINTR` with [`interrupted`](Self::interrupted).
 pub struct ThreadClock {
@@ -181,14 +158,14 @@ impl ThreadClock {
     /// Runs host code that stands for work of the guest's kernel, and counts it as the guest's.
     pub fn work<T>(&mut self, host_code: impl FnOnce() -> T) -> T {
         let began = tsc::now();
-        let cpu = Usage::now().cpu;
+        let cpu = own_cpu_time();
         let started = tsc::now();
         let result = host_code();
         let wall = tsc::now() - started;
         // Reading the CPU time is itself work, so it is read again only if the thread blocked.
         let took = match wall {
             ..DESCHEDULED => wall,
-            _ => wall.min(Usage::now().cpu - cpu - (started - began)).max(0),
+            _ => wall.min(own_cpu_time() - cpu - (started - began)).max(0),
         };
         if let Some((lane, vm)) = self.clock.time.schedule.lock().get(self.lane) {
             lane.own_work += took;
@@ -226,6 +203,7 @@ impl ThreadClock {
             lane.phase = Phase::Guest;
             lane.entered = tsc::now();
             lane.faults_since_entry = 0;
+            lane.cpu_time = self.usage.cpu;
             // A stub stamps the moment of its return; without one the usual cost is assumed.
             let entry = vm.entry_cost() * i64::from(!lane.in_stub);
             lane.resume(lane.entered, entry, clock.emulated);
@@ -314,22 +292,22 @@ impl ThreadClock {
         let stretch = lane.stretch(ended, self.clock.emulated);
         let mut in_guest = (ended - started).max(0);
         let mut work = stretch;
-        let cpu = usage.cpu - self.usage.cpu;
-        let off_core = now - lane.entered - cpu;
-        if lane.faults_since_entry == 0 && !lane.faulting && off_core > DESCHEDULED {
-            work = work.min(cpu - 2 * vm.entry_cost()).max(0);
-            in_guest = work;
+        // What exceeds the thread's time on a core, the host gave to something else.
+        let on_core = usage.cpu - lane.cpu_time;
+        if stretch + 2 * vm.entry_cost() - on_core > DESCHEDULED {
+            work = work.min((on_core - 2 * vm.entry_cost()).max(0));
+            in_guest -= stretch - work;
         }
         let minor_faults = (usage.minor_faults - self.usage.minor_faults) as f64;
         if minor_faults > 0.0 {
             let hidden = tsc::whole(minor_faults * vm.overhead.minor_fault());
-            work -= hidden.min(in_guest);
+            work -= hidden.min(in_guest.max(0));
             lane.alert = ALERT_SAMPLES;
         }
         lane.window.minor_faults += minor_faults;
         lane.window.in_guest += in_guest as f64;
         lane.phase = Phase::Host;
-        vm.cpus[lane.cpu].busy += lane.settle(now, stretch, work);
+        vm.cpus[lane.cpu].busy += lane.settle(now, stretch.max(0), work);
         vm.wall_running += now - std::mem::replace(&mut self.counted_until, now);
     }
 
@@ -372,9 +350,9 @@ impl ThreadClock {
         );
         let seen = match activity {
             Activity::InKernel => return Resume::InPlace,
-            _ if lane.was_in_pager_at(lane.timer_expires) => Seen::InPager,
+            _ if lane.was_in_pager_at(lane.timer_expires) => Seen::Elsewhere,
+            _ if late && lane.faults_since_entry > 0 => Seen::Elsewhere,
             Activity::Faulting => Seen::Faulting,
-            _ if late && lane.faults_since_entry > 0 => Seen::Descheduled,
             Activity::Working | Activity::Spinning => Seen::Working,
         };
         vm.overhead.learn(window, seen);

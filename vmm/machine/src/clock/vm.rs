@@ -11,6 +11,7 @@ use super::schedule::Schedule;
 use super::thread::Ticket;
 use super::timekeeper::{Alarm, Timekeeper};
 use super::tsc;
+use super::usage::cpu_time_of;
 use super::wait::Waker;
 
 /// Samples at the full rate after a fault or a scan, in case more faults follow.
@@ -147,8 +148,14 @@ impl Clock for VmClock {
         };
         if lane.is_in_guest() {
             let unseen = tsc::whole(vm.overhead.pager_fault() * EXIT_SHARE);
-            let stretch = lane.stretch((now - unseen).min(lane.timer_expires), self.emulated);
-            vm.cpus[lane.cpu].busy += lane.settle(now, stretch, stretch);
+            let mut stretch = lane.stretch((now - unseen).min(lane.timer_expires), self.emulated);
+            // What exceeds the thread's time on a core, the host gave to something else.
+            let cpu = cpu_time_of(thread);
+            let on_core = cpu - std::mem::replace(&mut lane.cpu_time, cpu) - unseen;
+            let lost = (stretch - on_core).max(0);
+            lane.window.in_guest -= lost as f64;
+            stretch -= lost;
+            vm.cpus[lane.cpu].busy += lane.settle(now, stretch.max(0), stretch);
             lane.window.pager_faults += 1.0;
             lane.faults_since_entry += 1;
             lane.hurry(now, ALERT_SAMPLES);

@@ -8,7 +8,7 @@ use tiervm_policies::Place;
 use super::decode;
 use super::machine::{Machine, Registers};
 use super::probe::{HOST, LINE};
-use super::view::Program;
+use super::view::{Program, Values};
 
 /// Instructions to run when the thread seems stalled, and when it does not.
 const DEEP: usize = 400;
@@ -16,6 +16,10 @@ const SHALLOW: usize = 128;
 /// Each timed load costs the host about a microsecond.
 const MOST_PROBES: usize = 10;
 const MOST_ITERATIONS: usize = 8;
+/// More instructions than any CPU has in flight.
+const BEYOND_THE_CPU: usize = 640;
+/// Accesses of one instruction that lie further apart than this may not fit a cache.
+const SCATTERED: u64 = 1 << 20;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Access {
@@ -41,6 +45,7 @@ pub struct Trace {
     pub accesses: Vec<Access>,
     /// The registers at the sampled instruction: now, and each time that the program came back.
     pub laps: Vec<Registers>,
+    start: u64,
     /// The lowest address in the loop, which names it wherever it is sampled.
     pub loop_head: u64,
     /// The two instructions that led back to the sampled one.
@@ -52,21 +57,54 @@ pub struct Trace {
 }
 
 impl Trace {
-    pub fn run(program: &mut impl Program, mut machine: Machine, deep: bool) -> Self {
+    pub fn run(program: &mut impl Program, mut machine: Machine, stalled: bool) -> Self {
+        let mut decoded = Decoded::default();
+        let steps = if stalled { DEEP } else { SHALLOW };
+        let near = Self::follow(program, &mut machine, &mut decoded, steps);
+        // The CPU had run ahead too, and fetched what did not depend on the stalled load.
+        if near.is_scattered_without_misses()
+            && skip_ahead(program, &mut machine, &mut decoded, near.start).is_some()
+            && let far = Self::follow(program, &mut machine, &mut decoded, steps)
+            && far.laps.len() > 2
+        {
+            return far;
+        }
+        near
+    }
+
+    fn is_scattered_without_misses(&self) -> bool {
+        let probed = || {
+            self.accesses
+                .iter()
+                .filter(|access| access.probed.is_some())
+        };
+        let is_leap = |a: &Access| {
+            let mut same_site = self.accesses_of(a.site);
+            same_site.any(|b| a.address.abs_diff(b.address) > SCATTERED)
+        };
+        self.laps.len() > 2 && probed().all(|a| a.missed().is_none()) && probed().any(is_leap)
+    }
+
+    fn follow(
+        program: &mut impl Program,
+        machine: &mut Machine,
+        decoded: &mut Decoded,
+        steps: usize,
+    ) -> Self {
         let start = machine.rip;
         let mut trace = Self {
             laps: vec![machine.registers],
+            start,
             loop_head: start,
             ..Self::default()
         };
-        let mut decoded = Decoded::default();
         let mut path = [Instruction::default(); 2];
-        for _ in 0..if deep { DEEP } else { SHALLOW } {
+        for _ in 0..steps {
             let Some((step, memory_use)) = decoded.at(program, machine.rip) else {
                 break;
             };
             if decode::repeats(step) {
-                trace.add_string(&machine, &step);
+                trace.add_string(machine, &step);
                 break;
             }
             if let Some(usage) = memory_use
@@ -158,6 +196,34 @@ impl Trace {
                 probed: None,
             }));
         }
+    }
+}
+
+/// Runs on, timing nothing, until the program is at `start` again beyond what the CPU has seen.
+fn skip_ahead(
+    program: &mut impl Program,
+    machine: &mut Machine,
+    decoded: &mut Decoded,
+    start: u64,
+) -> Option<()> {
+    let mut program = KnownPages(program);
+    for count in 0..BEYOND_THE_CPU + DEEP {
+        if count >= BEYOND_THE_CPU && machine.rip == start {
+            return Some(());
+        }
+        let (step, _) = decoded.at(program.0, machine.rip)?;
+        machine.rip = machine.execute(&mut program, &step)?;
+    }
+    None
+}
+
+/// Gives only the values that are cheap to get. Those of scattered loads seldom steer a loop whose
+/// loads are independent.
+struct KnownPages<'a, P>(&'a mut P);
+
+impl<P: Program> Values for KnownPages<'_, P> {
+    fn value(&mut self, address: u64, length: usize) -> Option<u64> {
+        (self.0.has_seen(address)).then(|| self.0.value(address, length))?
     }
 }
 

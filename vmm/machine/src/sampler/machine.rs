@@ -11,7 +11,7 @@ use iced_x86::{
 use kvm_bindings::kvm_regs;
 
 use super::arithmetic::{Flags, calculate, halves, sign_extend, truncate};
-use super::view::Program;
+use super::view::Values;
 
 pub type Registers = [Option<u64>; 16];
 
@@ -117,7 +117,7 @@ impl Machine {
         pairs.all(|(own, other)| own.is_none() || *own == other)
     }
 
-    fn load(&self, program: &mut impl Program, address: u64, length: usize) -> Option<u64> {
+    fn load(&self, program: &mut impl Values, address: u64, length: usize) -> Option<u64> {
         let overlaps = |(start, stored, _): &&(u64, usize, _)| {
             start.wrapping_sub(address) < length as u64
                 || address.wrapping_sub(*start) < *stored as u64
@@ -131,7 +131,7 @@ impl Machine {
         }
     }
 
-    fn read(&self, program: &mut impl Program, step: &Instruction, operand: u32) -> Option<u64> {
+    fn read(&self, program: &mut impl Values, step: &Instruction, operand: u32) -> Option<u64> {
         match step.op_kind(operand) {
             OpKind::Register => self.get(step.op_register(operand)),
             OpKind::Memory => self.load(program, self.address(step)?, step.memory_size().size()),
@@ -154,14 +154,14 @@ impl Machine {
         self.stores.extend(top.map(|top| (top, 8, value)));
     }
 
-    fn pop(&mut self, program: &mut impl Program) -> Option<u64> {
+    fn pop(&mut self, program: &mut impl Values) -> Option<u64> {
         let top = self.get(Register::RSP)?;
         self.set(Register::RSP, Some(top.wrapping_add(8)));
         self.load(program, top, 8)
     }
 
     /// Runs one instruction, and returns where the program goes on if that can be known.
-    pub fn execute(&mut self, program: &mut impl Program, step: &Instruction) -> Option<u64> {
+    pub fn execute(&mut self, program: &mut impl Values, step: &Instruction) -> Option<u64> {
         let holds = || self.flags?.satisfy(step.condition_code());
         match step.flow_control() {
             FlowControl::Next => self.compute(program, step),
@@ -186,7 +186,7 @@ impl Machine {
         Some(step.next_ip())
     }
 
-    fn compute(&mut self, program: &mut impl Program, step: &Instruction) {
+    fn compute(&mut self, program: &mut impl Values, step: &Instruction) {
         use Mnemonic as Op;
         let operation = step.mnemonic();
         let operands = step.op_count();

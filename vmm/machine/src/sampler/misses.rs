@@ -126,6 +126,9 @@ impl Misses {
             .sum();
         let miss_time = missed.len() as f64 * self.latency();
         let share_ahead = miss_time / (miss_time + hit_time).max(1.0);
+        // With no address of its own, the next stands in, unless misses ahead say enough.
+        let next = upcoming.first().filter(|_| missed.is_empty());
+        let address = address.or(next.map(|next| next.address));
         let known = address.and_then(|address| Some((address, view.place(address)?)));
         let certain = missed.len() >= UNANIMOUS && missed.len() == upcoming.len();
 

@@ -118,17 +118,18 @@ impl Sampler {
         };
 
         let mut bill = Bill::new(self.memory.pool());
-        let flows = (self.progress).measure(&mut view, &trace, nanos, &mut self.random, &mut bill);
+        let counted_misses =
+            (self.progress).measure(&mut view, &trace, nanos, &mut self.random, &mut bill);
         let mut attributed = true;
         if let Some(instruction) = stalled {
             let stall = misses::Stall {
                 site: instruction.ip(),
                 nanos,
                 writes: decode::only_writes(&instruction),
-                counts_bytes: !flows.counted_misses,
+                counts_bytes: !counted_misses,
             };
             let upcoming: Vec<&Access> = trace.accesses_of(stall.site).collect();
-            if let Some(places) = flows.stream_at(stall.site) {
+            if let Some(places) = self.progress.stream_at(stall.site) {
                 self.misses.charge_stream(stall, places, &mut bill);
             } else {
                 let address = decode::address_of(&mut view, &instruction, &before, registers);

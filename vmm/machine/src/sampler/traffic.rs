@@ -21,6 +21,8 @@ use crate::clock::tsc;
 const SAME_STREAM: u64 = 64 << 10;
 /// How far ahead a stream is probed: beyond the prefetchers, and seldom beyond its end.
 const PROBE_AHEAD: std::ops::RangeInclusive<u64> = 8 << 10..=128 << 10;
+/// A look-ahead that crosses the end of an inner loop sees no stride; the stream goes on.
+const STILL_STREAMING: f64 = 4e6;
 const PLACES_A_STREAM: usize = 4;
 const MOST_REMEMBERED: usize = 4096;
 
@@ -94,10 +96,11 @@ struct Mark {
 }
 
 impl Mark {
-    /// How far the value has moved in the last `work`, if it moves steadily.
+    /// How far the value has moved since it was last seen, if it moves steadily.
     fn advance(&mut self, value: u64, step: i64, now: f64, work: f64) -> Option<f64> {
         let moved = (value.wrapping_sub(self.value).cast_signed() as f64) * step.signum() as f64;
-        let speed = moved / (now - self.at).max(1.0);
+        let elapsed = (now - self.at).max(1.0);
+        let speed = moved / elapsed;
         let wrapped = moved <= 0.0;
         let steady = (0.6..1.6).contains(&(speed / self.speed));
         self.trust = match (steady, wrapped && !self.wrapped) {
@@ -109,7 +112,8 @@ impl Mark {
             self.speed = speed;
         }
         (self.value, self.at, self.wrapped) = (value, now, wrapped);
-        (self.trust >= 2).then_some(self.speed * work)
+        let plausible = !wrapped && speed < 3.0 * self.speed;
+        (self.trust >= 2).then_some(if plausible { moved } else { self.speed * work })
     }
 }
 
@@ -122,25 +126,6 @@ struct Stream {
     lines: Vec<u64>,
 }
 
-/// What the loops' progress showed at one sample.
-#[derive(Default)]
-pub struct Flows {
-    /// The instructions of each stream that misses, and places where its pages lie.
-    streams: Vec<(Vec<u64>, Vec<Place>)>,
-    /// The bytes of the other misses are on the bill too.
-    pub counted_misses: bool,
-}
-
-impl Flows {
-    pub fn stream_at(&self, site: u64) -> Option<&[Place]> {
-        let (_, places) = self
-            .streams
-            .iter()
-            .find(|(sites, _)| sites.contains(&site))?;
-        Some(places)
-    }
-}
-
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Stepped {
     Stream { site: u64, writes: bool },
@@ -150,10 +135,19 @@ enum Stepped {
 #[derive(Default)]
 pub struct Progress {
     marks: HashMap<Stepped, Mark>,
+    /// For each instruction in a stream that misses: when it was last seen, and where its pages lie.
+    streaming: HashMap<u64, (f64, Vec<Place>)>,
     now: f64,
 }
 
 impl Progress {
+    /// Where the pages of this instruction's stream lie, if it is in one that misses.
+    pub fn stream_at(&self, site: u64) -> Option<&[Place]> {
+        let (seen, places) = self.streaming.get(&site)?;
+        (self.now - seen < STILL_STREAMING).then_some(places)
+    }
+
+    /// Bills the bytes of streams. Returns whether those of other misses are on the bill too.
     pub fn measure(
         &mut self,
         program: &mut impl Program,
@@ -161,22 +155,18 @@ impl Progress {
         work: f64,
         random: &mut SmallRng,
         bill: &mut Bill,
-    ) -> Flows {
+    ) -> bool {
         self.now += work;
         if self.marks.len() > MOST_REMEMBERED {
             self.marks.clear();
+            self.streaming.clear();
         }
         let streams = streams_in(trace);
-        let mut flows = Flows::default();
         // Two streams may share lines, one reading and one writing; the first probe fetches them.
         let mut verdicts: Vec<(u64, bool)> = Vec::new();
         for stream in &streams {
-            let (site, writes) = (stream.sites[0], stream.writes);
-            let mark = self
-                .marks
-                .entry(Stepped::Stream { site, writes })
-                .or_default();
-            let Some(distance) = mark.advance(stream.address, stream.stride, self.now, work) else {
+            let writes = stream.writes;
+            let Some(distance) = self.advance_stream(stream, work) else {
                 continue;
             };
             let along = |bytes: f64| {
@@ -205,13 +195,31 @@ impl Progress {
             for place in &places {
                 bill.add_bytes(*place, writes, bytes / places.len() as f64);
             }
-            flows.streams.push((stream.sites.clone(), places));
+            for site in &stream.sites {
+                self.streaming.insert(*site, (self.now, places.clone()));
+            }
         }
-        if let Some(iterations) = self.iterations(trace, work) {
-            flows.counted_misses = true;
-            bill_scattered_misses(trace, &streams, iterations, bill);
+        let iterations = self.iterations(trace, work);
+        if let Some(iterations) = iterations {
+            let in_stream = |site| {
+                self.stream_at(site).is_some() || streams.iter().any(|s| s.sites.contains(&site))
+            };
+            bill_scattered_misses(trace, in_stream, iterations, bill);
         }
-        flows
+        iterations.is_some()
+    }
+
+    /// A sample may see only some of a stream's instructions, so each of them keeps its mark.
+    fn advance_stream(&mut self, stream: &Stream, work: f64) -> Option<f64> {
+        let writes = stream.writes;
+        let keys = || (stream.sites.iter()).map(|&site| Stepped::Stream { site, writes });
+        let marks = keys().filter_map(|key| self.marks.get(&key).copied());
+        let mut mark = marks
+            .max_by(|a, b| a.at.total_cmp(&b.at))
+            .unwrap_or_default();
+        let distance = mark.advance(stream.address, stream.stride, self.now, work);
+        self.marks.extend(keys().map(|key| (key, mark)));
+        distance
     }
 
     /// How often the sampled loop ran in the last `work`, if it has a counter.
@@ -237,10 +245,14 @@ impl Progress {
 }
 
 /// The bytes of the misses that are in no stream, at the rate that the look-ahead met them.
-fn bill_scattered_misses(trace: &Trace, streams: &[Stream], iterations: f64, bill: &mut Bill) {
+fn bill_scattered_misses(
+    trace: &Trace,
+    in_stream: impl Fn(u64) -> bool,
+    iterations: f64,
+    bill: &mut Bill,
+) {
     let laps = trace.laps.len() - 1;
     let bytes = iterations * LINE as f64 / laps as f64;
-    let in_stream = |site| streams.iter().any(|stream| stream.sites.contains(&site));
     for access in trace
         .accesses
         .iter()

@@ -11,13 +11,18 @@ use super::probe::{self, LINE};
 
 const LONGEST_INSTRUCTION: usize = 15;
 
+pub trait Values {
+    /// A little-endian value of up to eight bytes.
+    fn value(&mut self, address: u64, length: usize) -> Option<u64>;
+}
+
 /// What the look-ahead needs of a program's memory.
-pub trait Program {
+pub trait Program: Values {
     /// Up to `length` bytes of code; fewer where it ends.
     fn code(&mut self, address: u64, length: usize) -> Vec<u8>;
 
-    /// A little-endian value of up to eight bytes.
-    fn value(&mut self, address: u64, length: usize) -> Option<u64>;
+    /// Whether this page or a neighbour has been looked up already.
+    fn has_seen(&self, address: u64) -> bool;
 
     fn place(&mut self, address: u64) -> Option<Place>;
 
@@ -95,6 +100,13 @@ impl<'a> View<'a> {
     }
 }
 
+impl Values for View<'_> {
+    fn value(&mut self, address: u64, length: usize) -> Option<u64> {
+        let mut bytes = [0; 8];
+        (self.read(address, bytes.get_mut(..length)?) == length).then(|| u64::from_le_bytes(bytes))
+    }
+}
+
 impl Program for View<'_> {
     fn code(&mut self, address: u64, length: usize) -> Vec<u8> {
         let mut code = vec![0; length];
@@ -103,9 +115,8 @@ impl Program for View<'_> {
         code
     }
 
-    fn value(&mut self, address: u64, length: usize) -> Option<u64> {
-        let mut bytes = [0; 8];
-        (self.read(address, bytes.get_mut(..length)?) == length).then(|| u64::from_le_bytes(bytes))
+    fn has_seen(&self, address: u64) -> bool {
+        (self.pages.iter()).any(|(known, _)| known.abs_diff(address / PAGE_BYTES) <= 1)
     }
 
     fn place(&mut self, address: u64) -> Option<Place> {
