@@ -23,7 +23,6 @@ impl Host {
     pub fn describe() -> Self {
         let kibibytes = field("/proc/meminfo", "MemTotal")
             .and_then(|total| total.trim_end_matches(" kB").parse::<u64>().ok());
-        let is_loaded = |module: &&str| Path::new("/sys/module").join(module).exists();
         Self {
             kernel: rustix::system::uname()
                 .release()
@@ -32,13 +31,22 @@ impl Host {
             cpu: field("/proc/cpuinfo", "model name"),
             cpus: std::thread::available_parallelism().ok().map(usize::from),
             memory_bytes: kibibytes.map(|count| count << 10),
-            kvm: ["kvm_pvm", "kvm_intel", "kvm_amd"]
-                .into_iter()
-                .find(is_loaded),
+            kvm: kvm_module(),
             nested: nested::level().map(nested::Accelerator::name),
             timing_valid: nested::timing_warning().is_none(),
         }
     }
+}
+
+/// A kernel may have both vendors' modules built in, so the processor decides between them.
+fn kvm_module() -> Option<&'static str> {
+    let flags = field("/proc/cpuinfo", "flags").unwrap_or_default();
+    let vendors = match flags.split(' ').any(|flag| flag == "svm") {
+        true => "kvm_amd",
+        false => "kvm_intel",
+    };
+    let is_loaded = |module: &&str| Path::new("/sys/module").join(module).exists();
+    ["kvm_pvm", vendors].into_iter().find(is_loaded)
 }
 
 /// The first value of a name in a file of `name: value` lines.

@@ -67,7 +67,8 @@ pub struct Dram {
 pub struct VmProfile {
     pub name: String,
     pub memory: u64,
-    pub vcpus: u32,
+    /// The processors that the guest sees; 0 for as many as the host has.
+    pub cpus: u32,
     pub priority: i64,
     pub dram_limit: u64,
     pub tracker: TrackerKind,

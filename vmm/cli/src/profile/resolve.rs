@@ -18,7 +18,7 @@ use crate::external_policy;
 
 const FORMAT: u64 = 1;
 const LARGEST_GUEST: u64 = 1 << 40;
-const MOST_VCPUS: u64 = 64;
+const MOST_CPUS: u64 = 64;
 const LONGEST_NAME: usize = 32;
 const SHORTEST_SCAN_PERIOD: Duration = Duration::from_millis(1);
 
@@ -28,7 +28,7 @@ type Read<T> = Result<T, SettingError>;
 struct VmKeys {
     name: String,
     memory: u64,
-    vcpus: u32,
+    cpus: u32,
     priority: i64,
     dram_limit: u64,
 }
@@ -127,7 +127,7 @@ impl Profile {
         self.vms.push(VmProfile {
             name: vm.name,
             memory: vm.memory,
-            vcpus: vm.vcpus,
+            cpus: vm.cpus,
             priority: vm.priority,
             dram_limit,
             tracker,
@@ -272,18 +272,7 @@ fn read_vm(keys: &mut Settings, guest: GuestKind, has_neighbours: bool) -> Read<
             remedy,
         ));
     }
-    let vcpus = match guest == GuestKind::Linux || keys.has("vcpus") {
-        true => keys.integer("vcpus", 1, 1..=MOST_VCPUS, "The Linux guest's processors")?,
-        false => 1,
-    };
-    if guest == GuestKind::App && vcpus > 1 {
-        let problem = "it has no effect here: the app guest has a vCPU for each thread";
-        return Err(SettingError::new(
-            "vcpus",
-            problem,
-            "remove it, or add --guest linux",
-        ));
-    }
+    let cpus = read_cpus(keys, guest)?;
     let (mut priority, mut dram_limit) = (0, u64::MAX);
     if has_neighbours {
         let doc = "When DRAM runs out, the VM with the lowest is evicted";
@@ -297,10 +286,34 @@ fn read_vm(keys: &mut Settings, guest: GuestKind, has_neighbours: bool) -> Read<
     Ok(VmKeys {
         name,
         memory,
-        vcpus: u32::try_from(vcpus).unwrap_or(u32::MAX),
+        cpus,
         priority,
         dram_limit: dram_limit.min(memory),
     })
+}
+
+fn read_cpus(keys: &mut Settings, guest: GuestKind) -> Read<u32> {
+    let vcpus = match guest == GuestKind::Linux || keys.has("vcpus") {
+        true => keys.integer("vcpus", 1, 1..=MOST_CPUS, "The Linux guest's processors")?,
+        false => 1,
+    };
+    let cpus = match guest {
+        GuestKind::Linux => {
+            keys.refuse("visible_cpus", "a Linux guest sees its vm.vcpus")?;
+            vcpus
+        }
+        GuestKind::App if vcpus > 1 => {
+            let problem = "it has no effect here: the app guest has a vCPU for each thread";
+            let remedy =
+                "add --guest linux, or set vm.visible_cpus for the count that programs are told";
+            return Err(SettingError::new("vcpus", problem, remedy));
+        }
+        GuestKind::App => {
+            let doc = "The processors that the program is told it has; 0 for the host's count";
+            keys.integer("visible_cpus", 0, 0..=MOST_CPUS, doc)?
+        }
+    };
+    Ok(u32::try_from(cpus).unwrap_or(u32::MAX))
 }
 
 fn read_time(keys: &mut Settings, guest: GuestKind) -> Read<(ClockKind, f64)> {

@@ -14,7 +14,7 @@ use crate::job::Job;
 
 const MOST_VMS: usize = 64;
 const JOB_KEYS: [&str; 5] = ["command", "workload", "args", "share", "port"];
-const VM_KEYS: [&str; 4] = ["name", "memory", "priority", "dram_limit"];
+const VM_KEYS: [&str; 5] = ["name", "memory", "visible_cpus", "priority", "dram_limit"];
 
 pub struct VmList {
     pub draft: Draft,

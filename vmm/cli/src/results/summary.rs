@@ -137,6 +137,10 @@ impl Heading {
 }
 
 impl VmSummary {
+    pub fn is_on_real_clock(&self) -> bool {
+        self.clock == "real"
+    }
+
     /// Sums up the VM at `index` in the profile.
     pub fn new(profile: &Profile, index: usize, job: &Job, meter: &Meter, end: End) -> Self {
         let (

@@ -176,7 +176,12 @@ fn tiers(vm: &VmSummary) -> Vec<Row> {
         "demoted",
         "promoted",
         "compression",
-        "fault p50",
+        // On the real clock the guest may have waited longer than the model says.
+        if vm.is_on_real_clock() {
+            "modelled fault p50"
+        } else {
+            "fault p50"
+        },
         "p99",
     ];
     let titles = titles.map(String::from).into();
@@ -188,7 +193,11 @@ fn tiers(vm: &VmSummary) -> Vec<Row> {
 
 fn time(vm: &VmSummary) -> Vec<Row> {
     let time = &vm.time;
-    let total = time.own_work_seconds + time.delay_seconds + time.idle_seconds;
+    let seen_overhead = vm.is_on_real_clock().then_some(time.overhead_seconds);
+    let total = time.own_work_seconds
+        + time.delay_seconds
+        + time.idle_seconds
+        + seen_overhead.unwrap_or(0.0);
     let part = |label: &str, part: f64| {
         vec![
             format!("  {label}"),
@@ -214,10 +223,14 @@ fn time(vm: &VmSummary) -> Vec<Row> {
     let others = others.into_iter().filter(|(_, seconds)| *seconds > 0.0);
     rows.extend(others.map(|(label, seconds)| part(label, seconds)));
     rows.push(part("idle", time.idle_seconds));
-    rows.push(vec![
-        "  emulator's overhead".into(),
-        seconds(time.overhead_seconds),
-    ]);
+    rows.push(match seen_overhead {
+        Some(overhead) => part("emulator's overhead", overhead),
+        None => vec![
+            "  emulator's overhead".into(),
+            seconds(time.overhead_seconds),
+            "hidden".into(),
+        ],
+    });
     rows.extend(time.unattributed_share.map(|share| {
         vec![
             "  samples unattributed".into(),

@@ -26,7 +26,7 @@ impl GuestConfig {
                     shares: job.shares.clone(),
                     inputs: job.inputs(),
                     ports: job.ports.clone(),
-                    ..app::Config::default()
+                    cpus: Some(profile.vms[index].cpus).filter(|cpus| *cpus > 0),
                 };
                 app::check(&config).map_err(app_failure)?;
                 Ok(Self::App(config))
@@ -36,7 +36,7 @@ impl GuestConfig {
                     command,
                     shares: job.shares.clone(),
                     inputs: job.inputs(),
-                    vcpus: profile.vms[index].vcpus,
+                    vcpus: profile.vms[index].cpus,
                     memory: profile.vms[index].memory,
                     dram_capacity: profile.dram.capacity,
                     dram_latency: profile.dram.latency,

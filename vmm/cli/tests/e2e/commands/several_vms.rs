@@ -1,0 +1,59 @@
+//! `run --vms`.
+
+use crate::common::run;
+
+#[test]
+#[ignore = "needs KVM"]
+fn each_vm_has_its_own_policy_figures_and_status() {
+    let list = r#"
+        profile = "shared.toml"
+
+        [[vm]]
+        name = "tight"
+        workload = "phases"
+        args = ["--size", "8MiB", "--duration", "100ms", "--pause", "1ms", "--verify"]
+        dram_limit = "6MiB"
+
+        [[vm]]
+        name = "roomy"
+        command = ["/bin/sh", "-c", "exit 3"]
+        policy = { kind = "none" }
+    "#;
+    let profile = "tracker.period = '20ms'\n[[tier]]\nkind = 'rdma'";
+    let call = run("--vms lists/vms.toml")
+        .file("lists/vms.toml", list)
+        .file("lists/shared.toml", profile);
+    let finished = call.finish().exited(3).said("tight exited with status 0");
+    let summary = finished.summary();
+    let (tight, roomy) = (&summary["vms"][0], &summary["vms"][1]);
+    assert!(tight["tiers"]["far"]["demotions"].as_u64() > Some(0));
+    assert!(roomy["tiers"]["far"]["demotions"] == 0 && roomy["exit_code"] == 3);
+    assert_eq!(roomy["profile"]["policy"]["kind"], "none");
+    assert!(finished.timeline().iter().any(|line| line["vm"] == "tight"));
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn the_lowest_priority_is_evicted_when_dram_runs_out() {
+    let list = r#"
+        [[vm]]
+        name = "important"
+        workload = "phases"
+        args = ["--size", "32MiB", "--duration", "500ms", "--pause", "10ms", "--verify"]
+        priority = 2
+
+        [[vm]]
+        name = "best-effort"
+        workload = "phases"
+        args = ["--size", "32MiB", "--duration", "1h", "--pause", "10ms"]
+        priority = 1
+    "#;
+    let call = run("--vms vms.toml --set dram.capacity=56MiB").file("vms.toml", list);
+    let summary = call
+        .finish()
+        .exited(137)
+        .said("error: best-effort: ")
+        .summary();
+    let statuses = [0, 1].map(|vm| &summary["vms"][vm]["status"]);
+    assert_eq!(statuses, ["ok", "out-of-memory"]);
+}
