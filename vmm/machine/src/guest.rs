@@ -6,6 +6,7 @@ use std::sync::Arc;
 use tiervm_memory::Memory;
 
 use crate::clock::VmClock;
+use crate::confine::Reach;
 
 /// The file in a guest to which programs write report lines, and the variable that names it.
 pub const REPORT_PATH: &str = "/dev/tiervm";
@@ -44,6 +45,9 @@ pub enum GuestEvent {
 
 /// A running guest.
 pub trait Guest: Send + Sync {
+    /// What the VMM opens on this guest's behalf while it runs.
+    fn reach(&self) -> Reach;
+
     /// Stops the vCPUs and removes what the guest left on the host, without waiting for threads
     /// that are blocked in a fault.
     fn stop(&self);

@@ -3,6 +3,7 @@
 pub mod app;
 pub mod bench;
 pub mod clock;
+pub mod confine;
 pub mod guest;
 mod kick;
 pub mod kvm;

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use tiervm_devices::{Direction, TierSpec};
 use tiervm_machine::clock::{ClockKind, Timekeeper};
+use tiervm_machine::confine::{Reach, confine};
 use tiervm_memory::{Pool, PoolConfig};
 use tiervm_settings::round_duration;
 
@@ -67,6 +68,8 @@ pub(super) fn run(plan: Plan) -> Outcome {
     if let Some(out) = &session.plan.args.out {
         session.folder = Some(Folder::create(out, &session.heading)?);
     }
+    // No guest runs an instruction before the VMM is confined.
+    session.time.pause();
     let progress = session.progress.clone();
     let mut starts = session.vms.iter_mut().zip(configs);
     if let Err(failure) = starts.try_for_each(|(vm, config)| vm.start(config, progress.clone())) {
@@ -74,6 +77,8 @@ pub(super) fn run(plan: Plan) -> Outcome {
         events.try_iter().for_each(|event| session.handle(event));
         session.end_all(failure.into());
     }
+    session.confine();
+    session.time.resume();
     session.watch(&events);
     session.close()
 }
@@ -137,6 +142,19 @@ impl Session {
         };
         if let Err(error) = control::serve(answer) {
             self.warn(format!("`top` and `ctl` cannot reach this run: {error}"));
+        }
+    }
+
+    fn confine(&mut self) {
+        let results = Reach {
+            writable: Vec::from_iter(self.plan.args.out.clone()),
+            ..Reach::default()
+        };
+        let needs = Vec::from_iter(self.vms.iter().filter_map(Vm::reach).chain([results]));
+        if let Err(error) = confine(&needs) {
+            self.warn(format!(
+                "the VMM is not fully confined, so run only programs that you trust: {error}"
+            ));
         }
     }
 

@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::Sender;
 
 use tiervm_machine::clock::VmClock;
+use tiervm_machine::confine::Reach;
 use tiervm_machine::guest::{Guest, GuestEvent, Platform};
 use tiervm_memory::{Memory, MemoryEvent, Pool, Snapshot, VmConfig};
 
@@ -118,6 +119,10 @@ impl Vm {
         };
         self.guest = Some(config.start(platform)?);
         Ok(())
+    }
+
+    pub fn reach(&self) -> Option<Reach> {
+        self.guest.as_ref().map(|guest| guest.reach())
     }
 
     /// Stops the VM, unless it has ended already: the first cause is the one that counts.

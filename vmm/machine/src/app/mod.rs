@@ -10,6 +10,7 @@ mod fs;
 mod futex;
 mod host;
 mod load;
+mod messages;
 mod process;
 mod report;
 mod signal;
@@ -27,6 +28,7 @@ use rustix::io::Errno;
 
 pub use error::Error;
 
+use crate::confine::Reach;
 use crate::guest::{Guest, Platform};
 use fs::{Scratch, Tree};
 use load::Program;
@@ -64,17 +66,10 @@ pub fn span(limit: u64) -> u64 {
 
 /// Finds what would stop the guest from starting, and creates nothing.
 pub fn check(config: &Config) -> Result<(), Error> {
-    check_shares(config)?;
+    for share in &config.shares {
+        Tree::real_path(share).map_err(Error::share(share))?;
+    }
     Program::find(config).map(drop)
-}
-
-fn check_shares(config: &Config) -> Result<(), Error> {
-    let check = |share: &PathBuf| {
-        Tree::real_path(share)
-            .map(drop)
-            .map_err(Error::share(share))
-    };
-    config.shares.iter().try_for_each(check)
 }
 
 pub fn start(config: Config, platform: Platform) -> Result<Box<dyn Guest>, Error> {
@@ -109,6 +104,19 @@ struct Running {
 }
 
 impl Guest for Running {
+    fn reach(&self) -> Reach {
+        let paths = |wanted: bool| {
+            let reach = self.process.tree.reach.iter();
+            let chosen = reach.filter(|(_, writable)| *writable == wanted);
+            chosen.map(|(path, _)| path.clone()).collect()
+        };
+        Reach {
+            readable: paths(false),
+            writable: paths(true),
+            ports: self.process.network.ports.clone(),
+        }
+    }
+
     fn stop(&self) {
         self.process.end(None);
         self.scratch.lock().take();

@@ -19,6 +19,7 @@ use super::cpu::Machine;
 use super::fs::{Descriptors, Follow, Kind, OpenFile, PageCache, Tree};
 use super::futex::Futexes;
 use super::load::Program;
+use super::messages::Messages;
 use super::signal::Signals;
 use super::space::{Frames, Placement, Protection, Space, page_floor};
 use super::syscall::{Network, Timers};
@@ -60,6 +61,7 @@ pub struct Process {
     pub network: Network,
     pub signals: Signals,
     pub futexes: Futexes,
+    pub messages: Messages,
     pub timers: Timers,
     /// The VMM's own, so that a pid file names something that can be signalled.
     pub id: i32,
@@ -100,6 +102,7 @@ impl Process {
             network: Network::new(ports),
             signals: Signals::default(),
             futexes: Futexes::default(),
+            messages: Messages::default(),
             timers: Timers::default(),
             id: std::process::id().cast_signed(),
             arguments: program.arguments.clone(),
@@ -217,11 +220,10 @@ impl Process {
             return;
         }
         self.signals.interrupt_all(self.now());
-        for number in self.descriptors.numbers() {
-            if let Ok(file) = self.descriptors.remove(number) {
-                self.finish_report(&file);
-            }
-        }
+        // They are closed only after the outcome's figures have been taken.
+        let numbers = self.descriptors.numbers().into_iter();
+        let files = Vec::from_iter(numbers.flat_map(|number| self.descriptors.remove(number)));
+        files.iter().for_each(|file| self.finish_report(file));
         if let Some(outcome) = outcome {
             self.tell(outcome);
         }

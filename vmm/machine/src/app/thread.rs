@@ -3,6 +3,7 @@
 use std::os::fd::AsRawFd;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::time::Duration;
 
 use kvm_bindings::kvm_regs;
 use rustix::io::Errno;
@@ -12,10 +13,11 @@ use super::Error;
 use super::cpu::{FloatState, Trap, Vcpu};
 use super::fs::OpenFile;
 use super::load::{self, Program};
+use super::messages::Channel;
 use super::process::Process;
 use super::signal::{AlternateStack, SignalSet};
 use super::space::Space;
-use crate::clock::{ThreadClock, Ticket, Wake};
+use crate::clock::{ThreadClock, Ticket, Wake, Waker};
 use crate::guest::GuestEvent;
 
 /// A signal interrupted the call, and it starts again unless the handler asks otherwise.
@@ -27,6 +29,7 @@ pub struct Thread {
     pub process: Arc<Process>,
     pub id: ThreadId,
     pub clock: ThreadClock,
+    pub waker: Waker,
     pub vcpu: Vcpu,
     /// The program's registers, while the VMM serves a trap.
     pub regs: kvm_regs,
@@ -85,12 +88,14 @@ impl NewThread {
 
     fn live(mut self, prepare: impl FnOnce(&mut Thread) -> Result<(), Error>) -> Result<(), Error> {
         let (memory, page) = (self.process.platform.memory.clone(), self.vcpu.clock_page());
+        let waker = self.ticket.waker();
         let clock = self.ticket.start(&mut self.vcpu.fd, memory, Some(page));
         let mut thread = Thread {
             clock: clock.map_err(Error::host("start a thread's clock"))?,
             name: self.process.name(),
             process: self.process,
             id: self.id,
+            waker,
             vcpu: self.vcpu,
             regs: kvm_regs::default(),
             clear_on_exit: 0,
@@ -150,11 +155,16 @@ impl Thread {
         Ok(())
     }
 
-    fn finish(self) {
+    fn finish(mut self) {
         let Some(code) = self.exit_code else {
             return;
         };
-        let now = self.clock.now();
+        // A thread that joins this one may do so with no system call. It will not be behind if
+        // this one first waits for the slowest, which is what a deadline does.
+        let now = self.clock.now() + Duration::from_nanos(1);
+        while !self.process.has_ended()
+            && !matches!(self.clock.wait(&mut [], Some(now)), Wake::TimedOut)
+        {}
         let last_code = self.process.signals.remove_thread(self.id, code, now);
         self.release_futexes(now);
         if let Some(code) = last_code {
@@ -186,8 +196,20 @@ impl Thread {
 
     /// Moves this thread's clock up to that of the thread that woke it.
     pub fn catch_up(&mut self, time: EmulatedInstant) {
-        while self.clock.now() < time && !self.process.has_ended() {
+        if self.clock.now() < time {
+            self.waker.wake(time);
             self.clock.wait(&mut [], Some(time));
+        }
+    }
+
+    pub fn sending_on(&self, channel: Channel) {
+        let slowest = || self.process.now();
+        (self.process.messages).note(channel, self.clock.now(), slowest);
+    }
+
+    pub fn received_on(&mut self, channel: Channel) {
+        if let Some(sent) = self.process.messages.latest(channel) {
+            self.catch_up(sent);
         }
     }
 }

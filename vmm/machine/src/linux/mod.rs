@@ -27,6 +27,7 @@ use tiervm_guest_kernel::linux::ROOT_TAG;
 use tiervm_guest_kernel::linux::channel::Setup;
 use vm_memory::{GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestRegionMmap, MmapRegion};
 
+use crate::confine::Reach;
 use crate::guest::{Guest, GuestEvent, Platform};
 use crate::kvm::{self, failed_to};
 use board::Board;
@@ -142,8 +143,14 @@ pub fn start(mut config: Config, platform: Platform) -> Result<Box<dyn Guest>, E
     if let Some(tap) = config.tap.take() {
         devices.push(("the network".into(), Box::new(tap.device)));
     }
-    let mut relay = None;
+    let (mut relay, mut reach) = (None, Reach::default());
     if let Some(program) = &config.program {
+        reach
+            .readable
+            .extend(program.view.readable().map(Into::into));
+        reach
+            .writable
+            .extend(program.view.writable().map(Into::into));
         let (host_end, port) = Relay::new().map_err(host_failed_to("make a socket"))?;
         let console = Console::new(port).map_err(host_failed_to("make a socket"))?;
         let folders = Folders::new(ROOT_TAG, program.view.clone());
@@ -159,6 +166,7 @@ pub fn start(mut config: Config, platform: Platform) -> Result<Box<dyn Guest>, E
         board: board.clone(),
         relay: relay.clone(),
         terminal,
+        reach,
     });
     board.start_devices()?;
     match config.program.take().zip(relay) {
@@ -267,9 +275,14 @@ struct Running {
     board: Arc<Board>,
     relay: Option<Arc<Relay>>,
     terminal: Terminal,
+    reach: Reach,
 }
 
 impl Guest for Running {
+    fn reach(&self) -> Reach {
+        self.reach.clone()
+    }
+
     fn stop(&self) {
         self.board.stop();
         self.relay.iter().for_each(|relay| relay.close());

@@ -38,7 +38,7 @@ pub struct OpenFile {
     /// Every file has one, so that anything can be polled.
     pub host: Arc<File>,
     pub kind: Kind,
-    pub path: PathBuf,
+    path: Mutex<PathBuf>,
     /// Whether it lies where the guest may write, and so change its mode, owner and times.
     pub changeable: bool,
     /// Replaces the host file's status.
@@ -59,7 +59,7 @@ impl OpenFile {
         Self {
             host: Arc::new(host.into().into()),
             kind,
-            path: path.into(),
+            path: Mutex::new(path.into()),
             changeable: false,
             made_up: None,
             flags: AtomicU32::new((flags & kept).bits()),
@@ -74,6 +74,14 @@ impl OpenFile {
             _ => Kind::Inherited,
         };
         Ok(Self::new(host, kind, path, flags))
+    }
+
+    pub fn path(&self) -> PathBuf {
+        self.path.lock().clone()
+    }
+
+    pub fn edit_path(&self, edit: impl FnOnce(&mut PathBuf)) {
+        edit(&mut self.path.lock());
     }
 
     pub fn flags(&self) -> OFlags {

@@ -58,10 +58,10 @@ impl Listing {
 }
 
 fn list(process: &Process, folder: &OpenFile) -> Result<Vec<Entry>> {
-    let mut entries = added_entries(process, &folder.path);
+    let mut entries = added_entries(process, &folder.path());
     if folder.made_up.is_none() {
         let mut hosts = vec![Dir::read_from(&folder.host)?];
-        if let Some(beneath) = process.beneath(&folder.path) {
+        if let Some(beneath) = process.beneath(&folder.path()) {
             hosts.push(Dir::new(beneath.open(OFlags::DIRECTORY, Mode::empty())?)?);
         }
         for entry in hosts.into_iter().flatten() {

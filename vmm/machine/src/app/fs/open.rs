@@ -128,7 +128,7 @@ impl Process {
             file.cached()?
                 .change(0..u64::MAX, || rustix::fs::ftruncate(&file.host, 0))?;
         }
-        let mut copy = self.adopt(file.host.try_clone().map_err(errno)?, &file.path, flags)?;
+        let mut copy = self.adopt(file.host.try_clone().map_err(errno)?, &file.path(), flags)?;
         copy.changeable = file.changeable;
         Ok(Arc::new(copy))
     }

@@ -6,11 +6,15 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 
 /// Waits until its input closes, as it does however the VMM ends, and then removes the folder.
-const JANITOR: &str = r#"trap '' HUP INT TERM; read _; chmod -R u+rwx "$1"; exec rm -rf "$1""#;
+const JANITOR: &str = r#"
+    trap '' HUP INT TERM
+    read _
+    rm -rf "$1" || { chmod -R u+rwx "$1"; rm -rf "$1"; }
+"#;
 
 pub struct Scratch {
     path: PathBuf,
-    /// None on a host with no shell, where only SIGKILL leaves the folder behind.
+    /// None on a host with no shell, where the folder may stay behind.
     janitor: Option<Child>,
 }
 
@@ -43,13 +47,10 @@ impl Scratch {
 
 impl Drop for Scratch {
     fn drop(&mut self) {
-        // Doing it here is quicker, but fails on a folder whose permissions the guest took away.
-        let removed = std::fs::remove_dir_all(&self.path).is_ok();
-        if let Some(janitor) = &mut self.janitor {
-            if removed {
-                let _ = janitor.kill();
-            }
-            let _ = janitor.wait();
-        }
+        // Waiting closes the janitor's input. It is not confined, as the VMM by now is.
+        let _ = match &mut self.janitor {
+            Some(janitor) => janitor.wait().map(drop),
+            None => std::fs::remove_dir_all(&self.path),
+        };
     }
 }

@@ -86,7 +86,7 @@ impl Location {
             }
             Place::Node(Node::Link(target)) => Ok(target.clone()),
             Place::Node(_) => Err(Errno::INVAL),
-            Place::Open(file) => Ok(file.path.clone()),
+            Place::Open(file) => Ok(file.path()),
             Place::Absent => Err(Errno::NOENT),
         }
     }

@@ -244,10 +244,6 @@ impl Signals {
         self.0.lock().threads.keys().copied().collect()
     }
 
-    pub fn waker(&self, thread: ThreadId) -> Waker {
-        self.0.lock().member(thread).waker.clone()
-    }
-
     pub fn interrupt_all(&self, now: EmulatedInstant) {
         let state = self.0.lock();
         state.threads.values().for_each(|m| m.interrupt(now));

@@ -6,6 +6,7 @@ use tiervm_units::EmulatedInstant;
 use super::time::NANOSECONDS;
 use super::{Argument, valid};
 use crate::app::futex::Waiter;
+use crate::app::messages::Channel;
 use crate::app::thread::{Thread, never_restart};
 
 const ANY: u32 = u32::MAX;
@@ -46,8 +47,15 @@ impl Thread {
                 let deadline = reading.map(|at| EmulatedInstant::START + at.saturating_sub(origin));
                 self.wait_on_futex(address, value, last, deadline)
             }
-            libc::FUTEX_WAKE => Ok(futexes.wake(address, ANY, value.max(1), now)),
-            libc::FUTEX_WAKE_BITSET => Ok(futexes.wake(address, last, value.max(1), now)),
+            command @ (libc::FUTEX_WAKE | libc::FUTEX_WAKE_BITSET) => {
+                let bits = if command == libc::FUTEX_WAKE {
+                    ANY
+                } else {
+                    last
+                };
+                self.sending_on(Channel::Futex(address));
+                Ok(futexes.wake(address, bits, value.max(1), now))
+            }
             libc::FUTEX_CMP_REQUEUE if self.space().load(address)? != last => Err(Errno::AGAIN),
             libc::FUTEX_REQUEUE | libc::FUTEX_CMP_REQUEUE => {
                 let woken = futexes.wake(address, ANY, value, now);
@@ -77,9 +85,10 @@ impl Thread {
             thread: self.id,
             address,
             bits,
-            waker: self.process.signals.waker(self.id),
+            waker: self.waker.clone(),
         };
-        self.process.futexes.join(self.space(), waiter, expected)?;
+        let joined = self.process.futexes.join(self.space(), waiter, expected);
+        joined.inspect_err(|_| self.received_on(Channel::Futex(address)))?;
         loop {
             let paused = self.pause(&[], deadline);
             if let Some(woken) = self.process.futexes.leave(self.id, paused != Ok(false)) {

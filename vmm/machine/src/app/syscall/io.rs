@@ -12,6 +12,7 @@ use tiervm_firmware::memory_map::PROGRAM_END;
 
 use super::valid;
 use crate::app::fs::{Kind, OpenFile};
+use crate::app::messages::Channel;
 use crate::app::signal::{Info, Signal};
 use crate::app::space::Space;
 use crate::app::thread::Thread;
@@ -119,22 +120,27 @@ impl Thread {
         blocks: bool,
         mut attempt: impl FnMut() -> Result<T>,
     ) -> Result<T> {
-        let mut deadline = None;
+        let sends = events == PollFlags::OUT;
+        let (channel, mut deadline) = (Channel::of(file, sends), None);
         loop {
             // What this thread does may wake another, be it a reader or a writer short of room.
             self.clock.publish();
+            if let Some(channel) = channel.filter(|_| sends) {
+                self.sending_on(channel);
+            }
             if !matches!(file.kind, Kind::Inherited) || is_ready(file, events) {
                 match self.clock.work(&mut attempt) {
                     Err(Errno::AGAIN | Errno::INTR) => {}
-                    result => return result,
+                    result => {
+                        if let Some(channel) = channel.filter(|_| !sends) {
+                            self.received_on(channel);
+                        }
+                        return result;
+                    }
                 }
             }
             if blocks && deadline.is_none() && matches!(file.kind, Kind::Socket(_)) {
-                let which = if events == PollFlags::IN {
-                    Timeout::Recv
-                } else {
-                    Timeout::Send
-                };
+                let which = if sends { Timeout::Send } else { Timeout::Recv };
                 deadline = socket_timeout(&file.host, which)?.map(|span| self.clock.now() + span);
             }
             if !blocks || self.pause(&[(file, events.bits().cast_signed())], deadline)? {

@@ -85,7 +85,7 @@ impl Thread {
                 }
                 is_shared.then(|| Arc::new(SharedPages::new(cached.clone(), file.is_writable())))
             }
-            Err(_) if file.path.as_os_str() == "/dev/zero" => return Ok(None),
+            Err(_) if file.path().as_os_str() == "/dev/zero" => return Ok(None),
             Err(_) if !writes && file.status()?.kind() == FileType::RegularFile => None,
             Err(_) => return Err(Errno::NODEV),
         };

@@ -52,7 +52,7 @@ struct Bound {
 }
 
 pub struct Network {
-    ports: Vec<u16>,
+    pub ports: Vec<u16>,
     bound: Mutex<Vec<Bound>>,
 }
 

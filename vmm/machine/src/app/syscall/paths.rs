@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering;
 
 use rustix::event::PollFlags;
@@ -15,7 +15,7 @@ use super::files::{plain_mode, set_owner};
 use super::io::is_ready;
 use super::valid;
 use crate::app::errno;
-use crate::app::fs::{Follow, HostEntry, Kind, Location, Node, Place};
+use crate::app::fs::{Follow, HostEntry, Kind, Location, Node, Place, Status};
 use crate::app::thread::Thread;
 
 const NO_FOLLOW: i32 = libc::AT_SYMLINK_NOFOLLOW;
@@ -69,11 +69,11 @@ impl Thread {
             match file.kind {
                 _ if path.is_empty() => {
                     return Ok(Location {
-                        path: file.path.clone(),
+                        path: file.path(),
                         place: Place::Open(file),
                     });
                 }
-                Kind::Folder(_) => file.path.clone(),
+                Kind::Folder(_) => file.path(),
                 _ => return Err(Errno::NOTDIR),
             }
         };
@@ -139,7 +139,7 @@ impl Thread {
         (self.space()).put(to, &self.status_at(folder, path, flags)?.extended())
     }
 
-    fn status_at(&self, folder: i32, path: u64, flags: i32) -> Result<crate::app::fs::Status> {
+    fn status_at(&self, folder: i32, path: u64, flags: i32) -> Result<Status> {
         self.locate(folder, path, flags)?.status()
     }
 
@@ -233,7 +233,29 @@ impl Thread {
         let (from, to, replaced) = (old.to_remove()?, new.writable()?, new.status());
         rustix::fs::renameat_with(&from.folder, &from.name, &to.folder, &to.name, flags)?;
         (replaced.iter()).for_each(|status| self.process.cache.forget_if_deleted(status));
+        self.follow_rename(&old.path, &new.path, flags.contains(RenameFlags::EXCHANGE));
         Ok(())
+    }
+
+    /// Open folders are known by their paths, which must move with them.
+    fn follow_rename(&self, old: &Path, new: &Path, is_exchange: bool) {
+        let moves = [(old, new), (new, old)];
+        let follow = |path: &mut PathBuf| {
+            let moved = |&(from, to): &(&Path, &Path)| {
+                Some(PathBuf::from_iter(
+                    to.iter().chain(path.strip_prefix(from).ok()?),
+                ))
+            };
+            if let Some(moved) = moves[..=is_exchange.into()].iter().find_map(moved) {
+                *path = moved;
+            }
+        };
+        follow(&mut self.process.current.lock());
+        for number in self.process.descriptors.numbers() {
+            self.file(number)
+                .iter()
+                .for_each(|file| file.edit_path(follow));
+        }
     }
 
     /// The old name must be writable too, or the new one would be a way to change its file.

@@ -2,7 +2,6 @@
 
 use std::ffi::OsString;
 use std::io::{BufRead, BufReader};
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use tiervm_firmware::memory_map::{PROGRAM_END, VDSO};
@@ -164,7 +163,7 @@ fn maps(process: &Process) -> String {
             Some(backing) => (
                 backing.offset(start),
                 backing.file.status().map_or(0, |status| status.inode),
-                String::from_utf8_lossy(backing.file.path.as_os_str().as_bytes()),
+                backing.file.path().display().to_string(),
             ),
             None if end == PROGRAM_END => (0, 0, "[stack]".into()),
             None if start < heap.end && heap.start < end => (0, 0, "[heap]".into()),

@@ -1,0 +1,183 @@
+// fuzz SEED CALLS [reckless]: makes system calls with wild arguments. Runs only in a guest.
+//
+// It spares its own code, stack and signal handling, so it must reach its end. When reckless it
+// spares none of them, and may die in any way as long as the VMM does not. Either way it names
+// only its own files and sockets, and keeps what it writes to the host's disk small.
+#include "check.h"
+
+#include <sys/epoll.h>
+#include <sys/eventfd.h>
+#include <sys/socket.h>
+#include <sys/time.h>
+#include <sys/timerfd.h>
+#include <sys/un.h>
+
+#define ARENA ((char *)0x200000000000)
+#define ARENA_BYTES (64 * PAGE)
+#define FIRST_DESCRIPTOR 3
+#define DESCRIPTORS 20
+#define COUNT(list) (sizeof list / sizeof *list)
+#define PICK(list) list[next() % COUNT(list)]
+
+static uint64_t state;
+static int is_reckless;
+
+static uint64_t next(void) {
+    state = state * 6364136223846793005 + 1442695040888963407;
+    return state ^ state >> 33;
+}
+
+static const char *const names[] = {"a", "b", "d", "d/", "d/a", "d/../b", "link", ".", "", "socket",
+                                    "/proc/self/fd/3", "/proc/self/fd/5/a", "/proc/self/maps"};
+static const struct sockaddr_un own_socket = {AF_UNIX, "socket"};
+// Never mapped for the program: null, the kernel's pages, and addresses that no program has.
+static const uint64_t wild[] = {0, 1, -1, -PAGE, 1UL << 47, (1UL << 47) - 1, 1UL << 63, INT64_MAX,
+                                0x7ffe80000000, 0x7ffe80010000, 0xffff800000000000};
+
+static uint64_t argument(void) {
+    switch (next() % 12) {
+    case 0:
+        return PICK(wild);
+    case 1:
+        return (uint64_t)PICK(names);
+    case 2:
+    case 3:
+        return (uint64_t)ARENA + next() % ARENA_BYTES / PAGE * PAGE;
+    case 4:
+        return (uint64_t)ARENA + ARENA_BYTES - next() % 64;
+    case 5:
+        return next() % 2 ? 1UL << next() % 32 | next() % 4 : (uint64_t)AT_FDCWD;
+    case 6:
+        return next() % 2 ? next() % 20 * PAGE : (2UL << (47 + next() % 16)) - next() % 2;
+    case 7:
+        return 0;
+    default:
+        return next() % (FIRST_DESCRIPTOR + DESCRIPTORS);
+    }
+}
+
+static void ignore(int number, siginfo_t *info, void *context) {}
+
+static void refresh(void) {
+    int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, ends[2];
+    uint64_t *words = mmap(ARENA, ARENA_BYTES, PROT_READ | PROT_WRITE, flags, -1, 0);
+    CHECK(words != MAP_FAILED);
+    for (int page = 0; page < ARENA_BYTES / PAGE; page++)
+        for (int word = 0; word < 16; word++)
+            words[page * PAGE / 8 + word] = argument();
+    syscall(SYS_close_range, FIRST_DESCRIPTOR, ~0U, 0);
+    if (chmod("/tmp", 0700) || chdir("/tmp") || (unlink("a"), unlink("socket"), 0))
+        return;
+    int file = open("a", O_RDWR | O_CREAT, 0600);
+    if (write(file, words, 5 * PAGE) < 0 || pipe(ends) || open(".", O_RDONLY) < 0)
+        return;
+    socketpair(AF_UNIX, SOCK_DGRAM, 0, ends);
+    socketpair(AF_UNIX, SOCK_STREAM, 0, ends);
+    int server = socket(AF_UNIX, SOCK_STREAM, 0);
+    if (!bind(server, (void *)&own_socket, sizeof own_socket))
+        listen(server, 4);
+    socket(AF_UNIX, SOCK_STREAM, 0);
+    socket(AF_INET, SOCK_STREAM, 0);
+    eventfd(1, 0);
+    epoll_create1(0);
+    timerfd_create(CLOCK_MONOTONIC, 0);
+    memfd_create("memory", 0);
+    open("/proc/self/status", O_RDONLY);
+    open("a", O_PATH);
+}
+
+static int would_end_it(long number) {
+    static const long calls[] = {
+        SYS_clone, SYS_clone3, SYS_rt_sigreturn, SYS_rt_sigaction, SYS_rt_sigprocmask,
+        SYS_rt_sigsuspend, SYS_rt_sigtimedwait, SYS_setitimer, SYS_alarm, SYS_timer_create,
+        SYS_arch_prctl, SYS_brk, SYS_setrlimit, SYS_prlimit64, SYS_tkill, SYS_tgkill, SYS_kill};
+    for (unsigned n = 0; n < COUNT(calls); n++)
+        if (calls[n] == number)
+            return !is_reckless;
+    return number == SYS_exit || number == SYS_exit_group;
+}
+
+// Keeps a range that may be unmapped inside the arena, unless no program could have it.
+static void spare_the_program(uint64_t *address, uint64_t *bytes) {
+    if (!is_reckless) {
+        *address = next() % 8 ? (uint64_t)ARENA + next() % 32 * PAGE : PICK(wild) | 1UL << 47;
+        *bytes = *bytes >= 1UL << 47 ? *bytes : *bytes % (32 * PAGE);
+    }
+}
+
+static void tame(long number, uint64_t *a) {
+    uint64_t address = next() % 2 ? (uint64_t)&own_socket : PICK(wild);
+    switch (number) {
+    case SYS_mmap:
+        a[2] = next() % 8;
+        a[3] = (1 + next() % 2) | (next() & (MAP_FIXED | MAP_ANONYMOUS));
+        // fall through
+    case SYS_munmap:
+    case SYS_mprotect:
+    case SYS_madvise:
+    case SYS_mlock:
+    case SYS_mlock2:
+        spare_the_program(&a[0], &a[1]);
+        break;
+    case SYS_mremap:
+        a[3] %= 4;
+        spare_the_program(&a[0], &a[1]);
+        spare_the_program(&a[4], &a[2]);
+        break;
+    case SYS_fallocate:
+    case SYS_sendfile:
+        a[3] = (int64_t)a[3] < 0 && number == SYS_fallocate ? a[3] : a[3] % MIB;
+        break;
+    case SYS_bind:
+    case SYS_connect:
+        a[1] = address;
+        break;
+    case SYS_sendto:
+        a[4] = address;
+        break;
+    case SYS_kill:
+    case SYS_tkill:
+    case SYS_tgkill:
+    case SYS_rt_sigqueueinfo:
+    case SYS_rt_tgsigqueueinfo:
+        a[0] = is_reckless ? getpid() : 0;
+        break;
+    case SYS_ppoll:
+        a[3] = 0;
+        break;
+    case SYS_epoll_pwait:
+    case SYS_epoll_pwait2:
+    case SYS_pselect6:
+        a[4 + (number == SYS_pselect6)] = 0;
+        break;
+    }
+}
+
+static void *make_calls(void *count) {
+    for (long done = 0; done < (long)count; done++) {
+        if (done % 300 == 0)
+            refresh();
+        long number = next() % 50 ? next() % 335 : next() % 2 ? 424 + next() % 40 : argument();
+        uint64_t a[6] = {argument(), argument(), argument(), argument(), argument(), argument()};
+        tame(number, a);
+        if (!would_end_it(number))
+            syscall(number, a[0], a[1], a[2], a[3], a[4], a[5]);
+    }
+    return 0;
+}
+
+int main(int argc, char **argv) {
+    CHECK(argc >= 3 && getenv("TIERVM_METRICS"));
+    state = atol(argv[1]);
+    is_reckless = argc > 3;
+    for (int stream = 0; stream < FIRST_DESCRIPTOR; stream++)
+        dup2(open("/dev/null", O_RDWR), stream);
+    // Ends any call that blocks.
+    handle(SIGALRM, ignore, 0);
+    handle(SIGPIPE, ignore, 0);
+    setitimer(ITIMER_REAL, &(struct itimerval){{0, 500}, {0, 500}}, 0);
+    void *count = (void *)atol(argv[2]);
+    start(make_calls, count);
+    make_calls(count);
+    _exit(0);
+}
