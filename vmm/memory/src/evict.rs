@@ -18,6 +18,9 @@ use crate::table::{Entry, State, flag};
 /// The most pages that are `BUSY` for one eviction, and so the longest that a fault waits.
 pub(crate) const BATCH_PAGES: u64 = 128;
 
+/// Few enough to stay in the cache until they are stored.
+const PAGES_A_READ: usize = 8;
+
 /// What a demotion did, and the device traffic that it stands for.
 #[derive(Default)]
 pub(crate) struct Moved {
@@ -182,19 +185,25 @@ impl Memory {
         for run in runs_of(jobs, Job::reads_ram) {
             self.ram.userfault.protect(run)?;
         }
-        let mut data = [0; PAGE_SIZE];
-        for job in jobs.iter_mut() {
-            if job.reads_ram() {
-                self.ram.read(job.page.address(), &mut data)?;
-            } else if let State::Stored(tier) = job.entry.state {
-                self.load(tier, job.entry, &mut data)?;
+        let mut buffer = [[0; PAGE_SIZE]; PAGES_A_READ];
+        let in_one_read =
+            |a: &Job, b: &Job| a.reads_ram() && b.reads_ram() && a.page.0 + 1 == b.page.0;
+        for run in (jobs.chunk_by_mut(in_one_read)).flat_map(|run| run.chunks_mut(PAGES_A_READ)) {
+            let (first, data) = (&run[0], &mut buffer[..run.len()]);
+            if first.reads_ram() {
+                self.ram
+                    .read(first.page.address(), data.as_flattened_mut())?;
+            } else if let State::Stored(tier) = first.entry.state {
+                self.load(tier, first.entry, &mut data[0])?;
             }
-            match &job.plan {
-                Plan::Store => self.store(job, &data, to)?,
-                Plan::WriteAndDrop(backing) => {
-                    (backing.write(&data)).map_err(failed_to("write a mapped file back"))?;
+            for (job, data) in run.iter_mut().zip(data) {
+                match &job.plan {
+                    Plan::Store => self.store(job, data, to)?,
+                    Plan::WriteAndDrop(backing) => {
+                        (backing.write(data)).map_err(failed_to("write a mapped file back"))?;
+                    }
+                    Plan::UseCopy(_) | Plan::DropClean => {}
                 }
-                Plan::UseCopy(_) | Plan::DropClean => {}
             }
         }
         for run in runs_of(jobs, |job| job.entry.state.is_resident() && job.leaves()) {

@@ -1,1 +1,158 @@
-//! The clock and the tiers' delays.
+//! The emulated clock and the sampler. How exact they are is for `tiervm calibrate` to say; these
+//! bounds are wide enough for a loaded machine, and hold apart outcomes that differ severalfold.
+
+use crate::common::{Finished, compile, run, tiervm};
+
+const ON_CXL: &str = "--profile cxl --set tracker.period=1h";
+/// Ten times any host's own latency.
+const SLOW: &str = "--set tier.far.read_latency=5110ns";
+const PAGED: &str = "--profile hermit-rdma --set policy.kind=lru --set dram.capacity=4MiB";
+
+struct Timed {
+    /// The nanoseconds that the program says a step took.
+    step: f64,
+    steps: f64,
+    run: Finished,
+}
+
+fn timed(profile: &str, arguments: &str) -> Timed {
+    let call = run(profile).arg("--").arg(compile("timed", &[]));
+    let run = call.words(arguments).succeeds();
+    Timed {
+        step: run.stdout.trim().parse().unwrap(),
+        steps: arguments.split(' ').nth(2).unwrap().parse().unwrap(),
+        run,
+    }
+}
+
+impl Timed {
+    /// A counter of the tier's, over the timed part alone.
+    fn per_step(&self, counter: &str) -> f64 {
+        let figure = |prefix| self.run.figure(&format!("{prefix}tiers/far/{counter}"));
+        (figure("") - figure("at_warm_up/")) / self.steps
+    }
+}
+
+#[track_caller]
+fn assert_within(value: f64, range: std::ops::Range<f64>) {
+    assert!(range.contains(&value), "{value} is outside {range:?}");
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn a_program_reads_a_page_tiers_latency_and_not_the_hosts() {
+    let fast = timed(
+        &format!("{PAGED} --set tier.far.read_latency=4us"),
+        "fault 16 10000",
+    );
+    assert_within(fast.step, 4e3..20e3);
+    assert!(fast.run.figure("time/fault_floor_ns") > 0.0);
+    let slow = timed(
+        &format!("{PAGED} --set tier.far.read_latency=5ms"),
+        "fault 16 2000",
+    );
+    assert_within(slow.step, 4.9e6..5.1e6);
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn the_configured_tail_shows_in_the_tiers_histogram() {
+    let tail = "--set tier.far.read_latency=9us --set tier.far.read_p99=30us";
+    let run = timed(&format!("{PAGED} {tail}"), "fault 16 10000").run;
+    assert_within(run.figure("tiers/far/fault_latency/mean_ns"), 8.7e3..9.3e3);
+    assert_within(run.figure("tiers/far/fault_latency/p99_ns"), 27e3..33e3);
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn the_real_clock_really_stalls_and_says_when_the_host_is_too_slow() {
+    let real = format!("{PAGED} --set time.clock=real");
+    let slow = timed(
+        &format!("{real} --set tier.far.read_latency=2ms"),
+        "fault 8 300",
+    );
+    assert!(slow.step > 1.8e6);
+    assert!(slow.run.summary()["wall_seconds"].as_f64().unwrap() > 0.54);
+    let fast = timed(
+        &format!("{real} --set tier.far.read_latency=1us"),
+        "fault 8 2000",
+    );
+    let warnings = fast.run.summary()["warnings"].to_string();
+    assert!(
+        warnings.contains("1 µs") || warnings.contains("1.00 µs"),
+        "{warnings}"
+    );
+}
+
+#[test]
+#[ignore = "needs KVM and a host that is not emulated"]
+fn misses_on_a_byte_tier_cost_its_latency_once_however_many_overlap() {
+    for chase in ["chase", "chase-indices", "chase-four"] {
+        let far = timed(&format!("{ON_CXL} {SLOW}"), &format!("{chase} 256 1500000"));
+        assert_within(far.step, 2.5e3..10e3);
+        assert!(far.run.figure("time/unattributed_share") < 0.1);
+    }
+}
+
+#[test]
+#[ignore = "needs KVM and a host that is not emulated"]
+fn cache_hits_on_a_byte_tier_cost_next_to_nothing() {
+    let all_far = "--set policy.placement=interleave --set policy.weights=[0,1]";
+    let far = timed(
+        &format!("{ON_CXL} {all_far}"),
+        "mostly-cached 1 100 1000000",
+    );
+    assert!(far.per_step("injected_seconds") * 1e9 < 0.05 * far.step);
+}
+
+#[test]
+#[ignore = "needs KVM and a host that is not emulated"]
+fn a_stream_is_held_to_the_bandwidth_of_its_own_direction() {
+    let limits = "--set tier.far.read_bandwidth=200MB/s --set tier.far.write_bandwidth=100MB/s";
+    for (stream, counter, nanoseconds_a_byte) in [
+        ("read", "bytes_read", 5.0),
+        ("write", "bytes_written", 10.0),
+        ("memset", "bytes_written", 10.0),
+    ] {
+        let far = timed(
+            &format!("{ON_CXL} {limits}"),
+            &format!("{stream} 512 2147483648"),
+        );
+        assert_within(far.step / nanoseconds_a_byte, 0.6..1.3);
+        assert_within(far.per_step(counter), 0.6..1.3);
+    }
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn the_clock_never_runs_backwards() {
+    for profile in [
+        &format!("{PAGED} --set tracker.period=2ms"),
+        &format!("{PAGED} --set time.clock=real"),
+        "--profile cxl --set tracker.period=20ms",
+    ] {
+        assert!(timed(profile, "monotonic 8 10000").step > 0.0);
+    }
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn wakes_joins_sleeps_and_timeouts_follow_the_emulated_clock() {
+    let call = run(PAGED).words("--set tier.far.read_latency=1ms --");
+    let run = call.arg(compile("clocks", &[])).succeeds();
+    assert!(run.figure("seconds") > 4.5);
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn calibrate_sets_the_measured_latency_beside_the_configured() {
+    let words = "calibrate --profile tmo-ssd --set tier.far.read_latency=1ms --repeat 1 --json";
+    let report: serde_json::Value = serde_json::from_str(&tiervm(words).succeeds().stdout).unwrap();
+    let row = &report["rows"][0];
+    assert_eq!(row["configured"], 1e6);
+    assert_within(row["measured"]["median"].as_f64().unwrap(), 0.9e6..1.1e6);
+    tiervm("calibrate --profile dram")
+        .finish()
+        .exited(2)
+        .said("no tier");
+}

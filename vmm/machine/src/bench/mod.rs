@@ -167,18 +167,24 @@ pub fn scan() -> Result<Pair, Error> {
     Ok(Pair { tiervm, baseline })
 }
 
-/// Of pages that two scans have found cold, as a policy would evict them.
+/// Of pages that scans have found cold, as a policy would evict them. Both sides copy to memory
+/// that the host has allocated already.
 pub fn eviction() -> Result<Pair, Error> {
-    let tiered = Tiered::touched(MOST_RAM)?;
-    (0..2).try_for_each(|_| tiered.memory.scan(tiered.clock.now()))?;
-    let tiervm = per_page(|| match tiered.memory.reclaim(PAGES.bytes()) {
-        bytes if bytes == PAGES.bytes() => Ok(()),
-        _ => Err("the engine did not evict every page".into()),
-    })?;
+    let mut tiered = Tiered::new(MOST_RAM)?;
+    let mut tiervm = 0.0;
+    for _ in 0..2 {
+        tiered.memory.release(PAGES);
+        tiered.touch()?;
+        (0..2).try_for_each(|_| tiered.memory.scan(tiered.clock.now()))?;
+        tiervm = per_page(|| match tiered.memory.reclaim(PAGES.bytes()) {
+            bytes if bytes == PAGES.bytes() => Ok(()),
+            _ => Err("the engine did not evict every page".into()),
+        })?;
+    }
 
     let (ram, _guest) = bare_touched()?;
     ram.unmap(PAGES)?;
-    let mut far = vec![[0; PAGE_SIZE]; PAGES.count as usize];
+    let mut far = vec![[1; PAGE_SIZE]; PAGES.count as usize];
     let baseline = per_page(|| {
         for (batch, far) in batches(EVICTION_BATCH).zip(far.chunks_mut(EVICTION_BATCH as usize)) {
             ram.userfault.protect(batch)?;

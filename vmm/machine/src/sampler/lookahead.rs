@@ -15,6 +15,8 @@ const DEEP: usize = 400;
 const SHALLOW: usize = 128;
 /// Each timed load costs the host about a microsecond.
 const MOST_PROBES: usize = 10;
+/// A stride shows in three iterations.
+const FEWEST_ITERATIONS: usize = 3;
 const MOST_ITERATIONS: usize = 8;
 /// More instructions than any CPU has in flight.
 const BEYOND_THE_CPU: usize = 640;
@@ -62,17 +64,22 @@ impl Trace {
         let steps = if stalled { DEEP } else { SHALLOW };
         let near = Self::follow(program, &mut machine, &mut decoded, steps);
         // The CPU had run ahead too, and fetched what did not depend on the stalled load.
-        if near.is_scattered_without_misses()
+        if near.is_scattered_with_few_misses()
             && skip_ahead(program, &mut machine, &mut decoded, near.start).is_some()
             && let far = Self::follow(program, &mut machine, &mut decoded, steps)
             && far.laps.len() > 2
+            && far.misses() > near.misses()
         {
             return far;
         }
         near
     }
 
-    fn is_scattered_without_misses(&self) -> bool {
+    fn misses(&self) -> usize {
+        self.accesses.iter().filter_map(Access::missed).count()
+    }
+
+    fn is_scattered_with_few_misses(&self) -> bool {
         let probed = || {
             self.accesses
                 .iter()
@@ -82,7 +89,7 @@ impl Trace {
             let mut same_site = self.accesses_of(a.site);
             same_site.any(|b| a.address.abs_diff(b.address) > SCATTERED)
         };
-        self.laps.len() > 2 && probed().all(|a| a.missed().is_none()) && probed().any(is_leap)
+        self.laps.len() > 2 && self.misses() * 2 < probed().count() && probed().any(is_leap)
     }
 
     fn follow(
@@ -99,7 +106,10 @@ impl Trace {
             ..Self::default()
         };
         let mut path = [Instruction::default(); 2];
-        for _ in 0..steps {
+        for count in 0..DEEP {
+            if count >= steps && !(2..=FEWEST_ITERATIONS).contains(&trace.laps.len()) {
+                break;
+            }
             let Some((step, memory_use)) = decoded.at(program, machine.rip) else {
                 break;
             };
@@ -155,7 +165,7 @@ impl Trace {
         if is_new && step.memory_base() != Register::RSP {
             let misses = self.accesses_of(site).filter_map(Access::missed).count();
             let is_last = self.probes >= MOST_PROBES || self.laps.len() >= MOST_ITERATIONS;
-            if misses > 0 && is_last && self.laps.len() > 2 {
+            if misses > 0 && is_last && self.laps.len() > FEWEST_ITERATIONS {
                 self.frontier = program.place(address).map(|_| address);
                 return false;
             }

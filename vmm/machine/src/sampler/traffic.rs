@@ -289,7 +289,8 @@ fn streams_in(trace: &Trace) -> Vec<Stream> {
     let mut streams: Vec<Stream> = Vec::new();
     for first in firsts {
         let addresses = trace.accesses_of(first.site).map(|access| access.address);
-        let Some(stride) = constant_step(&addresses.take(3).collect::<Vec<_>>()) else {
+        let addresses: Vec<u64> = addresses.collect();
+        let Some(stride) = addresses.windows(3).find_map(constant_step) else {
             continue;
         };
         let ways = [(false, first.reads), (true, first.writes)];
