@@ -2,7 +2,7 @@
 
 use super::scale::Scale;
 use super::svg::{Frame, Key, LEFT, RIGHT, colour, marker};
-use crate::statistics::Estimate;
+use crate::statistics::{Estimate, round};
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Style {
@@ -46,6 +46,8 @@ pub struct Chart {
     pub x_scale: Option<Scale>,
     pub log: bool,
     pub series: Vec<Series>,
+    /// Colours for the first series, where they carry a meaning.
+    pub colours: &'static [&'static str],
     /// A named level, drawn as a dashed line.
     pub rule: Option<(String, f64)>,
 }
@@ -79,7 +81,7 @@ impl Chart {
         let legend: Vec<_> = named
             .map(|(index, series)| Key {
                 name: &series.name,
-                colour: colour(index),
+                colour: self.colour(index),
                 marker: marked.then_some(index),
             })
             .collect();
@@ -112,6 +114,10 @@ impl Chart {
         Some(frame.finish(&self.x_label, &self.y_label))
     }
 
+    fn colour(&self, index: usize) -> &'static str {
+        self.colours.get(index).copied().unwrap_or(colour(index))
+    }
+
     fn stack(&mut self) {
         let mut sums = vec![0.0; self.series.first().map_or(0, |series| series.points.len())];
         for series in &mut self.series {
@@ -123,7 +129,7 @@ impl Chart {
     }
 
     fn draw_series(&self, frame: &mut Frame, index: usize, series: &Series) {
-        let (colour, zero) = (colour(index), frame.y(0.0));
+        let (colour, zero) = (self.colour(index), frame.y(0.0));
         let places: Vec<_> = series
             .points
             .iter()
@@ -154,6 +160,14 @@ impl Chart {
                     bar * 0.94
                 ));
                 interval(frame, left + bar * 0.47, *estimate, "#222");
+                if self.series.len() == 1 && estimate.margin.is_none() && bar > 30.0 {
+                    frame.text(
+                        x,
+                        y.min(zero) - 4.0,
+                        r#"text-anchor="middle""#,
+                        &round(estimate.mean),
+                    );
+                }
             } else if matches!(self.style, Style::Curves | Style::Dots) || places.len() == 1 {
                 interval(frame, x, *estimate, colour);
                 frame.add(&marker(index, x, y, colour));

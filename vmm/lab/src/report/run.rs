@@ -91,7 +91,9 @@ pub fn page(folder: &Path, summary: &Value) -> Result<Page, Error> {
         }
         .add_to(&mut page);
         page.table(&tiers(vm));
-        let metrics = entries(&vm["metrics"]).map(|(name, value)| vec![name.clone(), text(value)]);
+        let metrics = entries(&vm["metrics"]).map(|(name, value)| {
+            vec![name.clone(), value.as_f64().unwrap_or_default().to_string()]
+        });
         page.table(&Table::new(
             &["The program's metric", "Value"],
             1,

@@ -146,6 +146,8 @@ impl RunCharts<'_> {
         }
         Chart {
             style: Style::Stacked,
+            // As in the heat map: touched, idle, far.
+            colours: &["#d55e00", "#d6d6d6", "#0072b2"],
             ..over_time("Where the pages are", "MiB", series)
         }
     }
@@ -208,14 +210,12 @@ impl RunCharts<'_> {
 
     fn savings(&self) -> Chart {
         let share = |name, key| self.series(name, |scan| Some(number(&scan.usage, key)? * 100.0));
-        over_time(
-            "Memory cost saved",
-            "%",
-            vec![
-                share("cost saved", "cost_saved_share"),
-                share("DRAM saved", "saved_share"),
-            ],
-        )
+        let mut series = vec![
+            share("cost saved", "cost_saved_share"),
+            share("DRAM saved", "saved_share"),
+        ];
+        series.dedup_by(|dram, cost| dram.points == cost.points);
+        over_time("Memory cost saved", "%", series)
     }
 
     /// The ages at three points of the run, and the ages at which pages were touched again.

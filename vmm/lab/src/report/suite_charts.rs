@@ -146,7 +146,7 @@ pub fn charts(results: &Results, plot: &Plot) -> Vec<Chart> {
         )),
         log: plot.log,
         series: series.by_ref().take(SERIES_A_CHART).collect(),
-        rule: None,
+        ..Chart::default()
     };
     (0..parts.min(CHART_LIMIT)).map(chart).collect()
 }

@@ -55,6 +55,7 @@ pub struct Setup {
     pub profile: Option<String>,
     /// Profile keys and their values, as `--set` takes them.
     pub set: Vec<(String, String)>,
+    pub timeout: Option<String>,
     /// Further options of `tiervm run`.
     pub options: Vec<String>,
     pub workload: Option<String>,
@@ -184,6 +185,7 @@ impl Suite {
     pub fn arguments(&self, run: Run) -> Vec<String> {
         let (setup, seed) = (&self.cells[run.cell].setup, self.seed_of(run));
         let mut arguments = setup.options.clone();
+        arguments.extend(setup.timeout.iter().map(|time| format!("--timeout={time}")));
         arguments.extend(
             setup
                 .profile

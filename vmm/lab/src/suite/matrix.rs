@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use tiervm_settings::suggest;
+use tiervm_settings::{parse_duration, suggest};
 use toml::Value;
 
 use super::condition::quantity;
@@ -307,6 +307,10 @@ fn apply(
             (setup.workload, setup.command) = (Some(text()?.trim().to_lowercase()), Vec::new())
         }
         "command" => (setup.workload, setup.command) = (None, list()?),
+        "timeout" => {
+            parse_duration(&text()?).map_err(|error| format!("`timeout`: {error}"))?;
+            setup.timeout = Some(text()?);
+        }
         "metric" => setup.metric = text()?,
         "args" => setup.args.extend(list()?),
         "options" => setup.options.extend(list()?),

@@ -1,6 +1,5 @@
 //! Reads a suite file.
 
-use tiervm_settings::parse_duration;
 use toml::{Table, Value};
 
 use super::condition::Condition;
@@ -133,13 +132,6 @@ fn matrix(fields: &mut Fields) -> Result<Matrix> {
         == 2
     {
         return Err("`workload` and `command` are both given; keep one, and put a workload's options in `args`".into());
-    }
-    if let Some(timeout) = fields.text("timeout")? {
-        parse_duration(&timeout).map_err(|error| format!("`timeout`: {error}"))?;
-        common.push((
-            "options".into(),
-            vec![format!("--timeout={timeout}")].into(),
-        ));
     }
     common.extend(fields.table("set")?.unwrap_or_default());
     Matrix::new(common, fields.table("matrix")?.unwrap_or_default())

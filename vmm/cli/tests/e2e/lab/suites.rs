@@ -76,7 +76,7 @@ fn failed_cells_are_recorded_and_the_rest_go_on() {
         program = [
             { name = "=1+1", command = ["/bin/false"] },
             { name = "absent", command = ["./absent"] },
-            { name = "slow", command = ["/bin/sleep", "100"], options = ["--timeout=300ms"] },
+            { name = "slow", command = ["/bin/sleep", "100"], timeout = "300ms" },
             { name = "<b>\"good\",", command = ["/bin/true"] },
         ]"#;
     let finished = suite(text, "")
@@ -180,7 +180,7 @@ fn slurm_gives_the_same_rows() {
 fn a_bad_cell_stops_the_suite_before_any_run() {
     for (line, message) in [
         ("\"dram.capasity\" = [\"1GiB\"]", "capacity"),
-        ("\"dram.latency\" = [\"100ns\", 120]", "no unit"),
+        ("\"tracker.period\" = [\"100s\", 120]", "no unit"),
         ("profile = [\"cxl\", \"clx\"]", "profile = clx"),
         ("\"--sise\" = [\"1MiB\"]", "--sise"),
     ] {
