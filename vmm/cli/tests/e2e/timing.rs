@@ -79,48 +79,9 @@ fn the_real_clock_really_stalls_and_says_when_the_host_is_too_slow() {
     );
     let warnings = fast.run.summary()["warnings"].to_string();
     assert!(
-        warnings.contains("1 µs") || warnings.contains("1.00 µs"),
+        warnings.contains("1.00 us, but a fault costs this host"),
         "{warnings}"
     );
-}
-
-#[test]
-#[ignore = "needs KVM and a host that is not emulated"]
-fn misses_on_a_byte_tier_cost_its_latency_once_however_many_overlap() {
-    for chase in ["chase", "chase-indices", "chase-four"] {
-        let far = timed(&format!("{ON_CXL} {SLOW}"), &format!("{chase} 256 1500000"));
-        assert_within(far.step, 2.5e3..10e3);
-        assert!(far.run.figure("time/unattributed_share") < 0.1);
-    }
-}
-
-#[test]
-#[ignore = "needs KVM and a host that is not emulated"]
-fn cache_hits_on_a_byte_tier_cost_next_to_nothing() {
-    let all_far = "--set policy.placement=interleave --set policy.weights=[0,1]";
-    let far = timed(
-        &format!("{ON_CXL} {all_far}"),
-        "mostly-cached 1 100 1000000",
-    );
-    assert!(far.per_step("injected_seconds") * 1e9 < 0.05 * far.step);
-}
-
-#[test]
-#[ignore = "needs KVM and a host that is not emulated"]
-fn a_stream_is_held_to_the_bandwidth_of_its_own_direction() {
-    let limits = "--set tier.far.read_bandwidth=200MB/s --set tier.far.write_bandwidth=100MB/s";
-    for (stream, counter, nanoseconds_a_byte) in [
-        ("read", "bytes_read", 5.0),
-        ("write", "bytes_written", 10.0),
-        ("memset", "bytes_written", 10.0),
-    ] {
-        let far = timed(
-            &format!("{ON_CXL} {limits}"),
-            &format!("{stream} 512 2147483648"),
-        );
-        assert_within(far.step / nanoseconds_a_byte, 0.6..1.3);
-        assert_within(far.per_step(counter), 0.6..1.3);
-    }
 }
 
 #[test]
@@ -155,4 +116,48 @@ fn calibrate_sets_the_measured_latency_beside_the_configured() {
         .finish()
         .exited(2)
         .said("no tier");
+}
+
+/// QEMU's software emulation has no caches to miss.
+mod on_hardware {
+    use super::*;
+
+    #[test]
+    #[ignore = "needs KVM and a host that is not emulated"]
+    fn misses_on_a_byte_tier_cost_its_latency_once_however_many_overlap() {
+        for chase in ["chase", "chase-indices", "chase-four"] {
+            let far = timed(&format!("{ON_CXL} {SLOW}"), &format!("{chase} 256 1500000"));
+            assert_within(far.step, 2.5e3..10e3);
+            assert!(far.run.figure("time/unattributed_share") < 0.1);
+        }
+    }
+
+    #[test]
+    #[ignore = "needs KVM and a host that is not emulated"]
+    fn cache_hits_on_a_byte_tier_cost_next_to_nothing() {
+        let all_far = "--set policy.placement=interleave --set policy.weights=[0,1]";
+        let far = timed(
+            &format!("{ON_CXL} {all_far}"),
+            "mostly-cached 1 100 1000000",
+        );
+        assert!(far.per_step("injected_seconds") * 1e9 < 0.05 * far.step);
+    }
+
+    #[test]
+    #[ignore = "needs KVM and a host that is not emulated"]
+    fn a_stream_is_held_to_the_bandwidth_of_its_own_direction() {
+        let limits = "--set tier.far.read_bandwidth=200MB/s --set tier.far.write_bandwidth=100MB/s";
+        for (stream, counter, nanoseconds_a_byte) in [
+            ("read", "bytes_read", 5.0),
+            ("write", "bytes_written", 10.0),
+            ("memset", "bytes_written", 10.0),
+        ] {
+            let far = timed(
+                &format!("{ON_CXL} {limits}"),
+                &format!("{stream} 512 2147483648"),
+            );
+            assert_within(far.step / nanoseconds_a_byte, 0.6..1.3);
+            assert_within(far.per_step(counter), 0.6..1.3);
+        }
+    }
 }
