@@ -7,4 +7,13 @@ macro_rules! suites {
 }
 
 /// Each suite's name and the text of its file.
-pub const SUITES: &[(&str, &str)] = suites!["quick"];
+pub const SUITES: &[(&str, &str)] = suites![
+    "quick",
+    "google",
+    "tmo",
+    "hermit-load",
+    "hermit-memory",
+    "hermit-batch",
+    "cxl",
+    "calibration"
+];

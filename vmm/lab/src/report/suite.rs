@@ -11,7 +11,7 @@ use super::suite_charts::{charts, default_plots, display_unit, with_unit};
 use crate::Error;
 use crate::record::{number, text};
 use crate::statistics::{Estimate, round};
-use crate::suite::{Results, Row, Verdict, quantity};
+use crate::suite::{Results, Row, Verdict};
 
 /// Further warnings and failures are counted, and left to the runs' folders and results.csv.
 const LISTED: usize = 8;
@@ -201,17 +201,9 @@ fn comparisons(page: &mut Page, results: &Results, fleet: Option<&Fleet>) {
             let own = of_fleet
                 .map(|mean| Estimate { mean, margin: None })
                 .or_else(|| results.measure(comparison));
-            let unit = comparison.unit.as_str();
-            let (factor, unit) = if comparison.reference.ends_with('%') || unit == "%" {
-                (100.0, "%")
-            } else {
-                (1.0, unit)
-            };
-            let reference = quantity(
-                comparison
-                    .reference
-                    .trim_end_matches(|c| unit != "%" && unit.contains(c)),
-            );
+            let (reference, unit) = number_and_unit(&comparison.reference);
+            let own =
+                own.map(|own| own.scaled(comparison.scale * if unit == "%" { 100.0 } else { 1.0 }));
             let difference = own
                 .zip(reference)
                 .map(|(own, reference)| own.mean / reference - 1.0)
@@ -219,7 +211,7 @@ fn comparisons(page: &mut Page, results: &Results, fleet: Option<&Fleet>) {
             rows.push(vec![
                 comparison.what.clone(),
                 comparison.reference.clone(),
-                own.map_or("no figure".into(), |own| own.scaled(factor).show(unit)),
+                own.map_or("no figure".into(), |own| own.show(unit)),
                 difference.map_or("–".into(), |share| format!("{:+.0}%", share * 100.0)),
             ]);
         }
@@ -233,6 +225,14 @@ fn comparisons(page: &mut Page, results: &Results, fleet: Option<&Fleet>) {
             ));
         }
     }
+}
+
+/// The unit follows the last digit. A range or a bound has a unit, but is no single number.
+fn number_and_unit(reference: &str) -> (Option<f64>, &str) {
+    let end = reference
+        .rfind(|c: char| c.is_ascii_digit())
+        .map_or(reference.len(), |last| last + 1);
+    (reference[..end].parse().ok(), reference[end..].trim())
 }
 
 /// Each cell's means of the columns that the suite shows an interest in.

@@ -162,7 +162,9 @@ fn series_name(suite: &Suite, cell: &Cell, plot: &Plot, outside: bool) -> String
             .axes
             .iter()
             .any(|axis| axis.name == *name && axis.labels.len() > 1);
-        several && *name != plot.x && plot.filter.iter().all(|(fixed, _)| fixed != name)
+        several
+            && *name != plot.x
+            && plot.filter.iter().filter(|(axis, _)| axis == name).count() != 1
     };
     // A bare number says nothing without its axis.
     let word = |(axis, label): &(String, String)| {

@@ -6,7 +6,7 @@ use super::condition::Condition;
 use super::slurm::quote;
 use crate::Error;
 
-/// Axis names, each with the label of one of its values.
+/// Axis names, each with the label of one of its values. A filter may allow several for an axis.
 pub type Labels = Vec<(String, String)>;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -96,7 +96,8 @@ pub struct Comparison {
     pub condition: Option<Condition>,
     pub take: Take,
     pub against: Option<(Against, Labels)>,
-    pub unit: String,
+    /// Turns the column's unit into the reference's.
+    pub scale: f64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -226,9 +227,12 @@ impl Cell {
     }
 
     pub fn matches(&self, filter: &Labels) -> bool {
-        filter
-            .iter()
-            .all(|(axis, label)| self.label(axis) == Some(label))
+        let allowed = |axis| {
+            self.labels
+                .iter()
+                .any(|own| own.0 == axis && filter.contains(own))
+        };
+        filter.iter().all(|(axis, _)| allowed(axis.as_str()))
     }
 
     pub fn describe(&self) -> String {

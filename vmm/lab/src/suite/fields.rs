@@ -80,6 +80,16 @@ impl Fields {
             .unwrap_or(false))
     }
 
+    pub fn number(&mut self, key: &str) -> Result<Option<f64>> {
+        self.read(key, "a number", |value| {
+            scalar(&value)?
+                .trim()
+                .parse()
+                .ok()
+                .filter(|number: &f64| number.is_finite())
+        })
+    }
+
     pub fn count(&mut self, key: &str, range: RangeInclusive<u32>) -> Result<Option<u32>> {
         let wanted = format!("a whole number from {} to {}", range.start(), range.end());
         self.read(key, &wanted, |value| {

@@ -46,7 +46,7 @@ const COMPARE_KEYS: &[&str] = &[
     "take",
     "over",
     "minus",
-    "unit",
+    "scale",
 ];
 
 impl Suite {
@@ -137,11 +137,18 @@ fn matrix(fields: &mut Fields) -> Result<Matrix> {
     Matrix::new(common, fields.table("matrix")?.unwrap_or_default())
 }
 
+/// A list of values allows any of them.
 fn filter(fields: &mut Fields, key: &str, matrix: &Matrix) -> Result<Option<Labels>> {
-    fields
-        .table(key)?
-        .map(|entries| matrix.filter(key, entries))
-        .transpose()
+    let spread = |(axis, values): (String, Value)| match values {
+        Value::Array(values) if !values.is_empty() => values
+            .into_iter()
+            .map(|value| (axis.clone(), value))
+            .collect(),
+        value => vec![(axis, value)],
+    };
+    let labels =
+        |entries: Vec<_>| matrix.filter(key, entries.into_iter().flat_map(spread).collect());
+    fields.table(key)?.map(labels).transpose()
 }
 
 fn expectation(item: Value, matrix: &Matrix) -> Result<Expectation> {
@@ -197,7 +204,7 @@ fn comparison(mut fields: Fields, matrix: &Matrix) -> Result<Comparison> {
             .transpose()?,
         take: fields.choice("take", &takes)?.unwrap_or(Take::Mean),
         against,
-        unit: fields.text("unit")?.unwrap_or_default(),
+        scale: fields.number("scale")?.unwrap_or(1.0),
     })
 }
 
