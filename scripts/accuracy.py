@@ -65,6 +65,7 @@ def cases() -> Iterator[Case]:
     for name, loop in [
         ("Chase by indices", "chase-indices 512 8000000"),
         ("Chase with arithmetic", "chase-work 512 6000000 100"),
+        ("Chase beside arithmetic", "chase-beside 512 6000000 50"),
         ("Four chases, an iteration", "chase-four 512 6000000"),
         ("One miss in 50 loads", "mostly-cached 512 6000000 50"),
     ]:

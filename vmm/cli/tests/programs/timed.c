@@ -97,6 +97,18 @@ static void chase_with_work(void) {
     sink = (uintptr_t)p;
 }
 
+// The arithmetic needs nothing from the chase, so the CPU runs some of it during each miss.
+static void chase_beside_work(void) {
+    struct node *p = ring();
+    uint64_t x = sink;
+    start();
+    for (long i = 0; i < count; i++) {
+        p = p->next;
+        x = churn(x, work);
+    }
+    sink = (uintptr_t)p + x;
+}
+
 static void chase_four(void) {
     struct node *a = ring(), *b = a + 1, *c = a + 2, *d = a + 3;
     start();
@@ -186,12 +198,19 @@ int main(int argc, char **argv) {
         const char *name;
         void (*run)(void);
     } loops[] = {
-        {"chase", chase},           {"chase-indices", chase_indices},
-        {"chase-work", chase_with_work}, {"chase-four", chase_four},
-        {"mostly-cached", mostly_cached}, {"update", update},
-        {"fault", fault},           {"compute", compute},
-        {"read", stream_read},      {"write", stream_write},
-        {"memset", stream_memset},  {"memcpy", stream_memcpy},
+        {"chase", chase},
+        {"chase-indices", chase_indices},
+        {"chase-work", chase_with_work},
+        {"chase-beside", chase_beside_work},
+        {"chase-four", chase_four},
+        {"mostly-cached", mostly_cached},
+        {"update", update},
+        {"fault", fault},
+        {"compute", compute},
+        {"read", stream_read},
+        {"write", stream_write},
+        {"memset", stream_memset},
+        {"memcpy", stream_memcpy},
         {"monotonic", monotonic},
     };
     for (size_t i = 0; argc >= 4 && i < sizeof loops / sizeof *loops; i++) {

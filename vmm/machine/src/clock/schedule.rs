@@ -31,6 +31,7 @@ pub struct VmState {
     pub wall_running: i64,
     pub in_pager: i64,
     entry_cost: Option<i64>,
+    shortest_run: Option<i64>,
     pub handlers: Vec<HostThread>,
     pub halted: bool,
 }
@@ -39,6 +40,17 @@ impl VmState {
     /// The usual wall time from calling `KVM_RUN` to the guest's first instruction.
     pub fn entry_cost(&self) -> i64 {
         self.entry_cost.unwrap_or(0)
+    }
+
+    /// Takes in the time from one stub to the next, and returns how much of any such time is the
+    /// host's way of getting to a stub: a paravirtual KVM takes microseconds over `syscall`. Every
+    /// program makes some calls back to back as it starts, so that is the shortest time seen.
+    pub fn note_trap(&mut self, run: i64) -> i64 {
+        const NATIVE: i64 = 150;
+        const SLOWEST: i64 = 3_000;
+        let shortest = self.shortest_run.unwrap_or(SLOWEST).min(run.max(NATIVE));
+        self.shortest_run = Some(shortest);
+        shortest - NATIVE
     }
 
     /// Steps toward the median, which a descheduled thread's entries do not move far.

@@ -292,11 +292,15 @@ impl ThreadClock {
         let stretch = lane.stretch(ended, self.clock.emulated);
         let mut in_guest = (ended - started).max(0);
         let mut work = stretch;
+        if stub_entered.is_some() && stub_exited.is_some() {
+            work -= vm.note_trap(ended - started).min(stretch.max(0));
+        }
+        let trapped = work;
         // What exceeds the thread's time on a core, the host gave to something else.
         let on_core = usage.cpu - lane.cpu_time;
         if stretch + 2 * vm.entry_cost() - on_core > DESCHEDULED {
             work = work.min((on_core - 2 * vm.entry_cost()).max(0));
-            in_guest -= stretch - work;
+            in_guest -= trapped - work;
         }
         let minor_faults = (usage.minor_faults - self.usage.minor_faults) as f64;
         if minor_faults > 0.0 {

@@ -6,13 +6,16 @@ use iced_x86::{Instruction, OpKind, Register};
 use tiervm_policies::Place;
 
 use super::decode;
-use super::machine::{Machine, Registers};
+use super::machine::{Machine, Registers, with_info};
 use super::probe::{HOST, LINE};
 use super::view::{Program, Values};
 
 /// Instructions to run when the thread seems stalled, and when it does not.
 const DEEP: usize = 400;
 const SHALLOW: usize = 128;
+/// A loop of this few instructions is cheap to follow, so it is followed this far to its next lap.
+const TIGHT_LOOP: usize = 64;
+const DEEPEST: usize = 3000;
 /// Each timed load costs the host about a microsecond.
 const MOST_PROBES: usize = 10;
 /// A stride shows in three iterations.
@@ -106,8 +109,14 @@ impl Trace {
             ..Self::default()
         };
         let mut path = [Instruction::default(); 2];
-        for count in 0..DEEP {
-            if count >= steps && !(2..=FEWEST_ITERATIONS).contains(&trace.laps.len()) {
+        for count in 0..DEEPEST {
+            let laps = trace.laps.len();
+            let goes_on = match steps {
+                _ if count < steps => true,
+                DEEP => laps <= FEWEST_ITERATIONS && decoded.steps.len() <= TIGHT_LOOP,
+                _ => count < DEEP && (2..=FEWEST_ITERATIONS).contains(&laps),
+            };
+            if !goes_on {
                 break;
             }
             let Some((step, memory_use)) = decoded.at(program, machine.rip) else {
@@ -207,6 +216,28 @@ impl Trace {
             }));
         }
     }
+}
+
+/// Whether the address that a load uses next cannot be known without what it has just loaded.
+pub fn depends_on_itself(
+    program: &mut impl Program,
+    mut machine: Machine,
+    load: &Instruction,
+) -> bool {
+    with_info(load, |info| machine.forget_results(info));
+    let mut decoded = Decoded::default();
+    let mut program = KnownPages(program);
+    for _ in 0..DEEPEST {
+        if machine.rip == load.ip() {
+            return machine.address(load).is_none();
+        }
+        let step = decoded.at(program.0, machine.rip);
+        match step.and_then(|(step, _)| machine.execute(&mut program, &step)) {
+            Some(next) => machine.rip = next,
+            None => break,
+        }
+    }
+    false
 }
 
 /// Runs on, timing nothing, until the program is at `start` again beyond what the CPU has seen.

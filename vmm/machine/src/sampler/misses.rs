@@ -20,6 +20,9 @@ const DEFERRAL: f64 = 100e6;
 const UNANIMOUS: usize = 3;
 /// Samples at one instruction that stay within this are likely in a structure that fits a cache.
 const NEARBY: u64 = 2 << 20;
+/// A miss that shows for less than this fraction of its latency is taken to be partly hidden on a
+/// far tier too.
+const MOST_HIDDEN: f64 = 8.0;
 const MOST_SITES: usize = 16_384;
 /// An interrupt during a probe must not pass for a slow miss.
 const SLOWEST_MISS: f64 = 20.0;
@@ -32,6 +35,12 @@ pub struct Stall {
     pub writes: bool,
     /// Nothing else has measured the bytes that these misses move.
     pub counts_bytes: bool,
+    /// How long each iteration of a chain stalls, where that was measured.
+    pub chain: Option<f64>,
+    /// No other instruction in its loop misses, so an iteration's stall is one miss's.
+    pub alone: bool,
+    /// The guest is about to time one of this loop's loads.
+    pub timed: bool,
 }
 
 /// A mean that rests on its latest `MEMORY` values.
@@ -101,6 +110,17 @@ impl Misses {
         self.latency.or(HOST.miss)
     }
 
+    /// The misses in a row that make up a stall, if all of it is misses.
+    fn count(&self, stall: Stall) -> f64 {
+        let whole = self.latency();
+        let longest = if stall.alone {
+            whole * MOST_HIDDEN
+        } else {
+            whole
+        };
+        stall.nanos / (stall.chain).map_or(whole, |each| each.clamp(whole / MOST_HIDDEN, longest))
+    }
+
     /// A stream has as many lines in flight on a far tier as in DRAM, so it slows in proportion to
     /// the latency. Its page walks are too rare to count.
     pub fn charge_stream(&self, stall: Stall, places: &[Place], bill: &mut Bill) {
@@ -126,11 +146,13 @@ impl Misses {
             .sum();
         let miss_time = missed.len() as f64 * self.latency();
         let share_ahead = miss_time / (miss_time + hit_time).max(1.0);
-        // With no address of its own, the next stands in, unless misses ahead say enough.
-        let next = upcoming.first().filter(|_| missed.is_empty());
+        // With no address of its own, the next stands in, unless what lies ahead says enough.
+        let next = upcoming
+            .first()
+            .filter(|_| missed.is_empty() || !stall.timed);
         let address = address.or(next.map(|next| next.address));
         let known = address.and_then(|address| Some((address, view.place(address)?)));
-        let certain = missed.len() >= UNANIMOUS && missed.len() == upcoming.len();
+        let certain = stall.timed && missed.len() >= UNANIMOUS && missed.len() == upcoming.len();
 
         let (share, places) = match known {
             Some((_, place)) if certain => (1.0, vec![place]),
@@ -146,7 +168,7 @@ impl Misses {
         };
         self.usual_share.add(share);
         for &place in &places {
-            let misses = share * stall.nanos / self.latency() / places.len() as f64;
+            let misses = share * self.count(stall) / places.len() as f64;
             self.bill(stall, place, misses, bill);
         }
     }
@@ -171,7 +193,7 @@ impl Misses {
             address,
             place,
             due: self.now + DEFERRAL,
-            charged: share * stall.nanos / self.latency(),
+            charged: share * self.count(stall),
         });
         share
     }
@@ -183,7 +205,6 @@ impl Misses {
         let mut for_the_guest = None;
         while let Some(sample) = self.deferred.pop_front_if(|sample| sample.due <= self.now) {
             self.verdicts += 1;
-            let latency = self.latency();
             let shares = self.miss_shares.entry(sample.circumstances);
             let touched = view.is_touched(sample.address);
             let share = if touched && !self.verdicts.is_multiple_of(3) {
@@ -197,7 +218,7 @@ impl Misses {
                 let Some(share) = learnt else { continue };
                 share.value
             };
-            let misses = share * sample.stall.nanos / latency;
+            let misses = share * self.count(sample.stall);
             self.bill(sample.stall, sample.place, misses - sample.charged, bill);
         }
         for_the_guest

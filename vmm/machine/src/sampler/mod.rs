@@ -9,10 +9,12 @@
 //! - `decode` finds the instruction that the thread waited for.
 //! - `lookahead` runs a little of the program in advance, on `machine`, to see what it touches.
 //! - `misses` tells misses from hits, and `probe` times the loads for that.
+//! - `chains` counts misses in loops that hide part of each.
 //! - `traffic` measures bytes moved from how far loops get between samples.
 
 mod activity;
 mod arithmetic;
+mod chains;
 mod decode;
 mod lookahead;
 mod machine;
@@ -31,6 +33,7 @@ use tiervm_units::EmulatedInstant;
 
 use self::activity::FaultSites;
 pub use self::activity::{Activity, RecentFaults};
+use self::chains::{Chains, Sighting};
 use self::lookahead::{Access, Trace};
 use self::machine::Machine;
 use self::misses::Misses;
@@ -65,6 +68,7 @@ pub struct Charge {
 pub struct Sampler {
     memory: Arc<Memory>,
     fault_sites: FaultSites,
+    chains: Chains,
     misses: Misses,
     progress: Progress,
     random: SmallRng,
@@ -75,6 +79,7 @@ impl Sampler {
         Self {
             memory,
             fault_sites: FaultSites::default(),
+            chains: Chains::default(),
             misses: Misses::default(),
             progress: Progress::default(),
             random: SmallRng::seed_from_u64(0),
@@ -118,17 +123,31 @@ impl Sampler {
         };
 
         let mut bill = Bill::new(self.memory.pool());
-        let counted_misses =
-            (self.progress).measure(&mut view, &trace, nanos, &mut self.random, &mut bill);
+        let rate = (self.progress).measure(&mut view, &trace, nanos, &mut self.random, &mut bill);
         let mut attributed = true;
         if let Some(instruction) = stalled {
+            let upcoming: Vec<&Access> = trace.accesses_of(instruction.ip()).collect();
+            let is_chain = |_: &f64| {
+                upcoming.iter().any(|next| next.missed().is_some())
+                    && lookahead::depends_on_itself(&mut view, registers.into(), &instruction)
+            };
+            let sighting = rate.filter(is_chain).map(|rate| Sighting {
+                loop_head: trace.loop_head,
+                now: self.progress.now(),
+                stalled: nanos,
+                iterations_a_nanosecond: rate,
+                upcoming: &upcoming,
+            });
             let stall = misses::Stall {
                 site: instruction.ip(),
                 nanos,
                 writes: decode::only_writes(&instruction),
-                counts_bytes: !counted_misses,
+                counts_bytes: rate.is_none(),
+                alone: (trace.accesses.iter())
+                    .all(|next| next.site == instruction.ip() || next.missed().is_none()),
+                timed: trace.frontier.is_some(),
+                chain: sighting.and_then(|sighting| self.chains.stall_of_a_miss(&sighting)),
             };
-            let upcoming: Vec<&Access> = trace.accesses_of(stall.site).collect();
             if let Some(places) = self.progress.stream_at(stall.site) {
                 self.misses.charge_stream(stall, places, &mut bill);
             } else {

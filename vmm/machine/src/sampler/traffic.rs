@@ -147,7 +147,8 @@ impl Progress {
         (self.now - seen < STILL_STREAMING).then_some(places)
     }
 
-    /// Bills the bytes of streams. Returns whether those of other misses are on the bill too.
+    /// Bills the bytes of streams. If the loop has a counter it bills those of its other misses
+    /// too, and returns its iterations a nanosecond.
     pub fn measure(
         &mut self,
         program: &mut impl Program,
@@ -155,7 +156,7 @@ impl Progress {
         work: f64,
         random: &mut SmallRng,
         bill: &mut Bill,
-    ) -> bool {
+    ) -> Option<f64> {
         self.now += work;
         if self.marks.len() > MOST_REMEMBERED {
             self.marks.clear();
@@ -199,14 +200,17 @@ impl Progress {
                 self.streaming.insert(*site, (self.now, places.clone()));
             }
         }
-        let iterations = self.iterations(trace, work);
-        if let Some(iterations) = iterations {
-            let in_stream = |site| {
-                self.stream_at(site).is_some() || streams.iter().any(|s| s.sites.contains(&site))
-            };
-            bill_scattered_misses(trace, in_stream, iterations, bill);
-        }
-        iterations.is_some()
+        let (iterations, rate) = self.iterations(trace, work)?;
+        let in_stream = |site| {
+            self.stream_at(site).is_some() || streams.iter().any(|s| s.sites.contains(&site))
+        };
+        bill_scattered_misses(trace, in_stream, iterations, bill);
+        Some(rate)
+    }
+
+    /// The thread's own work so far, in nanoseconds.
+    pub fn now(&self) -> f64 {
+        self.now
     }
 
     /// A sample may see only some of a stream's instructions, so each of them keeps its mark.
@@ -222,8 +226,8 @@ impl Progress {
         distance
     }
 
-    /// How often the sampled loop ran in the last `work`, if it has a counter.
-    fn iterations(&mut self, trace: &Trace, work: f64) -> Option<f64> {
+    /// How often the sampled loop ran since it was last seen, and how often it runs a nanosecond.
+    fn iterations(&mut self, trace: &Trace, work: f64) -> Option<(f64, f64)> {
         let mut counts = Vec::new();
         for register in 0..16 {
             let values: Option<Vec<u64>> = trace.laps.iter().map(|lap| lap[register]).collect();
@@ -235,12 +239,14 @@ impl Progress {
                     loop_head,
                     register,
                 });
-                let moved = mark.or_default().advance(values[0], step, self.now, work);
-                counts.extend(moved.map(|moved| moved / step.unsigned_abs() as f64));
+                let mark = mark.or_default();
+                let (size, elapsed) = (step.unsigned_abs() as f64, self.now - mark.at);
+                let moved = mark.advance(values[0], step, self.now, work);
+                counts.extend(moved.map(|moved| (moved / size, moved / size / elapsed.max(1.0))));
             }
         }
         // A register that an outer loop moves as well would count too many.
-        counts.into_iter().min_by(f64::total_cmp)
+        counts.into_iter().min_by(|a, b| a.0.total_cmp(&b.0))
     }
 }
 
