@@ -46,8 +46,8 @@ pub struct Chart {
     pub x_scale: Option<Scale>,
     pub log: bool,
     pub series: Vec<Series>,
-    /// Colours for the first series, where they carry a meaning.
-    pub colours: &'static [&'static str],
+    /// Each series' colour and marker, by number; by default its own place.
+    pub looks: Vec<usize>,
     /// A named level, drawn as a dashed line.
     pub rule: Option<(String, f64)>,
 }
@@ -81,8 +81,8 @@ impl Chart {
         let legend: Vec<_> = named
             .map(|(index, series)| Key {
                 name: &series.name,
-                colour: self.colour(index),
-                marker: marked.then_some(index),
+                colour: colour(self.look(index)),
+                marker: marked.then_some(self.look(index)),
             })
             .collect();
 
@@ -114,8 +114,8 @@ impl Chart {
         Some(frame.finish(&self.x_label, &self.y_label))
     }
 
-    fn colour(&self, index: usize) -> &'static str {
-        self.colours.get(index).copied().unwrap_or(colour(index))
+    fn look(&self, index: usize) -> usize {
+        self.looks.get(index).copied().unwrap_or(index)
     }
 
     fn stack(&mut self) {
@@ -129,7 +129,7 @@ impl Chart {
     }
 
     fn draw_series(&self, frame: &mut Frame, index: usize, series: &Series) {
-        let (colour, zero) = (self.colour(index), frame.y(0.0));
+        let (colour, zero) = (colour(self.look(index)), frame.y(0.0));
         let places: Vec<_> = series
             .points
             .iter()
@@ -170,7 +170,7 @@ impl Chart {
                 }
             } else if matches!(self.style, Style::Curves | Style::Dots) || places.len() == 1 {
                 interval(frame, x, *estimate, colour);
-                frame.add(&marker(index, x, y, colour));
+                frame.add(&marker(self.look(index), x, y, colour));
             }
         }
     }

@@ -21,7 +21,15 @@ pub use suite::write_suite;
 /// Writes the report of the run or the suite in `folder`, and returns its path.
 pub fn write(folder: &Path) -> Result<PathBuf, Error> {
     if let Some(suite) = Folder::open(folder)? {
-        return write_suite(&Results::gather(&suite)).map(|(path, _)| path);
+        let results = Results::gather(&suite);
+        // The table may be all that is left of runs that were cleared away.
+        if results.verdict().missing == results.rows.len() {
+            return Err(Error::in_file(
+                folder,
+                "it holds no finished run; run the suite first",
+            ));
+        }
+        return write_suite(&results).map(|(path, _)| path);
     }
     let summary = record::summary_or_start(folder)?;
     if summary.is_none() && !folder.join(record::TIMELINE).exists() {

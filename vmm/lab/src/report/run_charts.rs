@@ -147,7 +147,7 @@ impl RunCharts<'_> {
         Chart {
             style: Style::Stacked,
             // As in the heat map: touched, idle, far.
-            colours: &["#d55e00", "#d6d6d6", "#0072b2"],
+            looks: vec![1, 7, 0, 2, 3, 4, 5, 6],
             ..over_time("Where the pages are", "MiB", series)
         }
     }

@@ -7,7 +7,7 @@ use tiervm_settings::suggest;
 
 use super::fleet::Fleet;
 use super::page::{self, Page, Table, Tone};
-use super::suite_charts::{charts, default_plots, display_unit, with_unit};
+use super::suite_charts::{charts, default_plots, display_unit, match_looks, with_unit};
 use crate::Error;
 use crate::record::{number, text};
 use crate::statistics::{Estimate, round};
@@ -30,12 +30,13 @@ pub fn write_suite(results: &Results) -> Result<(PathBuf, Verdict), Error> {
 
     page.heading("Plots");
     let caption = match suite.repeat {
-        1 => "One run a point; set `repeat` for confidence intervals.".into(),
+        1 => "One run a point; repeat the cells for confidence intervals.".into(),
         repeat => format!("Means of {repeat} runs, with 95% confidence intervals."),
     };
     if let Some(fleet) = &fleet {
         fleet.add_plots(&mut page);
     }
+    let mut drawn = Vec::new();
     let asked = !suite.plots.is_empty() || suite.fleet;
     for plot in if asked {
         suite.plots.clone()
@@ -50,9 +51,11 @@ pub fn write_suite(results: &Results) -> Result<(PathBuf, Verdict), Error> {
                 &format!("no run has the column \"{}\" to plot; {remedy}", plot.y),
             );
         }
-        charts
-            .into_iter()
-            .for_each(|chart| page.plot(&chart.title.clone(), chart.draw(), &caption));
+        drawn.extend(charts);
+    }
+    match_looks(&mut drawn);
+    for chart in drawn {
+        page.plot(&chart.title.clone(), chart.draw(), &caption);
     }
 
     comparisons(&mut page, results, fleet.as_ref());

@@ -151,6 +151,20 @@ pub fn charts(results: &Results, plot: &Plot) -> Vec<Chart> {
     (0..parts.min(CHART_LIMIT)).map(chart).collect()
 }
 
+/// Gives a series the same look in every chart, if there are looks enough.
+pub fn match_looks(charts: &mut [Chart]) {
+    let mut names: Vec<String> = Vec::new();
+    for series in charts.iter().flat_map(|chart| &chart.series) {
+        if !names.contains(&series.name) {
+            names.push(series.name.clone());
+        }
+    }
+    for chart in charts.iter_mut().filter(|_| names.len() <= SERIES_A_CHART) {
+        let look = |series: &Series| names.iter().position(|name| *name == series.name);
+        chart.looks = chart.series.iter().filter_map(look).collect();
+    }
+}
+
 /// Whether the cell is a baseline profile that was added to the matrix.
 fn is_outside(suite: &Suite, cell: usize) -> bool {
     cell >= suite.axes.iter().map(|axis| axis.labels.len()).product()

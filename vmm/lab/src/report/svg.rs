@@ -12,7 +12,7 @@ pub const CHARACTER: f64 = 6.8;
 
 /// Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 const COLOURS: [&str; 8] = [
-    "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#999933",
+    "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#b5b5b5",
 ];
 
 pub fn colour(index: usize) -> &'static str {

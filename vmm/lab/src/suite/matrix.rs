@@ -193,7 +193,7 @@ impl Matrix {
             let used = |changes: &Changes| {
                 changes
                     .iter()
-                    .any(|(_, value)| value.to_string().to_lowercase().contains(&mark))
+                    .any(|(_, value)| value.to_string().contains(&mark))
             };
             if !texts.iter().any(|text| text.contains(&mark))
                 && !self.changes.iter().flatten().any(used)
