@@ -8,6 +8,13 @@
 .set .Lclock_last_ns, 48
 .set .Lclock_entry_mask, 56
 .set .Lclock_realtime_offset_ns, 64
+.set .Lclock_last_tsc, 96
+.set .Lclock_long_gap, 104
+.set .Lclock_very_long_gap, 112
+.set .Lclock_withheld_share, 120
+.set .Lclock_long_total, 128
+.set .Lclock_withheld_total, 136
+.set .Lclock_getpid, 39
 
 // Returns nanoseconds since the run began in RAX. Keeps RDI, RSI and the callee-saved registers.
 .Lclock_monotonic:
@@ -26,7 +33,34 @@
     mov qword ptr gs:[.Lclock_anchor_tsc], rax
     mov rcx, rax
 2:
-    sub rax, rcx
+    // R9 is the counter, RCX where this stretch began, and RAX the gap since the last reading.
+    mov r9, rax
+    mov rdx, qword ptr gs:[.Lclock_last_tsc]
+    cmp rdx, rcx
+    cmovb rdx, rcx
+    sub rax, rdx
+    jbe 4f
+    cmp rax, qword ptr gs:[.Lclock_very_long_gap]
+    jbe 3f
+    // Any exit lets the VMM see how much of the gap this thread really ran for.
+    mov eax, .Lclock_getpid
+    syscall
+    jmp .Lclock_monotonic
+3:
+    sub rax, qword ptr gs:[.Lclock_long_gap]
+    jbe 4f
+    cmp r8, qword ptr gs:[.Lclock_generation]
+    jne .Lclock_monotonic
+    add qword ptr gs:[.Lclock_long_total], rax
+    mul qword ptr gs:[.Lclock_withheld_share]
+    shrd rax, rdx, 32
+    add qword ptr gs:[.Lclock_withheld_total], rax
+4:
+    mov qword ptr gs:[.Lclock_last_tsc], r9
+    add rcx, qword ptr gs:[.Lclock_withheld_total]
+    xor eax, eax
+    sub r9, rcx
+    cmovae rax, r9
     mul qword ptr gs:[.Lclock_scale]
     shrd rax, rdx, 32
     add rax, qword ptr gs:[.Lclock_anchor_ns]

@@ -50,9 +50,11 @@ pub trait Clock: Send + Sync {
     /// Indexed by CPU; the list never shrinks.
     fn cpus(&self) -> Vec<CpuTime>;
 
-    /// Touching memory may now cost the guest more than it did, with no fault that the pager
-    /// sees: mappings were dropped, or pages moved to a byte-addressable tier.
+    /// Pages have moved to a byte-addressable tier, where touches cost more with no fault.
     fn costs_changed(&self);
+
+    /// A scan is dropping mappings, so touches will fault without the pager hearing of it.
+    fn mappings_dropped(&self);
 
     /// The VM has ended, and its threads must no longer hold the clock back.
     fn halt(&self);

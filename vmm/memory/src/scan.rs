@@ -55,17 +55,16 @@ impl Memory {
             heat: Heat::covering(chunks.last().map_or(Page(0), |chunk| chunk.end())),
         };
         drop(book);
-        self.clock.costs_changed();
         for chunk in chunks {
             let entries = self.book.lock().table.chunk_mut(chunk.start).entries;
             let touched = if entries.iter().any(|entry| entry.state.is_resident()) {
+                self.clock.mappings_dropped();
                 self.tracker.take(self.ram.clip(chunk))?
             } else {
                 Vec::new()
             };
             self.book.lock().age_chunk(chunk, &touched, &mut result);
         }
-        self.clock.costs_changed();
         let mut book = self.book.lock();
         book.victims.ages_changed();
         book.last_scan = result;

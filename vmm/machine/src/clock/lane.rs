@@ -1,9 +1,7 @@
 //! One thread's time.
 //!
-//! Between two checkpoints the guest reads its clock by itself, as a straight line. At each
-//! checkpoint (an exit, a sample or a fault) the stretch since the last is settled: what was
-//! overhead is taken out, as far as the guest has not already seen it. The rest goes into the
-//! backlog, and the next line runs slower or faster until that is gone.
+//! It moves at checkpoints: exits, samples and faults. In between, the guest reads it off its clock
+//! page, as the `dial` has set that.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,6 +9,7 @@ use std::time::Duration;
 use tiervm_memory::HostThread;
 use tiervm_units::EmulatedInstant;
 
+use super::dial::{Dial, Stretch};
 use super::overhead::Window;
 use super::page::ClockPage;
 use super::tsc::{self, Wall};
@@ -19,11 +18,6 @@ use crate::kick::Timer;
 
 /// The mean time between samples.
 pub const SAMPLE_INTERVAL: i64 = 1_000_000;
-/// A delay is spread over this much time, so that no single request of a guest's takes all of it.
-const SPREAD: f64 = 4e6;
-const SLOWEST_RATE: f64 = 0.05;
-/// Overhead that the guest has seen is made good only up to this; more would freeze its clock.
-const DEEPEST_DEBT: i64 = 20_000_000;
 
 pub enum Phase {
     /// In the VMM, where time stands still.
@@ -62,10 +56,7 @@ pub struct Lane {
     resumed: Wall,
     anchor: Wall,
     rate: f64,
-    /// What the clock should show, less what it shows.
-    pub backlog: i64,
-    /// The guest has read its clock in this window, and in the one before.
-    watched: [bool; 2],
+    pub dial: Dial,
     pub window: Window,
     /// On the real clock, a stall that the thread has yet to sit through.
     pub real_delay: i64,
@@ -100,8 +91,7 @@ impl Lane {
             resumed: 0,
             anchor: 0,
             rate: 1.0,
-            backlog: 0,
-            watched: [false; 2],
+            dial: Dial::default(),
             window: Window::default(),
             real_delay: 0,
             unsampled_work: 0,
@@ -128,77 +118,69 @@ impl Lane {
     pub fn resume(&mut self, now: Wall, entry: i64, emulated: bool) {
         self.resumed = now;
         self.anchor = now + entry;
-        let over = if self.backlog > 0 {
-            SPREAD
-        } else {
-            SAMPLE_INTERVAL as f64
-        };
-        self.rate = (1.0 + self.backlog as f64 / over).clamp(SLOWEST_RATE, 1000.0);
+        let setting = self.dial.set();
+        self.rate = setting.rate;
         if let Some(page) = self.page.filter(|_| emulated) {
-            page.publish(self.anchor, self.time.0, self.rate);
+            page.publish(self.anchor, self.time.0, setting);
         }
     }
 
-    /// The length of the stretch that is not settled yet, if the guest worked until `end`.
-    pub fn stretch(&self, end: Wall, emulated: bool) -> i64 {
+    /// The stretch that is not settled yet, if the guest ran until `end`, with all of it as work.
+    pub fn stretch(&self, now: Wall, end: Wall, emulated: bool) -> Stretch {
         let page = self.page.filter(|_| emulated);
         let start = page.map_or(self.anchor, |page| page.started().max(self.resumed));
-        // A fault that took less than was hidden for it makes up for one that took more. But the
-        // debt would slow a clock that is being read, so then the estimate is left to rise instead.
-        let may_owe = self.faults_since_entry > 0 && !self.is_watched();
-        let stretch = (end - start).max(if may_owe {
+        let readings = page.map(|page| page.readings()).unwrap_or_default();
+        let observed = (readings.last_at.min(now) - start).max(0);
+        let most = tsc::whole((now - self.resumed) as f64 * self.rate);
+        let shown = tsc::nanoseconds(EmulatedInstant(readings.last) - self.time).min(most.max(0));
+        // A fault that took less than was hidden for it makes up for one that took more. But a
+        // clock that is being read cannot owe so much, and there the estimate rises instead.
+        let may_owe = self.faults_since_entry > 0 && shown == 0 && !self.dial.is_watched();
+        let least = if may_owe {
             2 * (self.resumed - self.anchor)
         } else {
-            0
-        });
-        stretch * i64::from(!self.faulting)
-    }
-
-    fn is_watched(&self) -> bool {
-        let read = self.page.map_or(0, |page| page.last_read());
-        self.watched.contains(&true) || read > self.time.0
-    }
-
-    /// Ends a stretch of which `work` was the guest's own, and returns how far the time moved.
-    pub fn settle(&mut self, now: Wall, stretch: i64, work: i64) -> Duration {
-        let most = tsc::whole((now - self.resumed) as f64 * self.rate).max(0);
-        let read = self.page.map_or(0, |page| page.last_read());
-        let shown = tsc::nanoseconds(EmulatedInstant(read) - self.time).min(most);
-        self.watched[0] |= shown > 0;
-        // Seeing the clock proves that the guest was running then.
-        let stretch = stretch.max(tsc::whole(shown as f64 / self.rate));
-        self.add_work(work);
-        let due = if self.is_watched() {
-            self.backlog.min(tsc::whole(stretch as f64 * self.rate))
-        } else {
-            self.backlog
+            observed
         };
-        let step = due.max(shown);
-        self.backlog = (self.backlog - step).max(-DEEPEST_DEBT);
-        self.time += tsc::duration(step);
-        self.resumed = now;
-        tsc::duration(step)
+        let length = (end - start).max(least) * i64::from(!self.faulting);
+        Stretch {
+            length,
+            work: length,
+            observed,
+            long: readings.long.clamp(0, observed),
+            shown,
+        }
     }
 
-    /// Counts own work, or takes it back, and leaves it to the clock to catch up.
-    pub fn add_work(&mut self, work: i64) {
-        self.backlog += work;
-        self.own_work += work;
-        self.unsampled_work += work;
-        self.window.work += work as f64;
+    /// Returns how far the time moved.
+    pub fn settle(&mut self, stretch: Stretch) -> Duration {
+        self.own_work += stretch.work;
+        self.unsampled_work += stretch.work;
+        self.window.work += stretch.work as f64;
+        let step = tsc::duration(self.dial.settle(stretch));
+        self.time += step;
+        step
+    }
+
+    /// Minor faults are about to come thick and fast.
+    pub fn expect_faults(&mut self, emulated: bool) {
+        let withheld = self.dial.expect_faults();
+        if let Some(page) = self.page.filter(|_| emulated) {
+            page.withhold(withheld);
+        }
     }
 
     /// Adds a modelled delay that has no exact moment.
     pub fn delay(&mut self, delay: Duration, emulated: bool) {
         if emulated {
-            self.backlog += tsc::nanoseconds(delay);
+            self.dial.add_delay(tsc::nanoseconds(delay));
         } else {
             self.real_delay += tsc::nanoseconds(delay);
         }
     }
 
     pub fn end_window(&mut self) {
-        self.watched = [false, self.watched[0]];
+        let had_faults = self.window.minor_faults + self.window.pager_faults > 0.0;
+        self.own_work += self.dial.end_window(had_faults);
         self.alert = self.alert.saturating_sub(1);
         self.window = Window::default();
     }

@@ -12,6 +12,7 @@
 //! On the real clock every lane shows the wall's time, and delays are real stalls.
 
 mod affinity;
+mod dial;
 mod lane;
 mod overhead;
 mod page;

@@ -5,6 +5,7 @@
 use std::ptr::NonNull;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
 
+use super::dial::{LONG_GAP, Setting};
 use super::tsc::{self, Wall};
 use crate::sampler::GuestProbe;
 
@@ -25,6 +26,23 @@ struct Fields {
     /// The low halves of the counter before and after the probe's load.
     probe_began: AtomicU32,
     probe_ended: AtomicU32,
+    /// When the guest last read its clock. All from here on are in ticks.
+    last_tsc: AtomicU64,
+    long_gap: AtomicU64,
+    very_long_gap: AtomicU64,
+    /// The share of a long gap's excess that is left out, with 32 bits of fraction.
+    withheld_share: AtomicU64,
+    /// Sums since the anchor: of long gaps' excess, and of what was left out.
+    long_total: AtomicU64,
+    withheld_total: AtomicU64,
+}
+
+/// What the guest has done with its clock since the anchor, by its own account.
+#[derive(Default)]
+pub(super) struct Readings {
+    pub last: u64,
+    pub last_at: Wall,
+    pub long: i64,
 }
 
 #[derive(Clone, Copy)]
@@ -50,7 +68,12 @@ impl ClockPage {
     /// guest's stub says that it is back.
     pub(super) fn reset(&self, hides_exits: bool, realtime_offset_ns: u64) {
         let page = self.fields();
-        for stamp in [&page.exit_tsc, &page.entry_tsc, &page.last_ns] {
+        for stamp in [
+            &page.exit_tsc,
+            &page.entry_tsc,
+            &page.last_ns,
+            &page.last_tsc,
+        ] {
             stamp.store(0, SeqCst);
         }
         let mask = u64::MAX * u64::from(hides_exits);
@@ -58,14 +81,26 @@ impl ClockPage {
         page.realtime_offset_ns.store(realtime_offset_ns, SeqCst);
     }
 
-    /// From `anchor` on, the guest reads `time` plus `rate` times the wall time since.
-    pub(super) fn publish(&self, anchor: Wall, time: u64, rate: f64) {
+    /// From `anchor` on, the guest reads `time` plus the wall time since, as `setting` bends that.
+    pub(super) fn publish(&self, anchor: Wall, time: u64, setting: Setting) {
         let page = self.fields();
-        let scale = tsc::whole(tsc::scale() as f64 * rate).cast_unsigned();
+        let scale = tsc::whole(tsc::scale() as f64 * setting.rate).cast_unsigned();
+        let ticks = |span: i64| tsc::to_ticks(span).wrapping_sub(tsc::to_ticks(0));
         page.anchor_tsc.store(tsc::to_ticks(anchor), SeqCst);
         page.anchor_ns.store(time, SeqCst);
         page.scale.store(scale, SeqCst);
+        page.long_gap.store(ticks(LONG_GAP), SeqCst);
+        (page.very_long_gap).store(setting.leaves_after.map_or(u64::MAX, ticks), SeqCst);
+        page.long_total.store(0, SeqCst);
+        page.withheld_total.store(0, SeqCst);
+        self.withhold(setting.withheld);
         page.generation.fetch_add(1, SeqCst);
+    }
+
+    /// May be called while the guest runs.
+    pub(super) fn withhold(&self, share: f64) {
+        let fraction = tsc::whole(share * 2_f64.powi(32)).cast_unsigned();
+        self.fields().withheld_share.store(fraction, SeqCst);
     }
 
     /// When the guest's work began. The guest pulls the anchor back if it runs before it.
@@ -101,8 +136,13 @@ impl ClockPage {
         (ended != 0).then(|| ended.wrapping_sub(page.probe_began.load(SeqCst)).into())
     }
 
-    /// The latest time that the guest has read.
-    pub(super) fn last_read(&self) -> u64 {
-        self.fields().last_ns.load(SeqCst)
+    pub(super) fn readings(&self) -> Readings {
+        let page = self.fields();
+        let long_total = page.long_total.load(SeqCst);
+        Readings {
+            last: page.last_ns.load(SeqCst),
+            last_at: tsc::from_ticks(page.last_tsc.load(SeqCst)),
+            long: tsc::from_ticks(tsc::to_ticks(0).wrapping_add(long_total)),
+        }
     }
 }

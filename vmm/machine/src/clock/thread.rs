@@ -11,6 +11,7 @@ use tiervm_memory::{HostThread, Memory};
 use tiervm_units::EmulatedInstant;
 
 use super::affinity::Pin;
+use super::dial::{Dial, Stretch};
 use super::lane::{Phase, SAMPLE_INTERVAL};
 use super::overhead::Seen;
 use super::page::ClockPage;
@@ -59,7 +60,7 @@ impl Ticket {
         let mut schedule = time.schedule.lock();
         if let Some(page) = page {
             page.reset(schedule.emulated, tiervm_units::nanos(time.realtime_offset));
-            page.publish(schedule.started, 0, 1.0);
+            page.publish(schedule.started, 0, Dial::default().set());
         }
         if let Some((lane, _)) = schedule.get(self.lane) {
             lane.thread = Some(HostThread::current());
@@ -255,7 +256,7 @@ impl ThreadClock {
             // A window that ended outside the program says nothing about its faults.
             lane.end_window();
             let jittered = SAMPLE_INTERVAL / 2 + self.random.random_range(0..SAMPLE_INTERVAL);
-            let needed = lane.alert > 0 || lane.backlog != 0 || self.pin.is_pinned();
+            let needed = lane.alert > 0 || !lane.dial.is_settled() || self.pin.is_pinned();
             if needed || together || self.memory.uses_byte_tiers() {
                 return jittered + vm.entry_cost();
             }
@@ -289,29 +290,33 @@ impl ThreadClock {
             None => (now - vm.entry_cost()).min(lane.timer_expires),
         };
 
-        let stretch = lane.stretch(ended, self.clock.emulated);
+        let mut stretch = lane.stretch(now, ended, self.clock.emulated);
         let mut in_guest = (ended - started).max(0);
-        let mut work = stretch;
         if stub_entered.is_some() && stub_exited.is_some() {
-            work -= vm.note_trap(ended - started).min(stretch.max(0));
+            let trap = vm.note_trap(ended - started);
+            stretch.length -= trap.min(stretch.length - stretch.observed).max(0);
+            stretch.work = stretch.length;
         }
-        let trapped = work;
         // What exceeds the thread's time on a core, the host gave to something else.
-        let on_core = usage.cpu - lane.cpu_time;
-        if stretch + 2 * vm.entry_cost() - on_core > DESCHEDULED {
-            work = work.min((on_core - 2 * vm.entry_cost()).max(0));
-            in_guest -= trapped - work;
+        // Each switch also costs a way out of the guest and a way back in, and cold caches.
+        let switches =
+            (usage.preemptions - self.usage.preemptions) * i64::from(lane.faults_since_entry == 0);
+        let on_core = usage.cpu - lane.cpu_time - (2 + 4 * switches) * vm.entry_cost();
+        if stretch.length - on_core > DESCHEDULED {
+            let seen_working = stretch.observed - stretch.long;
+            stretch.work = stretch.work.min(on_core.max(seen_working));
+            in_guest -= stretch.length - stretch.work;
         }
         let minor_faults = (usage.minor_faults - self.usage.minor_faults) as f64;
         if minor_faults > 0.0 {
             let hidden = tsc::whole(minor_faults * vm.overhead.minor_fault());
-            work -= hidden.min(in_guest.max(0));
+            stretch.work -= hidden.min(in_guest.max(0));
             lane.alert = ALERT_SAMPLES;
         }
         lane.window.minor_faults += minor_faults;
         lane.window.in_guest += in_guest as f64;
         lane.phase = Phase::Host;
-        vm.cpus[lane.cpu].busy += lane.settle(now, stretch.max(0), work);
+        vm.cpus[lane.cpu].busy += lane.settle(stretch);
         vm.wall_running += now - std::mem::replace(&mut self.counted_until, now);
     }
 
@@ -369,7 +374,7 @@ impl ThreadClock {
         {
             // It spins for a thread that is behind it, so the wait is of the host's making.
             let ahead = tsc::nanoseconds(lane.time - slowest);
-            lane.backlog -= ahead.min(work).max(0);
+            lane.dial.take_back(ahead.min(work).max(0));
         }
         let page = lane.page;
         lane.in_stub = page.is_some();
@@ -395,7 +400,9 @@ impl ThreadClock {
         space: &dyn AddressSpace,
         work: Duration,
     ) -> Option<GuestProbe> {
-        let owed = schedule.get(self.lane).map_or(0, |(lane, _)| lane.backlog);
+        let owed = schedule
+            .get(self.lane)
+            .map_or(0, |(lane, _)| lane.dial.behind());
         let end = self.time_in(schedule) + tsc::duration(owed);
         let start = EmulatedInstant(end.0.saturating_sub(tiervm_units::nanos(work)));
         let charge = Locked::unlocked(schedule, || {
@@ -405,7 +412,7 @@ impl ThreadClock {
             vm.breakdown.tier_samples += 1;
             vm.breakdown.unattributed_samples += u64::from(!charge.attributed);
             lane.delay(charge.delay, self.clock.emulated);
-            vm.cpus[lane.cpu].busy += lane.settle(tsc::now(), 0, 0);
+            vm.cpus[lane.cpu].busy += lane.settle(Stretch::default());
         }
         charge.probe
     }

@@ -7,6 +7,8 @@ use tiervm_memory::HostThread;
 pub struct Usage {
     pub cpu: i64,
     pub minor_faults: i64,
+    /// How often the host has set it aside for something else.
+    pub preemptions: i64,
 }
 
 impl Usage {
@@ -20,6 +22,7 @@ impl Usage {
         Self {
             cpu: own_cpu_time(),
             minor_faults: usage.ru_minflt,
+            preemptions: usage.ru_nivcsw,
         }
     }
 }

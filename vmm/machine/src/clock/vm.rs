@@ -148,14 +148,15 @@ impl Clock for VmClock {
         };
         if lane.is_in_guest() {
             let unseen = tsc::whole(vm.overhead.pager_fault() * EXIT_SHARE);
-            let mut stretch = lane.stretch((now - unseen).min(lane.timer_expires), self.emulated);
+            let left = (now - unseen).min(lane.timer_expires);
+            let mut stretch = lane.stretch(now, left, self.emulated);
             // What exceeds the thread's time on a core, the host gave to something else.
             let cpu = cpu_time_of(thread);
             let on_core = cpu - std::mem::replace(&mut lane.cpu_time, cpu) - unseen;
-            let lost = (stretch - on_core).max(0);
+            let lost = (stretch.length - on_core).max(0);
             lane.window.in_guest -= lost as f64;
-            stretch -= lost;
-            vm.cpus[lane.cpu].busy += lane.settle(now, stretch.max(0), stretch);
+            stretch.work -= lost;
+            vm.cpus[lane.cpu].busy += lane.settle(stretch);
             lane.window.pager_faults += 1.0;
             lane.faults_since_entry += 1;
             lane.hurry(now, ALERT_SAMPLES);
@@ -224,7 +225,14 @@ impl Clock for VmClock {
     fn costs_changed(&self) {
         let now = tsc::now();
         let mut schedule = self.time.schedule.lock();
-        (self.lanes(&mut schedule)).for_each(|lane| lane.hurry(now, ALERT_SAMPLES));
+        self.lanes(&mut schedule)
+            .for_each(|lane| lane.hurry(now, ALERT_SAMPLES));
+    }
+
+    fn mappings_dropped(&self) {
+        self.costs_changed();
+        let mut schedule = self.time.schedule.lock();
+        (self.lanes(&mut schedule)).for_each(|lane| lane.expect_faults(self.emulated));
     }
 
     fn halt(&self) {

@@ -79,8 +79,7 @@ impl Lane {
     pub(super) fn end_wait(&mut self, at: EmulatedInstant) {
         if at > self.time {
             self.time = at;
-            // Whatever the clock was ahead by has gone into the idle time.
-            self.backlog = 0;
+            self.dial.forgive();
         }
         self.phase = Phase::Host;
         self.doorbell.ring();
@@ -160,8 +159,7 @@ impl ThreadClock {
             && lane.woken_at.is_none()
             && deadline.is_none_or(|deadline| deadline > now)
         {
-            let owed = tsc::duration(lane.backlog);
-            lane.backlog = lane.backlog.min(0);
+            let owed = tsc::duration(lane.dial.flush());
             lane.time += owed;
             vm.cpus[lane.cpu].busy += owed;
             lane.phase = Phase::Waiting {

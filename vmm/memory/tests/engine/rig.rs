@@ -62,6 +62,7 @@ impl Clock for ManualClock {
         Vec::new()
     }
     fn costs_changed(&self) {}
+    fn mappings_dropped(&self) {}
     fn halt(&self) {}
 }
 
