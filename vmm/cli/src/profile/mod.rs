@@ -49,6 +49,7 @@ pub struct Profile {
     pub guest: GuestKind,
     pub clock: ClockKind,
     pub time_scale: f64,
+    pub noise_cutoff: Option<Duration>,
     pub dram: Dram,
     pub storage: Storage,
     pub tiers: Vec<TierSpec>,

@@ -57,7 +57,7 @@ impl Draft {
         refuse_repeats("vm", self.vms.iter().map(|vm| &vm.vm).zip(names))?;
         let memory = vms.iter().map(|(vm, _)| vm.memory).sum();
 
-        let ((clock, time_scale), time_keys) =
+        let ((clock, time_scale, noise_cutoff), time_keys) =
             self.time.read("time", |keys| read_time(keys, guest))?;
         let (dram, dram_keys) = self.dram.read("dram", |keys| read_dram(keys, memory))?;
         let context = TierContext {
@@ -72,6 +72,7 @@ impl Draft {
             guest,
             clock,
             time_scale,
+            noise_cutoff,
             dram,
             storage,
             tiers: Vec::new(),
@@ -316,7 +317,7 @@ fn read_cpus(keys: &mut Settings, guest: GuestKind) -> Read<u32> {
     Ok(u32::try_from(cpus).unwrap_or(u32::MAX))
 }
 
-fn read_time(keys: &mut Settings, guest: GuestKind) -> Read<(ClockKind, f64)> {
+fn read_time(keys: &mut Settings, guest: GuestKind) -> Read<(ClockKind, f64, Option<Duration>)> {
     let default = if guest == GuestKind::App {
         "emulated"
     } else {
@@ -337,7 +338,26 @@ fn read_time(keys: &mut Settings, guest: GuestKind) -> Read<(ClockKind, f64)> {
         }
     };
     let doc = "Tracker and policy periods run this much faster than written; devices do not";
-    Ok((clock, keys.number("scale", 1.0, 0.001..=1e6, doc)?))
+    let scale = keys.number("scale", 1.0, 0.001..=1e6, doc)?;
+    Ok((clock, scale, read_noise_cutoff(keys, clock)?))
+}
+
+fn read_noise_cutoff(keys: &mut Settings, clock: ClockKind) -> Read<Option<Duration>> {
+    const KEY: &str = "noise_cutoff";
+    if clock == ClockKind::Real {
+        keys.refuse(KEY, "the real clock hides nothing")?;
+        return Ok(None);
+    }
+    let doc = "For a program that reads its clock all the time: a longer gap is the host's noise";
+    let useful = Duration::from_micros(5)..Duration::from_millis(1);
+    match keys.optional_duration(KEY, doc)? {
+        Some(gap) if !useful.contains(&gap) => Err(SettingError::new(
+            KEY,
+            "it must be at least 5us and under 1ms",
+            "give several times the longest work between two readings, such as \"20us\"",
+        )),
+        gap => Ok(gap),
+    }
 }
 
 fn read_dram(keys: &mut Settings, memory: u64) -> Read<Dram> {

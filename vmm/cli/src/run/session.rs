@@ -103,6 +103,7 @@ impl Session {
         let (profile, heading) = (&plan.profile, Heading::new(&plan.profile));
         let pool = open_pool(profile)?;
         let (started, time) = (Instant::now(), Timekeeper::new(profile.clock));
+        time.cut_noise_at(profile.noise_cutoff);
         let mut vms = Vec::new();
         for (index, (vm, config)) in profile.vms.iter().zip(configs).enumerate() {
             let meter = Meter::new(&vm.name, profile, started);

@@ -15,6 +15,8 @@ use super::tsc::whole;
 /// A gap between readings that is shorter than this holds no fault.
 pub const LONG_GAP: i64 = 1_500;
 const VERY_LONG_GAP: i64 = 40_000;
+/// A gap as long as this is more likely the start of other work.
+const LONGEST_NOISE: i64 = 1_000_000;
 /// A backlog is made good over about this many windows, each a millisecond.
 const WINDOWS: f64 = 4.0;
 const WINDOW: f64 = 1e6;
@@ -54,6 +56,8 @@ struct Sums {
 }
 
 pub struct Dial {
+    /// The profile's `time.noise_cutoff`.
+    cutoff: Option<i64>,
     /// Own work that has not been shown; negative when overhead has been.
     backlog: f64,
     delay: f64,
@@ -65,9 +69,10 @@ pub struct Dial {
     withheld: f64,
 }
 
-impl Default for Dial {
-    fn default() -> Self {
+impl Dial {
+    pub fn new(cutoff: Option<i64>) -> Self {
         Self {
+            cutoff,
             backlog: 0.0,
             delay: 0.0,
             window: Sums::default(),
@@ -77,9 +82,7 @@ impl Default for Dial {
             withheld: 0.0,
         }
     }
-}
 
-impl Dial {
     pub fn is_watched(&self) -> bool {
         self.window.watched || self.last.watched
     }
@@ -116,12 +119,27 @@ impl Dial {
     /// The setting for the next stretch.
     pub fn set(&mut self) -> Setting {
         self.faster = 1.0 + self.delay / (WINDOWS * WINDOW);
-        let polls = self.last.watched && self.long_work() < 0.1 * self.last.work;
         Setting {
             rate: self.faster * self.slower,
             withheld: self.withheld,
-            leaves_after: polls.then_some(VERY_LONG_GAP),
+            leaves_after: (self.is_polled()).then_some(
+                self.cutoff
+                    .map_or(VERY_LONG_GAP, |gap| gap.min(VERY_LONG_GAP)),
+            ),
         }
+    }
+
+    fn is_polled(&self) -> bool {
+        self.last.watched
+            && self.long_work() < self.last.work * if self.cutoff.is_some() { 0.5 } else { 0.1 }
+    }
+
+    /// The part of a stretch's work that the profile says to take for noise: a last gap that is
+    /// longer than its cutoff, on a thread that reads its clock all the time.
+    pub fn noise_in(&self, stretch: Stretch) -> i64 {
+        let gap = stretch.work - stretch.observed;
+        let is_noise = |cutoff| self.is_polled() && (cutoff..LONGEST_NOISE).contains(&gap);
+        gap * i64::from(self.cutoff.is_some_and(is_noise))
     }
 
     /// The own work in the last window's long gaps.
@@ -188,7 +206,7 @@ mod tests {
     /// Plays windows of requests that each work for `work`, and of which every `every`th also takes
     /// a 6 µs fault. Returns the total shown over the total worked, and the last window's longest.
     fn play(work: i64, every: i64) -> (f64, f64) {
-        let mut dial = Dial::default();
+        let mut dial = Dial::new(None);
         let (mut shown_in_all, mut worked, mut longest) = (0, 0, 0.0_f64);
         for _ in 0..400 {
             let setting = dial.set();
@@ -227,7 +245,7 @@ mod tests {
 
     #[test]
     fn an_unwatched_clock_shows_a_delay_at_once_and_a_watched_one_by_degrees() {
-        let mut dial = Dial::default();
+        let mut dial = Dial::new(None);
         dial.add_delay(4_000_000);
         assert_eq!(dial.settle(Stretch::default()), 4_000_000);
         dial.add_delay(4_000_000);

@@ -71,7 +71,7 @@ pub struct Lane {
 }
 
 impl Lane {
-    pub fn new(vm: usize, cpu: usize, time: EmulatedInstant, doorbell: Arc<Doorbell>) -> Self {
+    pub fn new(vm: usize, cpu: usize, time: EmulatedInstant, dial: Dial) -> Self {
         Self {
             vm,
             cpu,
@@ -79,7 +79,7 @@ impl Lane {
             time,
             thread: None,
             page: None,
-            doorbell,
+            doorbell: Arc::default(),
             woken_at: None,
             faulting: false,
             fault_began: 0,
@@ -91,7 +91,7 @@ impl Lane {
             resumed: 0,
             anchor: 0,
             rate: 1.0,
-            dial: Dial::default(),
+            dial,
             window: Window::default(),
             real_delay: 0,
             unsampled_work: 0,

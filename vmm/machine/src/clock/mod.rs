@@ -16,6 +16,7 @@ mod dial;
 mod lane;
 mod overhead;
 mod page;
+mod sample;
 mod schedule;
 mod thread;
 mod timekeeper;
@@ -26,7 +27,8 @@ mod wait;
 
 pub use crate::sampler::AddressSpace;
 pub use page::ClockPage;
-pub use thread::{Resume, ThreadClock, Ticket};
+pub use sample::Resume;
+pub use thread::{ThreadClock, Ticket};
 pub use timekeeper::{Alarm, ClockKind, Timekeeper};
 pub use vm::{Breakdown, VmClock};
 pub use wait::{Wake, Waker};

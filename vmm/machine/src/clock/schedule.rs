@@ -64,6 +64,7 @@ impl VmState {
 pub struct Schedule {
     pub emulated: bool,
     pub started: Wall,
+    pub noise_cutoff: Option<i64>,
     pub lanes: BTreeMap<LaneId, Lane>,
     pub vms: Vec<VmState>,
     pub alarms: BTreeMap<AlarmKey, Callback>,

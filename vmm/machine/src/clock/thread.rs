@@ -11,9 +11,8 @@ use tiervm_memory::{HostThread, Memory};
 use tiervm_units::EmulatedInstant;
 
 use super::affinity::Pin;
-use super::dial::{Dial, Stretch};
+use super::dial::Dial;
 use super::lane::{Phase, SAMPLE_INTERVAL};
-use super::overhead::Seen;
 use super::page::ClockPage;
 use super::schedule::{LaneId, Schedule};
 use super::timekeeper::Locked;
@@ -22,15 +21,13 @@ use super::usage::{Usage, own_cpu_time};
 use super::vm::{ALERT_SAMPLES, VmClock};
 use super::wait::{Doorbell, Waker};
 use crate::kick::{self, Target, Timer};
-use crate::sampler::{Activity, AddressSpace, GuestProbe, RecentFaults, Sampler};
+use crate::sampler::Sampler;
 
 /// With nothing to sample for, a thread still stops this often, to shed time that the host gave
 /// to others.
 const HEARTBEAT: i64 = 25_000_000;
 /// Off its core for longer than this, a thread was set aside by the host.
 const DESCHEDULED: i64 = 30_000;
-/// A sample that arrives later than this did not find the thread on a core.
-const LATE_SAMPLE: i64 = 400_000;
 
 /// A thread's place on the clock, from before its host thread exists. Dropping it gives that up.
 pub struct Ticket {
@@ -60,7 +57,7 @@ impl Ticket {
         let mut schedule = time.schedule.lock();
         if let Some(page) = page {
             page.reset(schedule.emulated, tiervm_units::nanos(time.realtime_offset));
-            page.publish(schedule.started, 0, Dial::default().set());
+            page.publish(schedule.started, 0, Dial::new(None).set());
         }
         if let Some((lane, _)) = schedule.get(self.lane) {
             lane.thread = Some(HostThread::current());
@@ -97,16 +94,6 @@ impl Drop for Ticket {
     }
 }
 
-/// How a thread must go on after a sample. Without a [`ClockPage`] it is always in place.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Resume {
-    InPlace,
-    /// Through the stub that stamps the moment of its return.
-    ThroughStub,
-    /// Through the stub that first times the load named in its clock page.
-    ThroughProbe,
-}
-
 /// Brackets each `KVM_RUN` with [`entering`](Self::entering) and [`exited`](Self::exited), and
 /// follows one that returned `EINTR` with [`interrupted`](Self::interrupted).
 pub struct ThreadClock {
@@ -115,15 +102,15 @@ pub struct ThreadClock {
     pub(super) doorbell: Arc<Doorbell>,
     /// It has written to a descriptor since its last checkpoint.
     pub(super) wrote: bool,
-    memory: Arc<Memory>,
-    sampler: Sampler,
+    pub(super) memory: Arc<Memory>,
+    pub(super) sampler: Sampler,
     random: SmallRng,
-    pin: Pin,
+    pub(super) pin: Pin,
     /// As of entering the guest.
     usage: Usage,
     /// Wall time up to here is in the VM's total.
     counted_until: Wall,
-    exited: Wall,
+    pub(super) exited: Wall,
     /// The sample timer stands still during a wait, or a short burst would never be sampled.
     timer_left: Option<i64>,
     /// What the thread's CPU had run for other threads.
@@ -313,108 +300,14 @@ impl ThreadClock {
             stretch.work -= hidden.min(in_guest.max(0));
             lane.alert = ALERT_SAMPLES;
         }
+        let noise = lane.dial.noise_in(stretch);
+        stretch.work -= noise;
+        vm.breakdown.noise_cut += tsc::duration(noise);
         lane.window.minor_faults += minor_faults;
         lane.window.in_guest += in_guest as f64;
         lane.phase = Phase::Host;
         vm.cpus[lane.cpu].busy += lane.settle(stretch);
         vm.wall_running += now - std::mem::replace(&mut self.counted_until, now);
-    }
-
-    /// Takes a sample, if it was the timer that interrupted the vCPU.
-    pub fn interrupted(&mut self, vcpu: &mut VcpuFd, space: &dyn AddressSpace) -> Resume {
-        self.doorbell.kicked.store(false, SeqCst);
-        let clock = self.clock.clone();
-        let mut schedule = clock.time.schedule.lock();
-        let due = schedule.get(self.lane);
-        let Some((lane, vm)) = due.filter(|(lane, _)| self.exited >= lane.timer_expires) else {
-            return Resume::InPlace;
-        };
-        let registers = vcpu.sync_regs_mut().regs;
-        let since_fault = (lane.timer_expires - lane.fault_ended) as f64;
-        let just_faulted = since_fault < 2.0 * vm.overhead.unseen_cost();
-        let minor_share = vm.overhead.minor_share(lane.window);
-        let activity = Locked::unlocked(&mut schedule, || {
-            let served = || self.memory.last_fault(HostThread::current());
-            let recent = RecentFaults {
-                just_served: just_faulted.then(served).flatten(),
-                minor_share,
-            };
-            self.sampler.activity(&registers, space, recent)
-        });
-        let alone = schedule.running().count() == 1;
-        let others = schedule.lanes.iter().filter(|(id, _)| **id != self.lane);
-        let others = others.filter(|(_, lane)| lane.is_running());
-        let slowest_other = others.map(|(_, lane)| lane.time).min();
-        let Some((lane, vm)) = schedule.get(self.lane) else {
-            return Resume::InPlace;
-        };
-        vm.breakdown.samples += 1;
-        let late = self.exited - lane.timer_expires > LATE_SAMPLE;
-        let window = lane.window;
-        (self.pin).update(
-            window.pager_faults > 1.0,
-            alone,
-            clock.time.cores,
-            &vm.handlers,
-        );
-        let seen = match activity {
-            Activity::InKernel => return Resume::InPlace,
-            _ if lane.was_in_pager_at(lane.timer_expires) => Seen::Elsewhere,
-            _ if late && lane.faults_since_entry > 0 => Seen::Elsewhere,
-            Activity::Faulting => Seen::Faulting,
-            Activity::Working | Activity::Spinning => Seen::Working,
-        };
-        vm.overhead.learn(window, seen);
-        if seen != Seen::Working {
-            return Resume::InPlace;
-        }
-        let work = std::mem::take(&mut lane.unsampled_work);
-        if activity == Activity::Spinning
-            && let Some(slowest) = slowest_other
-        {
-            // It spins for a thread that is behind it, so the wait is of the host's making.
-            let ahead = tsc::nanoseconds(lane.time - slowest);
-            lane.dial.take_back(ahead.min(work).max(0));
-        }
-        let page = lane.page;
-        lane.in_stub = page.is_some();
-        if let Some(ticks) = page.and_then(|page| page.take_probe_ticks()) {
-            self.sampler.note_guest_probe(ticks);
-        }
-        let probe = (self.memory.uses_byte_tiers())
-            .then(|| self.charge_byte_tiers(&mut schedule, &registers, space, tsc::duration(work)));
-        match (page, probe.flatten()) {
-            (None, _) => Resume::InPlace,
-            (Some(_), None) => Resume::ThroughStub,
-            (Some(page), Some(probe)) => {
-                page.set_probe(probe);
-                Resume::ThroughProbe
-            }
-        }
-    }
-
-    fn charge_byte_tiers(
-        &mut self,
-        schedule: &mut Locked,
-        registers: &kvm_bindings::kvm_regs,
-        space: &dyn AddressSpace,
-        work: Duration,
-    ) -> Option<GuestProbe> {
-        let owed = schedule
-            .get(self.lane)
-            .map_or(0, |(lane, _)| lane.dial.behind());
-        let end = self.time_in(schedule) + tsc::duration(owed);
-        let start = EmulatedInstant(end.0.saturating_sub(tiervm_units::nanos(work)));
-        let charge = Locked::unlocked(schedule, || {
-            self.sampler.charge(registers, space, start, work)
-        });
-        if let Some((lane, vm)) = schedule.get(self.lane) {
-            vm.breakdown.tier_samples += 1;
-            vm.breakdown.unattributed_samples += u64::from(!charge.attributed);
-            lane.delay(charge.delay, self.clock.emulated);
-            vm.cpus[lane.cpu].busy += lane.settle(Stretch::default());
-        }
-        charge.probe
     }
 }
 

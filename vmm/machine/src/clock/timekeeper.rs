@@ -46,6 +46,12 @@ impl Timekeeper {
         time
     }
 
+    /// For threads that start from now on and read their clock all the time, takes a longer gap
+    /// between two readings for the host's noise. Modelled delays are not cut.
+    pub fn cut_noise_at(&self, gap: Option<Duration>) {
+        self.schedule.lock().noise_cutoff = gap.map(tsc::nanoseconds);
+    }
+
     pub fn vm(self: &Arc<Self>) -> Arc<VmClock> {
         let mut schedule = self.schedule.lock();
         schedule.vms.push(VmState::default());

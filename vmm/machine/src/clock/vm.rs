@@ -6,6 +6,7 @@ use std::time::Duration;
 use tiervm_memory::{Clock, CpuTime, HostThread};
 use tiervm_units::EmulatedInstant;
 
+use super::dial::Dial;
 use super::lane::Lane;
 use super::schedule::Schedule;
 use super::thread::Ticket;
@@ -30,6 +31,8 @@ pub struct Breakdown {
     pub overhead: Duration,
     /// The mean wall time of a fault that goes to the pager, once there have been enough to tell.
     pub fault_floor: Option<Duration>,
+    /// What `time.noise_cutoff` took out of the own work.
+    pub noise_cut: Duration,
     pub pager_faults: u64,
     pub samples: u64,
     /// Samples of the program at work while a byte-addressable tier held pages.
@@ -57,7 +60,7 @@ impl VmClock {
         let cpu = cpu.unwrap_or_default();
         let id = schedule.new_id();
         let start = start.max(schedule.floor());
-        let lane = Lane::new(self.index, cpu, start, Arc::default());
+        let lane = Lane::new(self.index, cpu, start, Dial::new(schedule.noise_cutoff));
         let doorbell = lane.doorbell.clone();
         let vm = &mut schedule.vms[self.index];
         let cpus = vm.cpus.len().max(cpu + 1);

@@ -1,0 +1,128 @@
+//! What a thread does when its timer has interrupted it: it asks the sampler, and tells the clock.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use kvm_bindings::kvm_regs;
+use kvm_ioctls::VcpuFd;
+use tiervm_memory::HostThread;
+use tiervm_units::EmulatedInstant;
+
+use super::dial::Stretch;
+use super::overhead::Seen;
+use super::thread::ThreadClock;
+use super::timekeeper::Locked;
+use super::tsc;
+use crate::sampler::{Activity, AddressSpace, GuestProbe, RecentFaults};
+
+/// A sample that arrives later than this did not find the thread on a core.
+const LATE_SAMPLE: i64 = 400_000;
+
+/// How a thread must go on after a sample. Without a [`ClockPage`] it is always in place.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Resume {
+    InPlace,
+    /// Through the stub that stamps the moment of its return.
+    ThroughStub,
+    /// Through the stub that first times the load named in its clock page.
+    ThroughProbe,
+}
+
+impl ThreadClock {
+    /// Takes a sample, if it was the timer that interrupted the vCPU.
+    pub fn interrupted(&mut self, vcpu: &mut VcpuFd, space: &dyn AddressSpace) -> Resume {
+        self.doorbell.kicked.store(false, SeqCst);
+        let clock = self.clock.clone();
+        let mut schedule = clock.time.schedule.lock();
+        let due = schedule.get(self.lane);
+        let Some((lane, vm)) = due.filter(|(lane, _)| self.exited >= lane.timer_expires) else {
+            return Resume::InPlace;
+        };
+        let registers = vcpu.sync_regs_mut().regs;
+        let since_fault = (lane.timer_expires - lane.fault_ended) as f64;
+        let just_faulted = since_fault < 2.0 * vm.overhead.unseen_cost();
+        let minor_share = vm.overhead.minor_share(lane.window);
+        let activity = Locked::unlocked(&mut schedule, || {
+            let served = || self.memory.last_fault(HostThread::current());
+            let recent = RecentFaults {
+                just_served: just_faulted.then(served).flatten(),
+                minor_share,
+            };
+            self.sampler.activity(&registers, space, recent)
+        });
+        let alone = schedule.running().count() == 1;
+        let others = schedule.lanes.iter().filter(|(id, _)| **id != self.lane);
+        let others = others.filter(|(_, lane)| lane.is_running());
+        let slowest_other = others.map(|(_, lane)| lane.time).min();
+        let Some((lane, vm)) = schedule.get(self.lane) else {
+            return Resume::InPlace;
+        };
+        vm.breakdown.samples += 1;
+        let late = self.exited - lane.timer_expires > LATE_SAMPLE;
+        let window = lane.window;
+        (self.pin).update(
+            window.pager_faults > 1.0,
+            alone,
+            clock.time.cores,
+            &vm.handlers,
+        );
+        let seen = match activity {
+            Activity::InKernel => return Resume::InPlace,
+            _ if lane.was_in_pager_at(lane.timer_expires) => Seen::Elsewhere,
+            _ if late && lane.faults_since_entry > 0 => Seen::Elsewhere,
+            Activity::Faulting => Seen::Faulting,
+            Activity::Working | Activity::Spinning => Seen::Working,
+        };
+        vm.overhead.learn(window, seen);
+        if seen != Seen::Working {
+            return Resume::InPlace;
+        }
+        let work = std::mem::take(&mut lane.unsampled_work);
+        if activity == Activity::Spinning
+            && let Some(slowest) = slowest_other
+        {
+            // It spins for a thread that is behind it, so the wait is of the host's making.
+            let ahead = tsc::nanoseconds(lane.time - slowest);
+            lane.dial.take_back(ahead.min(work).max(0));
+        }
+        let page = lane.page;
+        lane.in_stub = page.is_some();
+        if let Some(ticks) = page.and_then(|page| page.take_probe_ticks()) {
+            self.sampler.note_guest_probe(ticks);
+        }
+        let probe = (self.memory.uses_byte_tiers())
+            .then(|| self.charge_byte_tiers(&mut schedule, &registers, space, tsc::duration(work)));
+        match (page, probe.flatten()) {
+            (None, _) => Resume::InPlace,
+            (Some(_), None) => Resume::ThroughStub,
+            (Some(page), Some(probe)) => {
+                page.set_probe(probe);
+                Resume::ThroughProbe
+            }
+        }
+    }
+
+    fn charge_byte_tiers(
+        &mut self,
+        schedule: &mut Locked,
+        registers: &kvm_regs,
+        space: &dyn AddressSpace,
+        work: Duration,
+    ) -> Option<GuestProbe> {
+        let owed = schedule
+            .get(self.lane)
+            .map_or(0, |(lane, _)| lane.dial.behind());
+        let end = self.time_in(schedule) + tsc::duration(owed);
+        let start = EmulatedInstant(end.0.saturating_sub(tiervm_units::nanos(work)));
+        let charge = Locked::unlocked(schedule, || {
+            self.sampler.charge(registers, space, start, work)
+        });
+        if let Some((lane, vm)) = schedule.get(self.lane) {
+            vm.breakdown.tier_samples += 1;
+            vm.breakdown.unattributed_samples += u64::from(!charge.attributed);
+            lane.delay(charge.delay, self.clock.emulated);
+            vm.cpus[lane.cpu].busy += lane.settle(Stretch::default());
+        }
+        charge.probe
+    }
+}
