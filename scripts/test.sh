@@ -99,7 +99,8 @@ run_tests() {
     elif $can_nest; then
         step "this host cannot run guests itself, so the tests run nested"
         CARGO_TARGET_X86_64_UNKNOWN_LINUX_GNU_RUNNER="$tiervm nested --" \
-            run "${tests[@]}" -- --include-ignored "$@"
+            run "${tests[@]}" -- --include-ignored --skip on_hardware "$@"
+        step "NOT RUN: the on_hardware tests, which need a processor's real caches"
     else
         run "${tests[@]}" -- "$@"
         step "NOT RUN: the tests shown as ignored, which need KVM, or QEMU and the guest kernel"

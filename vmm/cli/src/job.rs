@@ -14,6 +14,20 @@ pub struct Job {
 }
 
 impl Job {
+    /// Finds the mistakes that would otherwise show only once a guest had started.
+    pub fn check(&self) -> Result<(), String> {
+        if let Some(share) = self.shares.iter().find(|share| !share.is_dir()) {
+            return Err(format!(
+                "cannot share {}: it is not a folder; create it first",
+                share.display()
+            ));
+        }
+        match &self.workload {
+            Some(name) => tiervm_workloads::headline(name, &self.words).map(drop),
+            None => Ok(()),
+        }
+    }
+
     /// The guest's program and its arguments. The built-in workloads live in this binary.
     pub fn command(&self) -> io::Result<Vec<OsString>> {
         Ok(match &self.workload {

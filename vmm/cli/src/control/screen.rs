@@ -267,7 +267,8 @@ fn age_chart(vm: &Value, width: u16) -> Paragraph<'static> {
 
 fn policy_state(vm: &Value) -> Paragraph<'static> {
     let field = |(name, value): (&String, &Value)| match value.as_f64() {
-        Some(number) if value.is_f64() => format!("{name}={number:.4}"),
+        Some(small) if small != 0.0 && small.abs() < 0.01 => format!("{name}={small:.2e}"),
+        Some(number) if value.is_f64() => format!("{name}={number:.3}"),
         _ => format!("{name}={value}"),
     };
     let fields: Vec<String> = vm["policy"]

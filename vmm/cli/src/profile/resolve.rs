@@ -281,7 +281,7 @@ fn read_vm(keys: &mut Settings, guest: GuestKind, has_neighbours: bool) -> Read<
         let doc = "The most DRAM that this VM may take; a size or a percentage of its memory";
         dram_limit = at_least_smallest("dram_limit", keys.share("dram_limit", memory, doc)?)?;
     } else {
-        keys.refuse("priority", "it ranks the VMs of a --vms file")?;
+        keys.refuse("priority", "it ranks VMs, and this run has only one")?;
         keys.refuse("dram_limit", "a lone VM has all of dram.capacity")?;
     }
     Ok(VmKeys {

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
-use tiervm_settings::{Key, SettingError, Settings, Value, read_text, suggest};
+use tiervm_settings::{Key, SettingError, Settings, TextError, Value, read_text, suggest};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
@@ -43,7 +43,11 @@ impl Table {
         let name = path.display().to_string();
         match read_text(path) {
             Ok(text) => Self::parse(name, text),
-            Err(error) => Err(Error::new(format!("cannot read {name}"), error.to_string())),
+            Err(TextError::Unreadable(cause)) => Err(Error::new(
+                format!("cannot read {name} ({cause})"),
+                "check its path and permissions",
+            )),
+            Err(error) => Err(Error::new(format!("cannot use {name}"), error.to_string())),
         }
     }
 

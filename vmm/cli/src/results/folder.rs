@@ -4,7 +4,7 @@
 //! `summary.json` appears complete or not at all. Until then `start.json` describes the run.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io::{self, Seek, Write};
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
@@ -75,7 +75,9 @@ impl Folder {
         let mut append = || {
             let mut line = serde_json::to_vec(record)?;
             line.push(b'\n');
-            self.timeline.write_all(&line)
+            let end = self.timeline.stream_position()?;
+            // A full disk must not leave half a line.
+            (self.timeline.write_all(&line)).inspect_err(|_| drop(self.timeline.set_len(end)))
         };
         append().map_err(|cause| self.cannot_write(cause))
     }

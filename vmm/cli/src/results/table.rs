@@ -29,7 +29,7 @@ pub fn seconds(seconds: f64) -> String {
 pub fn percent(share: f64) -> String {
     match share * 100.0 {
         0.0 => "0%".into(),
-        percent if percent.abs() < 0.001 => format!("{percent:.1e}%"),
+        percent if percent.abs() < 0.001 => "<0.001%".into(),
         percent if percent.abs() < 1.0 => format!("{percent:.3}%"),
         percent => format!("{percent:.1}%"),
     }
@@ -54,7 +54,8 @@ pub fn closing(summary: &Summary, profile: &Profile) -> String {
             footnote(vm, keys)
         )
     };
-    summary.vms.iter().zip(&profile.vms).map(block).collect()
+    let blocks: String = summary.vms.iter().zip(&profile.vms).map(block).collect();
+    blocks.trim_end().to_owned()
 }
 
 fn headline(vm: &VmSummary, summary: &Summary) -> String {
@@ -75,8 +76,7 @@ fn headline(vm: &VmSummary, summary: &Summary) -> String {
 fn footnote(vm: &VmSummary, keys: &VmProfile) -> String {
     match vm.scans {
         0 => format!(
-            "\nThe run ended before its first scan, at {}; for ages, shorten tracker.period or \
-             raise time.scale.\n",
+            "\nThe run ended before its first scan at {}, so there are no ages.\n",
             format_duration(keys.scan_period)
         ),
         _ => String::new(),
@@ -115,7 +115,7 @@ fn memory(vm: &VmSummary, keys: &VmProfile) -> Vec<Row> {
     } else {
         "mean"
     };
-    vec![
+    let mut rows = vec![
         ["Memory", span, "last scan"].map(String::from).into(),
         and(
             usage("  held", |usage| size(usage.held_bytes)),
@@ -130,6 +130,15 @@ fn memory(vm: &VmSummary, keys: &VmProfile) -> Vec<Row> {
             or_absent(mean.working_set_bytes, size),
             or_absent(scan, |scan| round_size(scan.snapshot.working_set_bytes)),
         ],
+    ];
+    if vm.file.dropped > 0 {
+        rows.push(usage("  file pages dropped", |usage| {
+            size(usage.dropped_file_bytes)
+        }));
+    } else if vm.tiers.0.is_empty() {
+        return rows;
+    }
+    rows.extend([
         usage("  memory saved", |usage| {
             format!(
                 "{} ({})",
@@ -153,7 +162,8 @@ fn memory(vm: &VmSummary, keys: &VmProfile) -> Vec<Row> {
             share("  pressure", mean.pressure_share, period.pressure_share),
             target("pressure_target"),
         ),
-    ]
+    ]);
+    rows
 }
 
 fn tiers(vm: &VmSummary) -> Vec<Row> {

@@ -42,6 +42,7 @@ pub struct Usage {
     pub held_bytes: i64,
     pub dram_bytes: i64,
     pub far_bytes: i64,
+    pub dropped_file_bytes: i64,
     /// Below zero when a compressed tier takes more than it frees.
     pub saved_bytes: i64,
     pub saved_share: f64,
@@ -88,6 +89,7 @@ impl Footprint {
             held_bytes: whole(self.held / weights),
             dram_bytes: whole(self.dram / weights),
             far_bytes: whole(self.far / weights),
+            dropped_file_bytes: whole(self.dropped / weights),
             saved_bytes: whole(saved / weights),
         })
     }

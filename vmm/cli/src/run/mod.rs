@@ -14,6 +14,7 @@ use std::time::Duration;
 
 use clap::builder::PossibleValuesParser;
 
+use self::guest::GuestConfig;
 use crate::failure::{Failure, Outcome};
 use crate::job::Job;
 use crate::profile::{DEFAULT_PROFILE, Draft, GuestKind, Profile, VmList};
@@ -77,20 +78,29 @@ fn parse_timeout(text: &str) -> Result<Duration, String> {
 }
 
 pub fn run(args: Args, wants_nesting: bool) -> Outcome {
+    if let Some(name) = &args.workload
+        && args
+            .words
+            .iter()
+            .any(|word| word == "--help" || word == "-h")
+    {
+        return Ok(tiervm_workloads::main(name, &args.words));
+    }
     let plan = Plan::new(args)?;
     plan.args.out.as_deref().map(Folder::check).transpose()?;
+    // Checked here too when nesting, so that a mistake need not wait for a boot.
+    let configs = (0..plan.jobs.len()).map(|index| GuestConfig::new(&plan, index));
+    let configs = configs.collect::<Result<Vec<_>, _>>()?;
     if wants_nesting || (plan.profile.guest == GuestKind::Linux && linux_guest::must_nest()) {
-        if plan.profile.guest == GuestKind::Linux {
-            // A mistake should not wait for the nested host to boot.
-            guest::GuestConfig::new(&plan, 0)?;
-        }
+        // The nested run opens the disks and the tap device for itself.
+        drop(configs);
         let request = nested::Request {
             memory: plan.profile.vms.iter().map(|vm| vm.memory).sum(),
             ports: plan.jobs.iter().flat_map(|job| job.ports.clone()).collect(),
         };
         return nested::rerun(request).map_err(Failure::host);
     }
-    session::run(plan)
+    session::run(plan, configs)
 }
 
 impl Plan {
@@ -117,16 +127,9 @@ impl Plan {
         };
         let draft = draft.with(&args.set)?;
         let profile = draft.resolve(args.guest)?;
-        if let Some(share) = jobs
-            .iter()
-            .flat_map(|job| &job.shares)
-            .find(|share| !share.is_dir())
-        {
-            let share = share.display();
-            return Err(Failure::usage(format!(
-                "cannot share {share}: it is not a folder; create it first"
-            )));
-        }
+        jobs.iter()
+            .try_for_each(Job::check)
+            .map_err(Failure::usage)?;
         Ok(Self {
             args,
             draft,

@@ -44,8 +44,8 @@ impl Progress {
         let is_in_front = || tcgetpgrp(io::stderr()) == Ok(rustix::process::getpgrp());
         if line.is_wanted && is_free && is_in_front() {
             let columns = tcgetwinsize(io::stderr()).map_or(0, |size| size.ws_col);
-            // The last column would wrap.
-            let width = usize::from(columns).checked_sub(1).unwrap_or(79);
+            // The last column would wrap, and the terminal may echo ^C before it.
+            let width = usize::from(columns).checked_sub(3).unwrap_or(77);
             let _ = io::stderr().write_all(format!("\r{:.width$}\x1b[K", text()).as_bytes());
             line.is_drawn = true;
         }

@@ -53,9 +53,7 @@ pub struct Session {
     cut_short: Option<Ending>,
 }
 
-pub(super) fn run(plan: Plan) -> Outcome {
-    let configs = (0..plan.jobs.len()).map(|index| GuestConfig::new(&plan, index));
-    let configs = configs.collect::<Result<Vec<_>, _>>()?;
+pub(super) fn run(plan: Plan, configs: Vec<GuestConfig>) -> Outcome {
     tiervm_machine::kvm::open().map_err(Failure::host)?;
     let (sender, events) = mpsc::channel();
     let mut session = Session::new(plan, &configs, &sender)?;
@@ -319,8 +317,15 @@ impl Session {
                 self.steered.as_ref().unwrap_or(profile),
             ));
         }
-        for error in failures.iter().filter_map(|ending| ending.error.as_ref()) {
-            tell(format_args!("error: {error}"));
+        for Ending { status, error, .. } in &failures {
+            let label = if *status == Status::Interrupted {
+                "tiervm"
+            } else {
+                "error"
+            };
+            error
+                .iter()
+                .for_each(|error| tell(format_args!("{label}: {error}")));
         }
         saved?;
         Ok(verdict.run_status)

@@ -39,6 +39,7 @@ fn wrong_calls_exit_with_2_and_create_nothing() {
             "tier.far.read_latency",
         ),
         ("--workload kvv", "'kv'"),
+        ("--workload kv -- --sizee 1MiB", "tiervm workload kv --help"),
         ("--timeout 30 -- true", "has no unit"),
         ("--share nowhere -- true", "create it first"),
         ("--disk image -- true", "add --guest linux"),

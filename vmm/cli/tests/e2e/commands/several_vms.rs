@@ -57,3 +57,25 @@ fn the_lowest_priority_is_evicted_when_dram_runs_out() {
     let statuses = [0, 1].map(|vm| &summary["vms"][vm]["status"]);
     assert_eq!(statuses, ["ok", "out-of-memory"]);
 }
+
+#[test]
+#[ignore = "needs KVM"]
+fn a_second_vm_on_the_link_slows_the_first_ones_faults() {
+    let vm = "[[vm]]\nworkload = 'chase'\nargs = ['--size', '8MiB', '--stride', '4KiB', '--loads', '6k']\n";
+    let mean_fault_ns = |list: &str, dram: &str| {
+        let link = "--set tier.far.read_latency=9us --set tier.far.read_bandwidth=500MB/s";
+        let call = run("--vms vms.toml")
+            .file("vms.toml", list)
+            .words(super::SWAPPING)
+            .words(link);
+        call.words(dram)
+            .succeeds()
+            .figure("measured/tiers/far/mean_fault_ns")
+    };
+    let alone = mean_fault_ns(vm, "--set dram.capacity=2MiB");
+    let beside_another = mean_fault_ns(&vm.repeat(2), "--set vm.dram_limit=2MiB");
+    assert!(
+        beside_another > 1.2 * alone,
+        "{alone} ns alone, {beside_another} ns beside another"
+    );
+}
