@@ -20,11 +20,18 @@ use crate::userfault::PageFault;
 /// The pages of this many latest faults are never evicted, so that every instruction completes.
 const RECENT_FAULTS: usize = 32;
 
+/// A page's way back from a page tier.
+#[derive(Clone, Copy)]
+struct Read {
+    tier: TierId,
+    began: EmulatedInstant,
+    arrives: EmulatedInstant,
+}
+
 struct Recent {
     page: Page,
     thread: HostThread,
-    /// The page tier that it came from, and when it arrived.
-    read: Option<(TierId, EmulatedInstant)>,
+    read: Option<Read>,
 }
 
 /// Reads that are over on the host but perhaps not on the emulated clock.
@@ -43,23 +50,19 @@ impl Reads {
         self.ahead.remove(&page);
     }
 
-    fn record(&mut self, fault: PageFault, read: Option<(TierId, EmulatedInstant)>) {
+    fn record(&mut self, fault: PageFault, read: Option<Read>) {
         let PageFault { page, thread, .. } = fault;
         self.recent.truncate(RECENT_FAULTS - 1);
         self.recent.push_front(Recent { page, thread, read });
     }
 
     /// The read of the same page that another thread is still waiting for.
-    fn conflict(
-        &self,
-        fault: PageFault,
-        now: EmulatedInstant,
-    ) -> Option<(TierId, EmulatedInstant)> {
+    fn conflict(&self, fault: PageFault, now: EmulatedInstant) -> Option<Read> {
         let recent = self
             .recent
             .iter()
             .find(|recent| recent.page == fault.page)?;
-        (recent.read).filter(|(_, arrives)| recent.thread != fault.thread && *arrives > now)
+        (recent.read).filter(|read| recent.thread != fault.thread && read.arrives > now)
     }
 }
 
@@ -179,7 +182,12 @@ impl Memory {
             // With the books locked, or this could undo the protection of an eviction.
             self.ram.userfault.unprotect(page.into())?;
         }
-        let Some((tier, arrives)) = book.reads.conflict(fault, now) else {
+        let Some(Read {
+            tier,
+            began,
+            arrives,
+        }) = book.reads.conflict(fault, now)
+        else {
             if !book.reads.is_recent(page) {
                 book.reads.record(fault, None);
             }
@@ -191,7 +199,8 @@ impl Memory {
             let read = self.read_page(book, tier, issued);
             read.max(issued + stages.during_io) + stages.after_io
         } else {
-            arrives.max(issued)
+            // A thread whose clock is behind the reader's waits for no longer than the read took.
+            arrives.min(now + (arrives - began)).max(issued)
         };
         book.tier(tier).0.injected += done - now;
         Ok(done)
@@ -207,7 +216,14 @@ impl Memory {
     ) -> Result<()> {
         let page = fault.page;
         let done = self.model_swap_in(book, page, tier, now)?;
-        book.reads.record(fault, Some((tier, done)));
+        book.reads.record(
+            fault,
+            Some(Read {
+                tier,
+                began: now,
+                arrives: done,
+            }),
+        );
         let entry = book.table.get(page);
         let keeps_copy = !fault.write && self.has_room_for_copies(tier);
         let protected = keeps_copy || !fault.write && entry.has(flag::INCOMPRESSIBLE);

@@ -63,6 +63,9 @@ pub struct Dial {
     delay: f64,
     window: Sums,
     last: Sums,
+    /// Over the last few windows: the time in short gaps, and all own work.
+    recent_short: f64,
+    recent_work: f64,
     /// The factors on the rate by which delay is shown, and debt is repaid.
     faster: f64,
     slower: f64,
@@ -77,6 +80,8 @@ impl Dial {
             delay: 0.0,
             window: Sums::default(),
             last: Sums::default(),
+            recent_short: 0.0,
+            recent_work: 0.0,
             faster: 1.0,
             slower: 1.0,
             withheld: 0.0,
@@ -129,9 +134,10 @@ impl Dial {
         }
     }
 
+    /// Whether the guest reads its clock all the time. A profile with a cutoff says that it does.
     fn is_polled(&self) -> bool {
-        self.last.watched
-            && self.long_work() < self.last.work * if self.cutoff.is_some() { 0.5 } else { 0.1 }
+        let least = if self.cutoff.is_some() { 0.1 } else { 0.75 };
+        self.last.watched && self.recent_short > least * self.recent_work
     }
 
     /// The part of a stretch's work that the profile says to take for noise: a last gap that is
@@ -181,6 +187,8 @@ impl Dial {
             return 0;
         }
         self.last = window;
+        self.recent_short = 0.9 * self.recent_short + window.length - window.long;
+        self.recent_work = 0.9 * self.recent_work + window.work;
         let to_show = self.long_work() + self.backlog / WINDOWS;
         let share = to_show / window.long.max(1.0);
         (self.withheld, self.slower) = (0.0, 1.0);

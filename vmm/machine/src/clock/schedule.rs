@@ -6,6 +6,7 @@ use std::time::Duration;
 use tiervm_memory::{CpuTime, HostThread};
 use tiervm_units::EmulatedInstant;
 
+use super::dial::Stretch;
 use super::lane::{Lane, Phase};
 use super::overhead::Overhead;
 use super::tsc::{self, Wall};
@@ -51,6 +52,14 @@ impl VmState {
         let shortest = self.shortest_run.unwrap_or(SLOWEST).min(run.max(NATIVE));
         self.shortest_run = Some(shortest);
         shortest - NATIVE
+    }
+
+    pub fn cut_noise(&mut self, lane: &mut Lane, stretch: &mut Stretch) {
+        let noise = lane.dial.noise_in(*stretch);
+        // Samples cannot tell it from work, so the estimate that they steer must count it.
+        lane.window.work += noise as f64;
+        stretch.work -= noise;
+        self.breakdown.noise_cut += tsc::duration(noise);
     }
 
     /// Steps toward the median, which a descheduled thread's entries do not move far.

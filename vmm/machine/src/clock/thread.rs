@@ -300,9 +300,7 @@ impl ThreadClock {
             stretch.work -= hidden.min(in_guest.max(0));
             lane.alert = ALERT_SAMPLES;
         }
-        let noise = lane.dial.noise_in(stretch);
-        stretch.work -= noise;
-        vm.breakdown.noise_cut += tsc::duration(noise);
+        vm.cut_noise(lane, &mut stretch);
         lane.window.minor_faults += minor_faults;
         lane.window.in_guest += in_guest as f64;
         lane.phase = Phase::Host;

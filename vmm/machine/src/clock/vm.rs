@@ -159,6 +159,7 @@ impl Clock for VmClock {
             let lost = (stretch.length - on_core).max(0);
             lane.window.in_guest -= lost as f64;
             stretch.work -= lost;
+            vm.cut_noise(lane, &mut stretch);
             vm.cpus[lane.cpu].busy += lane.settle(stretch);
             lane.window.pager_faults += 1.0;
             lane.faults_since_entry += 1;
