@@ -156,6 +156,10 @@ impl Memory {
                 touched.map(|done| Locked::unlocked(book, || resume(done)))
             }
         };
+        if served.is_err() {
+            // The page was not filled, and its hole must not be taken for data and written back.
+            book.update(page, |entry| entry.state = state);
+        }
         self.settle(book, [page]);
         served
     }

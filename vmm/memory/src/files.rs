@@ -177,7 +177,9 @@ impl Memory {
             }
             self.wait_until_settled(book, page.into());
             if let Some(backing) = book.bindings.find(page)
-                && chosen(book.table.get(page))
+                && let entry = book.table.get(page)
+                && chosen(entry)
+                && !entry.has(flag::BUSY)
             {
                 book.table.get_mut(page).flags |= flag::BUSY;
                 let worked = work(book, page, &backing);

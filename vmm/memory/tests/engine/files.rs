@@ -86,3 +86,17 @@ fn a_refresh_shows_what_was_written_to_the_file() {
     rig.memory.refresh(range(0, 4));
     rig.check(2..3, text);
 }
+
+#[test]
+#[ignore = "needs userfaultfd"]
+fn a_failed_read_ends_the_vm_and_writes_nothing_to_the_file() {
+    let rig = TRACK_ONLY.start();
+    let named = tempfile::NamedTempFile::new().unwrap();
+    named.as_file().write_all_at(&noise(0), 0).unwrap();
+    let unreadable = File::options().write(true).open(named.path()).unwrap();
+    rig.memory
+        .bind_file(range(0, 1), Arc::new(unreadable), 0, Sharing::Shared);
+    rig.fill_until_failure(0..1, text);
+    assert!(rig.failure().to_string().contains("read a mapped file"));
+    assert!(page_of(named.as_file(), 0) == noise(0));
+}
