@@ -20,6 +20,8 @@ mod lookahead;
 mod machine;
 mod misses;
 mod probe;
+#[cfg(test)]
+mod tests;
 mod traffic;
 mod view;
 
