@@ -6,6 +6,7 @@
 pub mod command;
 mod draft;
 mod error;
+mod keys;
 mod resolve;
 mod schema;
 mod section;

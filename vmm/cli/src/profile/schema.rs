@@ -8,7 +8,7 @@ use tiervm_policies::{Context, TierInfo};
 use tiervm_settings::{Key, Kind, SettingError, Settings};
 use tiervm_units::TierId;
 
-use super::resolve::{policy_kinds, read_policy, read_tier};
+use super::keys::{policy_kinds, read_policy, read_tier};
 use super::{Draft, Error, GuestKind};
 
 /// A profile in which every key outside the tiers and the policy has an effect.

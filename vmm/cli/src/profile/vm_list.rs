@@ -7,7 +7,7 @@ use tiervm_settings::{SettingError, Settings, Value};
 
 use super::draft::{Draft, VmDraft, assign};
 use super::error::Error;
-use super::resolve::read_format;
+use super::keys::read_format;
 use super::table::{Entry, Table};
 use super::{DEFAULT_PROFILE, shipped};
 use crate::job::Job;

@@ -26,8 +26,10 @@ use crate::results::{
     Change, Ending, Folder, Heading, Meter, Record, Status, Summary, VmSummary, table,
 };
 
-/// How often memory is sampled for its means and for the progress line.
-const TICK: Duration = Duration::from_millis(100);
+/// Memory is sampled for its means and the progress line, at first more often, so that a short
+/// run's means rest on several samples too.
+const SHORTEST_TICK: Duration = Duration::from_millis(10);
+const LONGEST_TICK: Duration = Duration::from_millis(100);
 /// Guests can cause warnings, so there is a bound.
 const MOST_WARNINGS: usize = 100;
 
@@ -158,7 +160,7 @@ impl Session {
     }
 
     fn watch(&mut self, events: &Receiver<Event>) {
-        let mut next_tick = Instant::now() + TICK;
+        let mut next_tick = Instant::now() + SHORTEST_TICK;
         while self.vms.iter().any(|vm| vm.end.is_none()) {
             let now = Instant::now();
             let limit = self.plan.args.timeout.unwrap_or(Duration::MAX);
@@ -167,7 +169,8 @@ impl Session {
                 self.end_all(Ending::timed_out(limit));
             } else if now >= next_tick {
                 self.tick();
-                next_tick = Instant::now() + TICK;
+                let tick = ((now - self.started) / 8).clamp(SHORTEST_TICK, LONGEST_TICK);
+                next_tick = Instant::now() + tick;
             } else if let Ok(event) = events.recv_timeout(time_left.min(next_tick - now)) {
                 self.handle(event);
             }
