@@ -1,192 +1,48 @@
-//! Whole pages in a file with no name: slot N is the file's Nth page.
+//! A file with no name as the medium of whole pages: slot N is the file's Nth page.
 
 use std::fs::File;
-use std::mem;
 use std::os::unix::fs::FileExt;
-use std::sync::atomic::{AtomicU64, Ordering};
 
-use parking_lot::Mutex;
 use rustix::fs::{FallocateFlags, fallocate};
 use tiervm_units::{PAGE_BYTES, PageData};
 
-use super::{PageStore, Slot, StoreError};
+use super::whole::Medium;
+use super::{Slot, StoreError};
 
-/// Fewer freed slots than this will soon be written again, and are not worth a hole.
-const FEWEST_TO_PUNCH: usize = 1024;
-
-#[derive(Default)]
-struct Slots {
-    checksums: Vec<u32>,
-    /// Free slots that still take up room on the host.
-    freed: Vec<Slot>,
-    punched: Vec<Slot>,
-}
-
-pub struct FileStore {
-    file: File,
+pub struct PageFile {
+    pub file: File,
     /// The file as messages name it.
-    description: String,
-    /// What to do when the file cannot be written.
-    remedy: &'static str,
-    capacity: u64,
-    footprint: AtomicU64,
-    slots: Mutex<Slots>,
-}
-
-impl FileStore {
-    pub fn new(file: File, description: String, remedy: &'static str, capacity: u64) -> Self {
-        Self {
-            file,
-            description,
-            remedy,
-            capacity,
-            footprint: AtomicU64::new(0),
-            slots: Mutex::default(),
-        }
-    }
-
-    fn take_slot(&self, checksum: u32) -> Result<Slot, StoreError> {
-        let mut slots = self.slots.lock();
-        if self.footprint() + PAGE_BYTES > self.capacity {
-            return Err(StoreError::Full);
-        }
-        let slot = match slots.freed.pop().or_else(|| slots.punched.pop()) {
-            Some(slot) => slot,
-            None => {
-                let slot = Slot::after(slots.checksums.len())?;
-                slots.checksums.push(0);
-                slot
-            }
-        };
-        slots.checksums[slot.index()] = checksum;
-        self.footprint.fetch_add(PAGE_BYTES, Ordering::Relaxed);
-        Ok(slot)
-    }
+    pub description: String,
 }
 
 fn offset(slot: Slot) -> u64 {
     u64::from(slot.0) * PAGE_BYTES
 }
 
-impl PageStore for FileStore {
-    fn store(&self, page: &PageData) -> Result<Slot, StoreError> {
-        let slot = self.take_slot(crc32fast::hash(page))?;
-        if let Err(cause) = self.file.write_all_at(page, offset(slot)) {
-            self.free(slot);
-            let action = format!("write a page to {}", self.description);
-            return Err(StoreError::Io {
-                action,
-                cause,
-                remedy: self.remedy,
-            });
-        }
-        Ok(slot)
+impl Medium for PageFile {
+    fn describe(&self) -> String {
+        self.description.clone()
     }
 
-    fn load(&self, slot: Slot, into: &mut PageData) -> Result<(), StoreError> {
-        self.file
-            .read_exact_at(into, offset(slot))
-            .map_err(|cause| StoreError::Io {
-                action: format!("read a page back from {}", self.description),
-                cause,
-                remedy: "look for a failing device in the host's kernel log",
-            })?;
-        let checksum = crc32fast::hash(into);
-        if self.slots.lock().checksums.get(slot.index()) != Some(&checksum) {
-            return Err(StoreError::Corrupt(self.description.clone()));
-        }
-        Ok(())
+    fn write(&self, slot: Slot, page: &PageData) -> Result<(), StoreError> {
+        (self.file.write_all_at(page, offset(slot))).map_err(|cause| StoreError::Io {
+            action: format!("write a page to {}", self.description),
+            cause,
+            remedy: "make room on that disk, lower the tier's `capacity` or change its `directory`",
+        })
     }
 
-    fn free(&self, slot: Slot) {
-        self.slots.lock().freed.push(slot);
-        self.footprint.fetch_sub(PAGE_BYTES, Ordering::Relaxed);
+    fn read(&self, slot: Slot, into: &mut PageData) -> Result<(), StoreError> {
+        (self.file.read_exact_at(into, offset(slot))).map_err(|cause| StoreError::Io {
+            action: format!("read a page back from {}", self.description),
+            cause,
+            remedy: "look for a failing device in the host's kernel log",
+        })
     }
 
-    fn payload_bytes(&self, _: Slot) -> u32 {
-        4096
-    }
-
-    fn footprint(&self) -> u64 {
-        self.footprint.load(Ordering::Relaxed)
-    }
-
-    fn lives_in_dram(&self) -> bool {
-        false
-    }
-
-    fn compact(&self) {
-        // The slots are on neither list meanwhile, so that no store can write into a hole.
-        let mut freed = match &mut self.slots.lock().freed {
-            freed if freed.len() < FEWEST_TO_PUNCH => return,
-            freed => mem::take(freed),
-        };
-        freed.sort_unstable_by_key(|slot| slot.0);
-        for run in freed.chunk_by(|slot, next| slot.0 + 1 == next.0) {
-            let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-            // A file system that has no holes keeps the blocks until they are written again.
-            let _ = fallocate(
-                &self.file,
-                punch,
-                offset(run[0]),
-                run.len() as u64 * PAGE_BYTES,
-            );
-        }
-        self.slots.lock().punched.extend(freed.into_iter().rev());
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::os::unix::fs::MetadataExt;
-
-    use tiervm_units::PAGE_SIZE;
-
-    use super::*;
-
-    fn store_in(file: File) -> FileStore {
-        FileStore::new(file, "the test file".into(), "make room", 1 << 30)
-    }
-
-    #[test]
-    fn a_full_disk_is_named_and_takes_no_slot() {
-        let store = store_in(File::options().write(true).open("/dev/full").unwrap());
-        let message = store.store(&[1; PAGE_SIZE]).unwrap_err().to_string();
-        assert!(
-            message.contains("No space left") && message.ends_with("make room"),
-            "{message}"
-        );
-        assert_eq!(store.footprint(), 0);
-    }
-
-    #[test]
-    fn a_changed_or_lost_page_is_never_returned() {
-        let store = store_in(tempfile::tempfile().unwrap());
-        let slot = store.store(&[1; PAGE_SIZE]).unwrap();
-        store.file.write_all_at(&[3], 100).unwrap();
-        assert!(matches!(
-            store.load(slot, &mut [0; PAGE_SIZE]),
-            Err(StoreError::Corrupt(_))
-        ));
-        store.file.set_len(0).unwrap();
-        assert!(matches!(
-            store.load(slot, &mut [0; PAGE_SIZE]),
-            Err(StoreError::Io { .. })
-        ));
-    }
-
-    #[test]
-    fn compaction_returns_freed_blocks_and_keeps_the_rest() {
-        let memory = rustix::fs::memfd_create("test", rustix::fs::MemfdFlags::CLOEXEC).unwrap();
-        let store = store_in(memory.into());
-        let slots: Vec<_> = (0..2048)
-            .map(|_| store.store(&[5; PAGE_SIZE]).unwrap())
-            .collect();
-        slots[1..2047].iter().for_each(|&slot| store.free(slot));
-        store.compact();
-        assert!(store.file.metadata().unwrap().blocks() * 512 <= 4 << 20);
-        for slot in [slots[0], slots[2047], store.store(&[6; PAGE_SIZE]).unwrap()] {
-            store.load(slot, &mut [0; PAGE_SIZE]).unwrap();
-        }
+    fn discard(&self, first: Slot, count: usize) {
+        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        // A file system that has no holes keeps the blocks until they are written again.
+        let _ = fallocate(&self.file, punch, offset(first), count as u64 * PAGE_BYTES);
     }
 }

@@ -4,9 +4,11 @@ mod arena;
 mod codec;
 mod compressed;
 mod file;
+mod mapping;
 mod region;
 #[cfg(test)]
 pub(crate) mod tests;
+mod whole;
 
 use std::io;
 
@@ -14,7 +16,9 @@ use tiervm_units::PageData;
 
 pub(crate) use codec::Algorithm;
 pub(crate) use compressed::CompressedStore;
-pub(crate) use file::FileStore;
+pub(crate) use file::PageFile;
+pub(crate) use mapping::PageMapping;
+pub(crate) use whole::WholeStore;
 
 /// Names a stored page until it is freed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

@@ -36,14 +36,19 @@ fn read(store: &dyn PageStore, slot: Slot) -> PageData {
     page
 }
 
-fn every_store(capacity: u64) -> [Box<dyn PageStore>; 3] {
+fn every_store(capacity: u64) -> [Box<dyn PageStore>; 4] {
     [
         Box::new(CompressedStore::new(ZSTD, 2990, capacity)),
         Box::new(CompressedStore::new(Algorithm::Lz4, 2990, capacity)),
-        Box::new(FileStore::new(
-            tempfile::tempfile().unwrap(),
-            String::new(),
-            "",
+        Box::new(WholeStore::new(
+            PageMapping::new(capacity).unwrap(),
+            capacity,
+        )),
+        Box::new(WholeStore::new(
+            PageFile {
+                file: tempfile::tempfile().unwrap(),
+                description: String::new(),
+            },
             capacity,
         )),
     ]

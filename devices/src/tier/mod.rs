@@ -52,7 +52,7 @@ pub enum DeviceError {
         cause: io::Error,
     },
     #[error(
-        "cannot create the memory behind an rdma tier: {cause}; check the limits on memory and open files (ulimit -a)"
+        "cannot create the memory behind an rdma tier: {cause}; lower its `capacity`, or lift the limit on address space (ulimit -v)"
     )]
     RemoteMemory { cause: io::Error },
 }

@@ -2,13 +2,12 @@
 
 use std::sync::Arc;
 
-use rustix::fs::{MemfdFlags, memfd_create};
 use tiervm_settings::{SettingError, Settings};
 
 use super::device::Device;
 use super::preset::{MB, Preset};
 use super::{DeviceError, TierContext};
-use crate::store::{FileStore, PageStore};
+use crate::store::{PageMapping, PageStore, WholeStore};
 
 const PRESETS: &[Preset] = &[
     // Hermit (NSDI '23): a page as its kernel sees it, and on the wire alone.
@@ -30,17 +29,6 @@ pub fn read(keys: &mut Settings, _: &TierContext) -> Result<Device, SettingError
 }
 
 pub fn open(capacity: u64) -> Result<Box<dyn PageStore>, DeviceError> {
-    let memory = memfd_create("tiervm-rdma", MemfdFlags::CLOEXEC).map_err(|cause| {
-        DeviceError::RemoteMemory {
-            cause: cause.into(),
-        }
-    })?;
-    let description = "the host memory behind an rdma tier".into();
-    let remedy = "free host memory or lower the tier's `capacity`";
-    Ok(Box::new(FileStore::new(
-        memory.into(),
-        description,
-        remedy,
-        capacity,
-    )))
+    let memory = PageMapping::new(capacity).map_err(|cause| DeviceError::RemoteMemory { cause })?;
+    Ok(Box::new(WholeStore::new(memory, capacity)))
 }

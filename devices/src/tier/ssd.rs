@@ -9,7 +9,7 @@ use tiervm_settings::{SettingError, Settings};
 use super::device::Device;
 use super::preset::{MB, Preset};
 use super::{DeviceError, TierContext};
-use crate::store::{FileStore, PageStore};
+use crate::store::{PageFile, PageStore, WholeStore};
 
 // Both from AnandTech's review 11209.
 pub const PRESETS: &[Preset] = &[
@@ -47,11 +47,8 @@ fn open(directory: &str, capacity: u64) -> Result<Box<dyn PageStore>, DeviceErro
     let description = format!("the ssd tier's file in {}", directory.display());
     let file = tempfile::tempfile_in(&directory)
         .map_err(|cause| DeviceError::SsdFile { directory, cause })?;
-    let remedy = "make room on that disk, lower the tier's `capacity` or change its `directory`";
-    Ok(Box::new(FileStore::new(
-        file,
-        description,
-        remedy,
+    Ok(Box::new(WholeStore::new(
+        PageFile { file, description },
         capacity,
     )))
 }

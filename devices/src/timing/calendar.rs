@@ -22,8 +22,16 @@ impl Calendar {
     }
 
     fn ending_after(&self, time: u64) -> impl Iterator<Item = &Range<u64>> {
-        self.busy
-            .range(self.busy.partition_point(|span| span.end <= time)..)
+        self.busy.range(self.count_while(|span| span.end <= time)..)
+    }
+
+    /// How many spans from the front pass a test of being early. Most bookings are for the present,
+    /// so it looks at the back before it searches.
+    fn count_while(&self, early: impl Fn(&Range<u64>) -> bool) -> usize {
+        match self.busy.iter().rev().take(2).position(&early) {
+            Some(late) => self.busy.len() - late,
+            None => self.busy.partition_point(early),
+        }
     }
 
     /// The start of the first unbroken gap of `length`, at or after `from`.
@@ -56,8 +64,8 @@ impl Calendar {
 
     /// Marks a span as busy, whatever was booked in it before.
     pub fn book(&mut self, mut span: Range<u64>) {
-        let first = self.busy.partition_point(|other| other.end < span.start);
-        let last = self.busy.partition_point(|other| other.start <= span.end);
+        let first = self.count_while(|other| other.end < span.start);
+        let last = self.count_while(|other| other.start <= span.end);
         for other in self.busy.drain(first..last) {
             span = span.start.min(other.start)..span.end.max(other.end);
         }

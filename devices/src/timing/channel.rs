@@ -57,6 +57,8 @@ pub struct Channel {
     /// One calendar for each request that may be in flight; none when there is no limit.
     queue: Vec<Calendar>,
     link: Calendar,
+    /// When the last request was issued, and the place that it took.
+    last: (u64, usize),
 }
 
 impl Channel {
@@ -69,6 +71,7 @@ impl Channel {
                 .map(|_| Calendar::new(QUEUE_SPANS))
                 .collect(),
             link: Calendar::new(LINK_SPANS),
+            last: (0, 0),
         }
     }
 
@@ -80,6 +83,7 @@ impl Channel {
         };
         let end = self.transfer(start.saturating_add(medium), bytes);
         self.queue[place].book(start..end);
+        self.last = (at, place);
         end
     }
 
@@ -89,8 +93,10 @@ impl Channel {
 
     fn first_free_place(&self, at: u64, length: u64) -> Option<(usize, u64)> {
         let mut best: Option<(usize, u64)> = None;
-        for (place, calendar) in self.queue.iter().enumerate() {
-            let start = calendar.first_gap(at, length);
+        // A batch is issued all at once, and has filled the places before its last request's.
+        let first = if at == self.last.0 { self.last.1 } else { 0 };
+        for place in (first..self.queue.len()).chain(0..first) {
+            let start = self.queue[place].first_gap(at, length);
             if start == at {
                 return Some((place, at));
             }

@@ -19,7 +19,7 @@ use crate::table::{Entry, State, flag};
 pub(crate) const BATCH_PAGES: u64 = 128;
 
 /// Few enough to stay in the cache until they are stored.
-const PAGES_A_READ: usize = 8;
+const PAGES_A_READ: usize = 16;
 
 /// What a demotion did, and the device traffic that it stands for.
 #[derive(Default)]

@@ -175,6 +175,9 @@ pub fn eviction() -> Result<Pair, Error> {
     for _ in 0..2 {
         tiered.memory.release(PAGES);
         tiered.touch()?;
+        // The device must be idle again, as it was before the first round.
+        let rested = tiered.clock.now() + Duration::from_millis(50);
+        tiered.clock.wait(&mut [], Some(rested));
         (0..2).try_for_each(|_| tiered.memory.scan(tiered.clock.now()))?;
         tiervm = per_page(|| match tiered.memory.reclaim(PAGES.bytes()) {
             bytes if bytes == PAGES.bytes() => Ok(()),
