@@ -261,7 +261,7 @@ fn is_profile_key(key: &str) -> bool {
 
 /// The profile keys that a baseline profile inherits.
 fn describes_guest(key: &str) -> bool {
-    key.starts_with("vm.") || key == "time.clock"
+    key.starts_with("vm.") || ["time.clock", "time.noise_cutoff"].contains(&key)
 }
 
 fn label(value: &Value) -> String {
