@@ -1,13 +1,13 @@
 //! The periodic scan: accessed bits become ages, and ages become histograms.
 
-use tiervm_policies::{Place, Scan};
+use tiervm_policies::{Contents, Place, Scan};
 use tiervm_units::{Age, EmulatedInstant, PAGE_BYTES, Page, PageRange};
 
 use crate::book::Book;
 use crate::error::Result;
 use crate::memory::Memory;
 use crate::snapshot::Heat;
-use crate::table::{State, flag};
+use crate::table::{Entry, State, flag};
 
 const HEAT_ROWS: u32 = 128;
 
@@ -72,6 +72,14 @@ impl Memory {
     }
 }
 
+fn contents(entry: Entry) -> Contents {
+    match (entry.has(flag::FILE), entry.has(flag::INCOMPRESSIBLE)) {
+        (true, _) => Contents::File,
+        (false, true) => Contents::Incompressible,
+        (false, false) => Contents::Anon,
+    }
+}
+
 impl Book {
     fn age_chunk(&mut self, chunk: PageRange, touched: &[bool], result: &mut LastScan) {
         for (page, _) in chunk.pages().zip(touched).filter(|(_, bit)| **bit) {
@@ -100,13 +108,8 @@ impl Book {
                 entry.word = entry.word.saturating_add(1) * u32::from(touched);
             }
             if let Some(place) = place {
-                result.scan.ages.add(entry.age, 1);
+                result.scan.count(place, contents(*entry), entry.age);
                 result.heat.add(page, place, touched);
-            }
-            if place == Some(Place::Dram) && !touched {
-                let is_file = entry.has(flag::FILE);
-                result.scan.cold_file_in_dram += u64::from(is_file);
-                result.scan.cold_anon_in_dram += u64::from(!is_file);
             }
         }
     }

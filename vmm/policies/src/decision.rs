@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tiervm_units::{Age, TierId};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Place {
     Dram,
     Tier(TierId),

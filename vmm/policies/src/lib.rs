@@ -25,7 +25,9 @@ use tiervm_settings::{SettingError, Settings};
 pub use decision::{
     Action, Background, Demotion, PageKind, Place, Reclaim, SwapIn, TierSet, Writes,
 };
-pub use observation::{Context, Fault, Found, KindStatus, Scan, Status, TierInfo, TierStatus};
+pub use observation::{
+    Contents, Context, Fault, Found, Group, KindStatus, Scan, Status, TierInfo, TierStatus,
+};
 pub use policy::Policy;
 
 type Build = fn(&mut Settings, &Context) -> Result<Box<dyn Policy>, SettingError>;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tiervm_units::{AgeHistogram, EmulatedInstant, Page, TierId};
+use tiervm_units::{Age, AgeHistogram, EmulatedInstant, Page, TierId};
 
 use crate::Place;
 
@@ -39,9 +39,39 @@ pub struct Scan {
     pub ages: AgeHistogram,
     /// Cold pages touched in that time, in any tier, by the age that they had reached.
     pub promotions: AgeHistogram,
-    /// Cold pages that are still in DRAM.
-    pub cold_anon_in_dram: u64,
-    pub cold_file_in_dram: u64,
+    /// The pages of `ages` again, by where and what they are.
+    pub groups: Vec<Group>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Group {
+    pub place: Place,
+    pub contents: Contents,
+    pub ages: AgeHistogram,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Contents {
+    Anon,
+    /// Anonymous pages that a compressed tier has refused.
+    Incompressible,
+    File,
+}
+
+impl Scan {
+    /// Counts a page that the VM holds.
+    pub fn count(&mut self, place: Place, contents: Contents, age: Age) {
+        self.ages.add(age, 1);
+        let is_its = |group: &&mut Group| group.place == place && group.contents == contents;
+        match self.groups.iter_mut().find(is_its) {
+            Some(group) => group.ages.add(age, 1),
+            None => self.groups.push(Group {
+                place,
+                contents,
+                ages: [(age, 1)].into_iter().collect(),
+            }),
+        }
+    }
 }
 
 /// The VM's memory at one instant.

@@ -1,10 +1,11 @@
 //! `hierarchy`: every tier at once, under one pressure target. Google's and Meta's papers both
 //! leave this as future work, so the design is our own, from a part of each.
 //!
-//! As at Google, the promotion histogram predicts what an age threshold would cost, and each page
-//! tier gets one. As at Meta, measured pressure sets the pace. Pages too warm for any page tier
-//! go to the byte-addressable ones, and come back from there when pressure is over the target.
+//! As at Google, the histograms predict what cold pages would cost on each page tier. As at Meta,
+//! the target is time lost. Pages too warm for any page tier go to the byte-addressable ones, and
+//! come back from there when those cost more than is left for them.
 
+mod plan;
 mod reuse;
 
 use std::mem;
@@ -15,18 +16,14 @@ use tiervm_settings::{SettingError, Settings};
 use tiervm_units::Age;
 
 use crate::context::{share, whole};
-use crate::{
-    Action, Context, Demotion, PageKind, Place, Policy, Reclaim, Scan, Status, TierInfo, TierSet,
-};
+use crate::{Action, Context, Demotion, Place, Policy, Reclaim, Scan, Status, TierInfo, TierSet};
+use plan::Plan;
 use reuse::Reuse;
 
 /// The weight of the latest scan in the pressure that is steered by.
 const SMOOTHING: f64 = 0.3;
 /// Nothing predicts what pages of the working set will cost, so they move this much slower.
 const WORKING_SET_PACE: f64 = 0.25;
-/// How fast trust in the prediction returns, and the least that there is.
-const TRUST_REGAINED: f64 = 1.1;
-const LEAST_TRUST: f64 = 0.01;
 
 /// Stall totals, or their shares of a period.
 #[derive(Clone, Copy, Default)]
@@ -36,11 +33,10 @@ struct Pressure {
 }
 
 struct Hierarchy {
-    byte_tiers: TierSet,
+    byte_tiers: Option<TierSet>,
     page_tiers: Vec<TierInfo>,
     target: f64,
     step: f64,
-    spills: bool,
     direct_reclaim: Reclaim,
 
     reuse: Reuse,
@@ -48,22 +44,17 @@ struct Hierarchy {
     busy: Duration,
     latest: Pressure,
     smoothed: Pressure,
-    /// The part of the target that thresholds are chosen for. It falls when faults cost more than
-    /// was predicted, as those of incompressible pages do.
-    trust: f64,
-    thresholds: Vec<Option<Age>>,
+    expected_faults: f64,
 }
 
 impl Hierarchy {
     /// Pressure stall information does not see slow loads, so their delay is added to it.
     fn totals(&self, status: &Status) -> Pressure {
-        let delay = self
-            .byte_tiers
-            .iter()
-            .map(|tier| status.tiers[tier.index()].injected);
+        let tiers = self.byte_tiers.unwrap_or_default().iter();
+        let delay: Duration = tiers.map(|tier| status.tiers[tier.index()].injected).sum();
         Pressure {
             faults: status.some_stall.as_secs_f64(),
-            misses: delay.sum::<Duration>().as_secs_f64(),
+            misses: delay.as_secs_f64(),
         }
     }
 
@@ -79,62 +70,48 @@ impl Hierarchy {
         };
         self.smoothed.faults += SMOOTHING * (self.latest.faults - self.smoothed.faults);
         self.smoothed.misses += SMOOTHING * (self.latest.misses - self.smoothed.misses);
-        let change = (self.target / self.latest.faults).clamp(0.5, TRUST_REGAINED);
-        self.trust = (self.trust * change).clamp(LEAST_TRUST, 1.0);
     }
 
-    /// Moves pages that are old enough to each page tier, from every nearer place.
-    fn demote_cold(&self, pages: u64, actions: &mut Vec<Action>) {
-        let ids = || self.page_tiers.iter().map(|tier| tier.id);
-        for (index, threshold) in self.thresholds.iter().enumerate().rev() {
-            let Some(min_age) = *threshold else { continue };
-            let to = ids()
-                .skip(index)
-                .take(if self.spills { usize::MAX } else { 1 })
-                .collect();
-            // A dropped file page comes back from storage, so it waits for the last threshold.
-            let kind = if index + 1 == self.thresholds.len() {
-                PageKind::Any
-            } else {
-                PageKind::Anon
-            };
-            for from in self
-                .byte_tiers
-                .after_dram()
-                .chain(ids().take(index).map(Place::Tier))
-            {
-                actions.push(Action::Demote(Demotion {
-                    from,
-                    to,
-                    kind,
-                    min_age,
-                    pages,
-                }));
-            }
-        }
+    /// The part of the target that is kept for the byte-addressable tiers together.
+    fn share_of_misses(&self) -> f64 {
+        self.byte_tiers
+            .map_or(0.0, |_| self.target / (self.page_tiers.len() + 1) as f64)
     }
 
-    fn move_warm(&self, step_pages: f64, status: &Status, actions: &mut Vec<Action>) {
-        if self.byte_tiers == TierSet::default() {
-            return;
+    fn move_cold(&mut self, step_pages: u64, scan: &Scan) -> Vec<Action> {
+        let mut plan = Plan::new(&self.page_tiers, step_pages, scan, &self.reuse);
+        if self.smoothed.faults < self.target {
+            plan.spend(self.target - self.share_of_misses());
         }
-        let slack = 1.0 - (self.smoothed.faults + self.smoothed.misses) / self.target;
-        let excess =
-            (self.latest.faults + self.latest.misses - self.target).min(self.latest.misses);
-        if excess > 0.0 {
-            let pages =
-                whole((step_pages * WORKING_SET_PACE * (excess / self.target).min(4.0)).ceil());
+        self.expected_faults = plan.pressure();
+        plan.into_demotions()
+            .into_iter()
+            .map(Action::Demote)
+            .collect()
+    }
+
+    fn move_warm(&self, to: TierSet, step_pages: u64) -> Vec<Action> {
+        let allowed = (self.target - self.smoothed.faults.max(self.expected_faults))
+            .max(self.share_of_misses());
+        let slack = (1.0 - self.smoothed.misses / allowed).max(-4.0);
+        let pages = whole((step_pages as f64 * WORKING_SET_PACE * slack.abs()).ceil());
+        if slack < 0.0 {
             let promote = |from| Action::Promote {
                 from,
                 min_accesses: 2,
                 pages,
                 cost_per_page: Duration::ZERO,
             };
-            actions.extend(self.byte_tiers.iter().map(promote));
-        } else if slack > 0.0 {
-            let pages = whole(status.dram_pages() as f64 * self.step * WORKING_SET_PACE * slack);
-            actions.push(Action::Demote(Demotion::coldest(pages, self.byte_tiers)));
+            return to.iter().map(promote).collect();
         }
+        let cold = Demotion {
+            min_age: Age::COLD,
+            ..Demotion::coldest(step_pages, to)
+        };
+        vec![
+            Action::Demote(cold),
+            Action::Demote(Demotion::coldest(pages, to)),
+        ]
     }
 }
 
@@ -146,32 +123,17 @@ impl Policy for Hierarchy {
     fn on_scan(&mut self, scan: &Scan, status: &Status) -> Vec<Action> {
         self.measure(scan, status);
         self.reuse.observe(scan);
-        let latencies: Vec<_> = self
-            .page_tiers
-            .iter()
-            .map(|tier| tier.read_latency)
-            .collect();
-        self.thresholds = self.reuse.thresholds(&latencies, self.target * self.trust);
-
-        let step_pages = scan.ages.total() as f64 * self.step;
-        let mut actions = Vec::new();
-        if self.smoothed.faults < self.target {
-            self.demote_cold(whole(step_pages.ceil()), &mut actions);
+        let step_pages = whole((scan.ages.total() as f64 * self.step).ceil());
+        let mut actions = self.move_cold(step_pages, scan);
+        if let Some(tiers) = self.byte_tiers {
+            actions.extend(self.move_warm(tiers, step_pages));
         }
-        if self.byte_tiers != TierSet::default() && self.smoothed.misses < self.target {
-            let cold = Demotion::coldest(whole(step_pages.ceil()), self.byte_tiers);
-            actions.push(Action::Demote(Demotion {
-                min_age: Age::COLD,
-                ..cold
-            }));
-        }
-        self.move_warm(step_pages, status, &mut actions);
         actions.push(Action::Compact);
         actions
     }
 
     fn place(&mut self, status: &Status) -> Place {
-        status.first_with_room(self.byte_tiers.after_dram())
+        status.first_with_room(self.byte_tiers.unwrap_or_default().after_dram())
     }
 
     fn at_limit(&mut self, _status: &Status) -> Option<Reclaim> {
@@ -179,39 +141,24 @@ impl Policy for Hierarchy {
     }
 
     fn state(&self) -> serde_json::Value {
-        let names = self.page_tiers.iter().map(|tier| tier.name.clone());
-        let thresholds: serde_json::Map<_, _> = names
-            .zip(self.thresholds.iter().map(|age| json!(age)))
-            .collect();
         json!({
             "pressure": self.latest.faults + self.latest.misses,
             "pressure_target": self.target,
-            "thresholds": thresholds,
+            "expected_fault_pressure": self.expected_faults,
         })
     }
 }
 
 pub fn build(keys: &mut Settings, context: &Context) -> Result<Box<dyn Policy>, SettingError> {
     let all = context.all_tiers()?;
-    let page_tiers: Vec<_> = context
-        .tiers
-        .iter()
-        .filter(|tier| !tier.byte_addressable)
-        .cloned()
-        .collect();
-    let spills = if page_tiers.len() > 1 {
-        keys.flag(
-            "spill",
-            true,
-            "A page that its tier refuses, as full or incompressible, goes to the next",
-        )?
-    } else {
-        keys.refuse("spill", "there is no second page tier to spill to")?;
-        false
-    };
     Ok(Box::new(Hierarchy {
-        byte_tiers: context.tiers_where(|tier| tier.byte_addressable),
-        page_tiers,
+        byte_tiers: context.byte_tiers().ok(),
+        page_tiers: context
+            .tiers
+            .iter()
+            .filter(|tier| !tier.byte_addressable)
+            .cloned()
+            .collect(),
         target: share(
             keys,
             "pressure_target",
@@ -224,15 +171,13 @@ pub fn build(keys: &mut Settings, context: &Context) -> Result<Box<dyn Policy>, 
             0.1,
             "The share of the VM's pages that may move between two places in a scan",
         )?,
-        spills,
         direct_reclaim: context.direct_reclaim(keys, all)?,
-        reuse: Reuse::new(),
+        reuse: Reuse::default(),
         totals: Pressure::default(),
         busy: Duration::ZERO,
         latest: Pressure::default(),
         smoothed: Pressure::default(),
-        trust: 1.0,
-        thresholds: Vec::new(),
+        expected_faults: 0.0,
     }))
 }
 
@@ -242,58 +187,82 @@ mod tests {
 
     use super::*;
     use crate::testing::{demotions, histogram, policy, status};
+    use crate::{Contents, Group};
 
-    fn first_scan(promotions: &[(u8, u64)], status: &Status) -> (Vec<Action>, serde_json::Value) {
-        let mut hierarchy = policy("hierarchy", &["cxl", "compressed", "ssd"], &[]);
+    const ZSWAP: Place = Place::Tier(TierId(1));
+
+    /// Decides on the second of two like scans, in which one in 100 of the cold pages was touched.
+    fn decide(groups: &[(Place, Contents, u64)], status: &Status) -> Vec<Action> {
+        let mut hierarchy = policy(
+            "hierarchy",
+            &["cxl", "compressed", "ssd"],
+            &[("pressure_target", "3%"), ("step", "100%")],
+        );
+        let cold: u64 = groups.iter().map(|(.., pages)| pages).sum();
+        let group = |&(place, contents, pages)| Group {
+            place,
+            contents,
+            ages: histogram(&[(1, pages)]),
+        };
         let scan = Scan {
             covers: Duration::from_secs(1),
-            ages: histogram(&[(0, 1_000_000)]),
-            promotions: histogram(promotions),
+            ages: histogram(&[(1, cold)]),
+            promotions: histogram(&[(1, cold / 100)]),
+            groups: groups.iter().map(group).collect(),
             ..Scan::default()
         };
-        (hierarchy.on_scan(&scan, status), hierarchy.state())
+        hierarchy.on_scan(&scan, &crate::testing::status(0.0));
+        hierarchy.on_scan(&scan, status)
+    }
+
+    /// Thousands of pages moved from one place to a tier.
+    fn moved(actions: &[Action], from: Place, to: u8) -> u64 {
+        let between =
+            |demotion: &Demotion| demotion.from == from && demotion.to.contains(TierId(to));
+        (demotions(actions)
+            .into_iter()
+            .filter(between)
+            .map(|demotion| demotion.pages)
+            .sum::<u64>()
+            + 500)
+            / 1000
     }
 
     #[test]
-    fn each_tier_takes_the_ages_whose_faults_it_can_afford() {
-        // 10 ms are allowed. Age 9 costs 4 ms on the SSD, and age 5 costs 5 ms compressed.
-        let (actions, state) = first_scan(&[(2, 200), (5, 500), (9, 40)], &status(1.0));
-        assert_eq!(state["thresholds"], json!({ "compressed": 3, "ssd": 6 }));
-        let onward = |demotion: &Demotion| {
-            demotion.from == Place::Tier(TierId(1)) && demotion.min_age == Age(6)
-        };
-        assert!(demotions(&actions).iter().any(onward));
+    fn each_page_tier_takes_what_its_share_of_the_target_pays_for() {
+        // 1% pays for 100 faults a second on the SSD, and for 1,000 compressed.
+        let actions = decide(&[(Place::Dram, Contents::Anon, 1_000_000)], &status(1.0));
+        assert_eq!([2, 1].map(|to| moved(&actions, Place::Dram, to)), [10, 100]);
     }
 
     #[test]
-    fn slow_loads_over_the_target_bring_pages_back() {
-        let mut status = status(1.0);
-        status.tiers[0].injected = Duration::from_millis(50);
-        let (actions, state) = first_scan(&[], &status);
-        assert_eq!(state["pressure"], 0.05);
-        assert!(
-            actions
-                .iter()
-                .any(|action| matches!(action, Action::Promote { .. }))
+    fn the_ssd_gets_what_is_left_and_takes_incompressible_pages_first() {
+        let groups = [
+            (ZSWAP, Contents::Anon, 50_000),
+            (Place::Dram, Contents::Incompressible, 1_000_000),
+        ];
+        let actions = decide(&groups, &status(1.0));
+        assert_eq!(
+            [
+                moved(&actions, Place::Dram, 2),
+                moved(&actions, Place::Dram, 1),
+                moved(&actions, ZSWAP, 2)
+            ],
+            [15, 0, 0]
         );
-        assert!(
-            demotions(&actions)
-                .iter()
-                .all(|demotion| !demotion.to.contains(TierId(0)))
-        );
     }
 
     #[test]
-    fn faults_over_the_target_stop_demotion_to_page_tiers() {
-        let status = Status {
-            some_stall: Duration::from_millis(50),
+    fn pressure_over_the_target_stops_demotion_and_brings_warm_pages_back() {
+        let mut status = Status {
+            some_stall: Duration::from_millis(200),
             ..status(1.0)
         };
-        let (actions, _) = first_scan(&[], &status);
-        assert!(
-            demotions(&actions)
-                .iter()
-                .all(|demotion| demotion.to.contains(TierId(0)))
-        );
+        status.tiers[0].injected = Duration::from_millis(200);
+        let actions = decide(&[(Place::Dram, Contents::Anon, 1000)], &status);
+        assert!(matches!(
+            actions[..],
+            [Action::Promote { .. }, Action::Compact]
+        ));
     }
 }

@@ -1,55 +1,44 @@
-//! How often pages come back after being idle for each age, and what that would cost on a tier.
+//! How likely a page of each age is to be touched before the next scan.
 
-use std::time::Duration;
-
-use tiervm_units::Age;
+use tiervm_units::{Age, AgeHistogram};
 
 use crate::Scan;
 
 /// What is left of a scan's evidence one scan later.
-const MEMORY: f64 = 0.9;
-const AGES: usize = Age::MAX.0 as usize + 1;
+const MEMORY: f64 = 0.8;
+/// With little evidence, a class is taken to behave as the younger one, as if this many pages had.
+const PRIOR_PAGES: f64 = 8.0;
+/// Ages are pooled: 0, 1, 2 to 3, 4 to 7 and so on.
+const CLASSES: usize = 9;
 
+fn class(age: Age) -> usize {
+    (u8::BITS - age.0.leading_zeros()) as usize
+}
+
+#[derive(Default)]
 pub struct Reuse {
-    /// Decayed sums: pages touched again by the age that they had reached, and the time watched.
-    pages: [f64; AGES],
-    seconds: f64,
+    /// Decayed sums, by class: the pages that there were, and those of them that were touched.
+    watched: [f64; CLASSES],
+    touched: [f64; CLASSES],
+    last_ages: AgeHistogram,
 }
 
 impl Reuse {
-    pub fn new() -> Self {
-        Self {
-            pages: [0.0; AGES],
-            seconds: 0.0,
-        }
-    }
-
     pub fn observe(&mut self, scan: &Scan) {
-        self.seconds = self.seconds * MEMORY + scan.covers.as_secs_f64();
-        for (age, pages) in (0..=Age::MAX.0).map(Age).zip(&mut self.pages) {
-            *pages = *pages * MEMORY + scan.promotions.at(age) as f64;
+        for sum in self.watched.iter_mut().chain(&mut self.touched) {
+            *sum *= MEMORY;
         }
+        for (age, pages) in self.last_ages.iter() {
+            self.watched[class(age)] += pages as f64;
+            self.touched[class(age)] += scan.promotions.at(age) as f64;
+        }
+        self.last_ages = scan.ages.clone();
     }
 
-    /// The age from which pages may go to each page tier, given their latencies, nearest first.
-    ///
-    /// The farthest tier chooses first: it takes ever younger pages until their faults would use
-    /// up its equal share of `pressure`. What it leaves unspent passes to the nearer ones.
-    pub fn thresholds(&self, latencies: &[Duration], mut pressure: f64) -> Vec<Option<Age>> {
-        let mut thresholds = vec![None; latencies.len()];
-        let mut youngest = AGES;
-        for (index, latency) in latencies.iter().enumerate().rev() {
-            let kept_for_nearer = pressure * index as f64 / (index + 1) as f64;
-            while youngest > Age::COLD.0.into() {
-                let stall = self.pages[youngest - 1] * latency.as_secs_f64() / self.seconds;
-                if pressure - stall < kept_for_nearer {
-                    break;
-                }
-                pressure -= stall;
-                youngest -= 1;
-            }
-            thresholds[index] = u8::try_from(youngest).ok().map(Age);
-        }
-        thresholds
+    /// The working set is sure to be touched.
+    pub fn chance(&self, age: Age) -> f64 {
+        (1..=class(age)).fold(1.0, |younger, class| {
+            (self.touched[class] + younger * PRIOR_PAGES) / (self.watched[class] + PRIOR_PAGES)
+        })
     }
 }

@@ -1,9 +1,10 @@
 //! TMO's swap algorithm: how reclaim is split between file and anonymous pages.
 
 use tiervm_settings::{SettingError, Settings};
+use tiervm_units::Age;
 
 use crate::context::whole;
-use crate::{Scan, Status};
+use crate::{Contents, Place, Scan, Status};
 
 const COST_OF_A_PAGE_OF_IO: u64 = 32;
 
@@ -54,10 +55,18 @@ impl Balance {
 
     pub fn on_scan(&mut self, scan: &Scan) {
         if let Self::ByRefaults(costs) = self {
-            costs.inactive = Split {
-                anon: scan.cold_anon_in_dram,
-                file: scan.cold_file_in_dram,
-            };
+            costs.inactive = Split::default();
+            for group in scan
+                .groups
+                .iter()
+                .filter(|group| group.place == Place::Dram)
+            {
+                let cold = group.ages.at_least(Age::COLD);
+                match group.contents {
+                    Contents::File => costs.inactive.file += cold,
+                    Contents::Anon | Contents::Incompressible => costs.inactive.anon += cold,
+                }
+            }
         }
     }
 
@@ -128,11 +137,11 @@ mod tests {
     use crate::testing::status;
 
     fn after_refaults(balance: &mut Balance, anon: u64, file: u64) -> (u64, u64) {
-        balance.on_scan(&Scan {
-            cold_anon_in_dram: 5000,
-            cold_file_in_dram: 5000,
-            ..Scan::default()
-        });
+        let mut scan = Scan::default();
+        for contents in [Contents::Anon, Contents::File].repeat(5000) {
+            scan.count(Place::Dram, contents, Age::COLD);
+        }
+        balance.on_scan(&scan);
         let mut status = status(0.0);
         status.file.dram_pages = 1_000_000;
         (status.anon.refaults, status.file.refaults) = (anon, file);
