@@ -42,7 +42,6 @@ std::arch::global_asm!(
     saved_rax = const thread_page::RAX,
     saved_rdx = const thread_page::RDX,
     saved_rip = const thread_page::RIP,
-    saved_cs = const thread_page::CS,
     frame = const thread_page::EXCEPTION_FRAME,
 );
 

@@ -10,7 +10,6 @@ tiervm_stubs:
 .org tiervm_stubs + {system_call}
     mov qword ptr gs:[{saved_rax}], rax
     mov qword ptr gs:[{saved_rdx}], rdx
-    mov word ptr gs:[{saved_cs}], cs
     rdtsc
     shl rdx, 32
     or rax, rdx

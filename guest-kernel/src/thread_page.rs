@@ -18,10 +18,8 @@ pub const RAX: u64 = 1024;
 pub const RDX: u64 = 1032;
 /// Where the resume stub continues the program.
 pub const RIP: u64 = 1040;
-/// The code selector under which the system-call stub ran.
-pub const CS: u64 = 1048;
 /// What `getcpu` reports.
-pub const CPU: u64 = 1056;
+pub const CPU: u64 = 1048;
 
 pub const TASK_STATE: u64 = 2048;
 

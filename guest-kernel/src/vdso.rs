@@ -11,6 +11,7 @@ const GETCPU: u64 = 0x100;
 const CODE_BYTES: usize = 0x800;
 
 const SONAME: &str = "linux-vdso.so.1";
+const VERSION: &str = "LINUX_2.6";
 const SYMBOLS: [(&str, u64); 4] = [
     ("__vdso_clock_gettime", CLOCK_GETTIME),
     ("__vdso_gettimeofday", GETTIMEOFDAY),
@@ -56,6 +57,8 @@ unsafe extern "C" {
 const SEGMENTS: u64 = 0x40;
 const DYNAMIC: u64 = 0x100;
 const HASH: u64 = 0x200;
+const SYMBOL_VERSIONS: u64 = 0x240;
+const VERSIONS: u64 = 0x280;
 const SYMBOL_TABLE: u64 = 0x300;
 const STRINGS: u64 = 0x400;
 const CODE: u64 = 0x800;
@@ -85,7 +88,17 @@ pub fn image() -> Vec<u8> {
     // One bucket, whose chain leads through every symbol.
     image.at(HASH).put(&[1_u32, 5, 1]).put(&[0_u32, 2, 3, 4, 0]);
 
+    // Go's runtime needs the versions. The first names the library, and every symbol has the second.
     let mut strings = format!("\0{SONAME}\0");
+    image.at(SYMBOL_VERSIONS).put(&[0_u16, 2, 2, 2, 2]);
+    image.at(VERSIONS).put(&[1_u16, 1, 1, 1]);
+    image.put(&[elf_hash(SONAME), 20, 28]).put(&1_u64);
+    image
+        .put(&[1_u16, 0, 2, 1])
+        .put(&[elf_hash(VERSION), 20, 0]);
+    image.put(&(strings.len() as u64));
+    strings.extend([VERSION, "\0"]);
+
     image.at(SYMBOL_TABLE).put(&[0_u64; 3]);
     for (name, offset) in SYMBOLS {
         let (global_function, some_section) = (0x12, 1);
@@ -98,8 +111,16 @@ pub fn image() -> Vec<u8> {
     image.0
 }
 
+fn elf_hash(name: &str) -> u32 {
+    name.bytes().fold(0, |hash: u32, byte| {
+        let hash = (hash << 4).wrapping_add(byte.into());
+        (hash ^ (hash >> 24 & 0xf0)) & 0x0fff_ffff
+    })
+}
+
 fn write_headers(image: &mut Image) {
     let (hash, strings, symbols, strings_size, symbol_size, soname) = (4, 5, 6, 10, 11, 14);
+    let (symbol_versions, versions, version_count) = (0x6fff_fff0, 0x6fff_fffc, 0x6fff_fffd);
     let dynamic = [
         [hash, HASH],
         [strings, STRINGS],
@@ -107,6 +128,9 @@ fn write_headers(image: &mut Image) {
         [strings_size, CODE - STRINGS],
         [symbol_size, 24],
         [soname, 1],
+        [symbol_versions, SYMBOL_VERSIONS],
+        [versions, VERSIONS],
+        [version_count, 2],
         [0, 0],
     ];
     let dynamic_bytes = size_of_val(&dynamic) as u64;

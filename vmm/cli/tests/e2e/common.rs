@@ -33,12 +33,18 @@ pub fn compile(name: &str, flags: &[&str]) -> PathBuf {
     fs::create_dir_all(folder).unwrap();
     // Tests that run side by side must never see half a program.
     let draft = tempfile::tempdir_in(folder).unwrap();
-    let built = draft.path().join(name);
+    let built = draft.path().join("program");
     let gcc = Call::of("gcc").words("-O2 -Wall -Werror -pthread -o");
     gcc.arg(&built).arg(source).args(flags).succeeds();
-    let program = folder.join(format!("{name}{}", flags.concat().replace('/', "_")));
+    let program = folder.join(format!("{name}{}", flags.concat()).replace('/', "_"));
     fs::rename(built, &program).unwrap();
     program
+}
+
+/// A loopback port that was free a moment ago.
+pub fn free_port() -> u16 {
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    listener.local_addr().unwrap().port()
 }
 
 /// Polls until `look` finds something.

@@ -15,6 +15,7 @@ mod process;
 mod report;
 mod signal;
 mod space;
+mod spin;
 mod syscall;
 mod thread;
 mod timer;

@@ -2,15 +2,17 @@
 
 use std::collections::HashSet;
 use std::ffi::OsString;
+use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use rustix::io::Errno;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::termios::{OptionalActions, Termios, tcgetattr, tcsetattr};
 use tiervm_firmware::memory_map::{LARGEST_STACK, PROGRAM_END};
 use tiervm_units::{EmulatedInstant, nanos};
 
@@ -71,6 +73,8 @@ pub struct Process {
     pub limits: Mutex<[[u64; 2]; 16]>,
     pub umask: AtomicU32,
     pub current: Mutex<PathBuf>,
+    /// The terminal that the program has changed, and its modes before that.
+    terminal: OnceLock<(Arc<File>, Termios)>,
     stack_bytes: Mutex<u64>,
     warned: Mutex<HashSet<String>>,
     ended: AtomicBool,
@@ -113,6 +117,7 @@ impl Process {
             limits: Mutex::new(limits),
             umask: AtomicU32::new(umask.as_raw_mode()),
             current: Mutex::new(current),
+            terminal: OnceLock::new(),
             stack_bytes: Mutex::new(0),
             warned: Mutex::default(),
             ended: AtomicBool::new(false),
@@ -210,6 +215,12 @@ impl Process {
         }
     }
 
+    pub fn remember_terminal(&self, file: &OpenFile) -> Result<(), Errno> {
+        let modes = tcgetattr(&file.host)?;
+        self.terminal.get_or_init(|| (file.host.clone(), modes));
+        Ok(())
+    }
+
     pub fn has_ended(&self) -> bool {
         self.ended.load(Ordering::SeqCst)
     }
@@ -220,7 +231,11 @@ impl Process {
             return;
         }
         self.signals.interrupt_all(self.now());
-        // They are closed only after the outcome's figures have been taken.
+        if let Some((terminal, modes)) = self.terminal.get() {
+            // A terminal that has gone needs nothing.
+            let _ = tcsetattr(terminal, OptionalActions::Now, modes);
+        }
+        // Files are closed only after the outcome's figures have been taken.
         let numbers = self.descriptors.numbers().into_iter();
         let files = Vec::from_iter(numbers.flat_map(|number| self.descriptors.remove(number)));
         files.iter().for_each(|file| self.finish_report(file));

@@ -17,6 +17,7 @@ use super::messages::Channel;
 use super::process::Process;
 use super::signal::{AlternateStack, SignalSet};
 use super::space::Space;
+use super::spin::Spin;
 use crate::clock::{ThreadClock, Ticket, Wake, Waker};
 use crate::guest::GuestEvent;
 
@@ -41,6 +42,7 @@ pub struct Thread {
     /// The mask to go back to, after a call that waited under another one.
     pub saved_mask: Option<SignalSet>,
     pub exit_code: Option<i32>,
+    pub spin: Spin,
 }
 
 /// A thread that has an id, a vCPU and a place on the clock, and has yet to run.
@@ -103,6 +105,7 @@ impl NewThread {
             alternate_stack: AlternateStack::default(),
             saved_mask: None,
             exit_code: None,
+            spin: Spin::default(),
         };
         prepare(&mut thread)?;
         thread.run()?;

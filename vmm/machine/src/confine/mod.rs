@@ -34,6 +34,71 @@ pub struct Reach {
 
 /// Confines the process to the sum of `needs`. On a host without Landlock only seccomp applies.
 pub fn confine(needs: &[Reach]) -> Result<(), Error> {
+    // rustix reads the auxiliary vector at its first use of the vDSO, which must not come later.
+    let _ = rustix::time::clock_gettime(rustix::time::ClockId::Monotonic);
     let limited = paths::limit(needs);
     calls::limit().and(limited)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::ErrorKind::{PermissionDenied, Unsupported};
+    use std::net::{TcpListener, TcpStream};
+    use std::process::Command;
+    use std::sync::mpsc;
+    use std::{env, fs, thread};
+
+    use super::*;
+
+    const FOLDER: &str = "TIERVM_CONFINED_FOLDER";
+
+    #[test]
+    #[ignore = "needs Landlock with its network rules, from Linux 6.7"]
+    fn a_thread_that_was_already_running_loses_its_reach() {
+        // Confinement is for good, so the test runs itself again in a process of its own.
+        let Some(folder) = env::var_os(FOLDER).map(PathBuf::from) else {
+            let folder = tempfile::tempdir().unwrap();
+            let name = thread::current().name().unwrap().to_owned();
+            let mut again = Command::new(env::current_exe().unwrap());
+            again.args(["--ignored", "--exact", &name]);
+            let output = again.env(FOLDER, folder.path()).output().unwrap();
+            assert!(output.status.success(), "{output:?}");
+            assert!(folder.path().join("writable/new").exists());
+            return;
+        };
+        let [readable, writable, hidden] = ["readable", "writable", "hidden"].map(|name| {
+            fs::create_dir(folder.join(name)).unwrap();
+            folder.join(name)
+        });
+        let listeners = [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
+        let [given, other] = listeners.each_ref().map(|l| l.local_addr().unwrap());
+        let reach = Reach {
+            readable: vec![readable.clone()],
+            writable: vec![writable.clone()],
+            ports: vec![given.port()],
+        };
+        let (go, confined) = mpsc::channel();
+        let earlier = thread::spawn(move || {
+            confined.recv().unwrap();
+            fs::read_dir(&readable).unwrap();
+            fs::write(writable.join("new"), "").unwrap();
+            TcpStream::connect(given).unwrap();
+            let refusals = [
+                fs::write(readable.join("new"), "").err(),
+                fs::read_dir(hidden).err(),
+                TcpStream::connect(other).err(),
+                Command::new("true").spawn().err(),
+            ];
+            refusals.map(|refusal| refusal.unwrap().kind())
+        });
+        confine(&[reach]).unwrap();
+        go.send(()).unwrap();
+        let expected = [
+            PermissionDenied,
+            PermissionDenied,
+            PermissionDenied,
+            Unsupported,
+        ];
+        assert_eq!(earlier.join().unwrap(), expected);
+    }
 }

@@ -1,7 +1,7 @@
 //! The Landlock rules.
 
 use landlock::{ABI, Access, AccessFs, AccessNet, BitFlags, NetPort, PathBeneath, PathFd};
-use landlock::{Ruleset, RulesetAttr, RulesetCreatedAttr, Scope};
+use landlock::{CompatLevel, Compatible, Ruleset, RulesetAttr, RulesetCreatedAttr, Scope};
 
 use super::{Error, Reach, every_thread};
 
@@ -9,7 +9,11 @@ use super::{Error, Reach, every_thread};
 const RIGHTS: ABI = ABI::V4;
 
 pub fn limit(needs: &[Reach]) -> Result<(), Error> {
+    // The first version forbids every rename into another folder, which programs need.
     let mut rules = Ruleset::default()
+        .set_compatibility(CompatLevel::SoftRequirement)
+        .handle_access(AccessFs::Refer)?
+        .set_compatibility(CompatLevel::BestEffort)
         .handle_access(AccessFs::from_all(RIGHTS))?
         .handle_access(AccessNet::from_all(RIGHTS))?
         .scope(Scope::AbstractUnixSocket)?

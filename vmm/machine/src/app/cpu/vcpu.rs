@@ -88,8 +88,10 @@ impl Vcpu {
         let mut fd = (machine.vm.create_vcpu(index.into())).map_err(failed_to("create a vCPU"))?;
         fd.set_cpuid2(&machine.cpuid)
             .map_err(failed_to("set the processor's features"))?;
+        // Registers travel with each run: a call of their own costs almost as much as an exit.
         fd.set_sync_valid_reg(SyncReg::Register);
-        let vcpu = Self {
+        fd.set_sync_valid_reg(SyncReg::SystemRegister);
+        let mut vcpu = Self {
             fd,
             page,
             page_address,
@@ -100,7 +102,7 @@ impl Vcpu {
         Ok(vcpu)
     }
 
-    fn enter_long_mode(&self, machine: &Machine) -> Result<(), Error> {
+    fn enter_long_mode(&mut self, machine: &Machine) -> Result<(), Error> {
         let entry = long_mode::Entry {
             page_tables: machine.tables.root(),
             task_state: self.page_address + thread_page::TASK_STATE,
@@ -111,7 +113,10 @@ impl Vcpu {
         let registers = Msrs::from_entries(&registers).expect("three registers fit");
         let failed = failed_to("enter long mode");
         self.fd.set_msrs(&registers).map_err(&failed)?;
-        self.edit_segments(|sregs| long_mode::enter(sregs, &entry))?;
+        let mut sregs = self.fd.get_sregs().map_err(&failed)?;
+        long_mode::enter(&mut sregs, &entry);
+        self.fd.set_sregs(&sregs).map_err(&failed)?;
+        self.fd.sync_regs_mut().sregs = sregs;
         if entry.xsave {
             let mut xcrs = kvm_xcrs {
                 nr_xcrs: 1,
@@ -164,48 +169,33 @@ impl Vcpu {
             Err(cause) => return Err(failed_to("run a vCPU")(cause).into()),
         };
         *regs = self.fd.sync_regs_mut().regs;
-        match port.filter(|_| Self::is_stub(regs.rip)) {
+        Ok(match port.filter(|_| Self::is_stub(regs.rip)) {
             Some(stubs::SYSTEM_CALL_PORT) => self.system_call(regs),
             Some(stubs::EXCEPTION_PORT) => self.exception(regs),
-            _ => Ok(Trap::Exception(Exception::GENERAL_PROTECTION)),
-        }
+            _ => Trap::Exception(Exception::GENERAL_PROTECTION),
+        })
     }
 
     pub fn is_stub(address: u64) -> bool {
         (STUBS..VDSO).contains(&address)
     }
 
-    fn system_call(&self, regs: &mut kvm_regs) -> Result<Trap, Error> {
-        if self.page.get(thread_page::CS) & 3 == 0 {
-            self.edit_segments(long_mode::return_to_ring_3)?;
-        }
+    fn system_call(&self, regs: &mut kvm_regs) -> Trap {
         self.restore_saved(regs);
         (regs.rip, regs.rflags) = (regs.rcx, regs.r11);
-        Ok(Trap::SystemCall)
+        Trap::SystemCall
     }
 
-    fn exception(&mut self, regs: &mut kvm_regs) -> Result<Trap, Error> {
+    fn exception(&mut self, regs: &mut kvm_regs) -> Trap {
         let [vector, error_code, rip, _, rflags, rsp] =
             [0, 1, 2, 3, 4, 5].map(|n| self.page.get(thread_page::EXCEPTION_FRAME + 8 * n));
-        let mut address = 0;
-        self.edit_segments(|sregs| {
-            address = sregs.cr2;
-            sregs.gs.base = self.page_address;
-            long_mode::return_to_ring_3(sregs);
-        })?;
-        if (stubs::PROBE..stubs::RESUME).contains(&rip.wrapping_sub(STUBS)) {
-            // Another thread has unmapped what the sampler wanted timed.
-            let program = self.probed_at;
-            self.resume(&program);
-            return Ok(Trap::Interrupted);
-        }
         self.restore_saved(regs);
         (regs.rip, regs.rflags, regs.rsp) = (rip, rflags, rsp);
-        Ok(Trap::Exception(Exception {
+        Trap::Exception(Exception {
             vector,
             error_code,
-            address,
-        }))
+            address: self.fd.sync_regs_mut().sregs.cr2,
+        })
     }
 
     fn restore_saved(&self, regs: &mut kvm_regs) {
@@ -232,6 +222,13 @@ impl Vcpu {
 
     /// Makes the next run continue the program with these registers.
     pub fn resume(&mut self, regs: &kvm_regs) {
+        let kvm_sregs { cs, gs, .. } = self.fd.sync_regs_mut().sregs;
+        let page_address = self.page_address;
+        if cs.selector != long_mode::USER_CODE || gs.base != page_address {
+            let sregs = self.segments_to_change();
+            sregs.gs.base = page_address;
+            long_mode::return_to_ring_3(sregs);
+        }
         self.page.set(thread_page::RAX, regs.rax);
         self.page.set(thread_page::RDX, regs.rdx);
         self.page.set(thread_page::RIP, regs.rip);
@@ -255,22 +252,17 @@ impl Vcpu {
         }
     }
 
-    fn segments(&self) -> Result<kvm_sregs, Error> {
-        Ok(self.fd.get_sregs().map_err(failed_to("read segments"))?)
+    fn segments_to_change(&mut self) -> &mut kvm_sregs {
+        self.fd.set_sync_dirty_reg(SyncReg::SystemRegister);
+        &mut self.fd.sync_regs_mut().sregs
     }
 
-    fn edit_segments(&self, edit: impl FnOnce(&mut kvm_sregs)) -> Result<(), Error> {
-        let mut sregs = self.segments()?;
-        edit(&mut sregs);
-        Ok((self.fd.set_sregs(&sregs)).map_err(failed_to("set segments"))?)
+    pub fn thread_pointer(&self) -> u64 {
+        self.fd.sync_regs().sregs.fs.base
     }
 
-    pub fn thread_pointer(&self) -> Result<u64, Error> {
-        Ok(self.segments()?.fs.base)
-    }
-
-    pub fn set_thread_pointer(&self, address: u64) -> Result<(), Error> {
-        self.edit_segments(|sregs| sregs.fs.base = address)
+    pub fn set_thread_pointer(&mut self, address: u64) {
+        self.segments_to_change().fs.base = address;
     }
 
     pub fn float_state(&self) -> Result<FloatState, Error> {

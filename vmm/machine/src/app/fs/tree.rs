@@ -53,6 +53,9 @@ impl HostEntry {
     }
 }
 
+/// Writes a file's text each time that it is opened.
+pub type Generator = fn(&Process) -> String;
+
 #[derive(Clone)]
 pub enum Node {
     Host(HostEntry),
@@ -62,7 +65,7 @@ pub enum Node {
     Folder,
     Link(PathBuf),
     Text(Arc<str>),
-    Generated(fn(&Process) -> String),
+    Generated(Generator),
     /// The host's device of the same path.
     Device,
     Report,

@@ -166,6 +166,7 @@ impl Thread {
         let control = Control::permitted(request).ok_or(Errno::NOTTY)?;
         let mut record = Record::new();
         if !control.is_query {
+            self.process.remember_terminal(&file)?;
             self.space().read(address, &mut record.0[..control.bytes])?;
         }
         control.apply(&file.host, &mut record)?;

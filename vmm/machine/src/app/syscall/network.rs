@@ -106,22 +106,24 @@ fn decode(bytes: &[u8], family: AddressFamily) -> Option<Address> {
 }
 
 /// The address itself if it is loopback, and loopback in place of "any".
-fn on_loopback(file: &OpenFile, mut address: SocketAddr) -> Option<SocketAddr> {
+fn on_loopback(mut address: SocketAddr, only_six: bool) -> Option<SocketAddr> {
     let four = Ipv4Addr::LOCALHOST;
-    match address.ip() {
-        ip if ip.to_canonical().is_loopback() => {}
+    address.set_ip(match address.ip() {
+        ip if ip.to_canonical().is_loopback() => ip,
         ip if !ip.to_canonical().is_unspecified() => return None,
-        IpAddr::V4(_) => address.set_ip(four.into()),
+        IpAddr::V4(_) => four.into(),
+        _ if only_six => Ipv6Addr::LOCALHOST.into(),
         // One socket cannot have both loopback addresses, and more clients know the IPv4 one.
-        _ if sockopt::ipv6_v6only(&file.host) == Ok(true) => {
-            address.set_ip(Ipv6Addr::LOCALHOST.into())
-        }
-        _ => address.set_ip(four.to_ipv6_mapped().into()),
-    }
+        _ => four.to_ipv6_mapped().into(),
+    });
     Some(address)
 }
 
 impl OpenFile {
+    fn is_only_six(&self) -> bool {
+        sockopt::ipv6_v6only(&self.host) == Ok(true)
+    }
+
     pub(super) fn socket(&self) -> Result<&Socket> {
         match &self.kind {
             Kind::Socket(socket) => Ok(socket),
@@ -212,7 +214,7 @@ impl Thread {
         match self.address(socket, address, length)? {
             Address::Unix(name) => self.bind_file(&file, name)?,
             Address::Inet(wanted) => {
-                let address = on_loopback(&file, wanted).ok_or(Errno::ADDRNOTAVAIL)?;
+                let address = on_loopback(wanted, file.is_only_six()).ok_or(Errno::ADDRNOTAVAIL)?;
                 // A client may bind to any free port, which does not let it listen.
                 if address.port() == 0 {
                     return rustix::net::bind(&file.host, &address);
@@ -266,7 +268,7 @@ impl Thread {
     ) -> Result<(SocketAddrAny, Option<File>)> {
         match self.address(file.socket()?, address, length)? {
             Address::Inet(wanted) => {
-                let address = on_loopback(file, wanted).ok_or_else(|| {
+                let address = on_loopback(wanted, file.is_only_six()).ok_or_else(|| {
                     self.process.warn("network", || {
                         format!("the program tried to reach {wanted}; a guest has only loopback")
                     });
@@ -305,6 +307,24 @@ impl Thread {
                 connect()
             }
             result => result,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_becomes_loopback_and_every_other_address_is_refused() {
+        let chosen = |address: &str, only_six| {
+            on_loopback(address.parse().unwrap(), only_six).map(|address| address.to_string())
+        };
+        assert_eq!(chosen("0.0.0.0:80", false).unwrap(), "127.0.0.1:80");
+        assert_eq!(chosen("[::]:80", true).unwrap(), "[::1]:80");
+        assert_eq!(chosen("[::]:80", false).unwrap(), "[::ffff:127.0.0.1]:80");
+        for other in ["192.0.2.1:80", "[2001:db8::1]:80", "[::ffff:192.0.2.1]:80"] {
+            assert_eq!(chosen(other, false), None);
         }
     }
 }

@@ -33,7 +33,7 @@ impl Thread {
         let thread_pointer = match given(libc::CLONE_SETTLS, thread_pointer) {
             Some(PROGRAM_END..) => return Err(Errno::PERM),
             Some(address) => address,
-            None => self.vcpu.thread_pointer().map_err(failed)?,
+            None => self.vcpu.thread_pointer(),
         };
         let float_state = self.vcpu.float_state().map_err(failed)?;
         let child = NewThread::new(&process, self.clock.now(), process.signals.mask(self.id));
@@ -56,7 +56,7 @@ impl Thread {
         };
         let prepare = move |thread: &mut Thread| {
             (thread.regs, thread.name, thread.clear_on_exit) = (regs, name, clear_on_exit);
-            thread.vcpu.set_thread_pointer(thread_pointer)?;
+            thread.vcpu.set_thread_pointer(thread_pointer);
             thread.vcpu.set_float_state(&float_state)
         };
         child.spawn(prepare).map_err(failed)?;
@@ -104,14 +104,14 @@ impl Thread {
         Ok(())
     }
 
-    pub(super) fn control_processor(&self, request: i32, address: u64) -> Result<()> {
-        let failed = |error| self.process.fail(error);
+    pub(super) fn control_processor(&mut self, request: i32, address: u64) -> Result<()> {
         match request {
             ARCH_SET_FS if address >= PROGRAM_END => Err(Errno::PERM),
-            ARCH_SET_FS => self.vcpu.set_thread_pointer(address).map_err(failed),
-            ARCH_GET_FS => {
-                (self.space()).put(address, &self.vcpu.thread_pointer().map_err(failed)?)
+            ARCH_SET_FS => {
+                self.vcpu.set_thread_pointer(address);
+                Ok(())
             }
+            ARCH_GET_FS => self.space().put(address, &self.vcpu.thread_pointer()),
             ARCH_SET_GS => Err(self.lacks("a GS register of the program's own", Errno::PERM)),
             _ => Err(Errno::INVAL),
         }
@@ -139,8 +139,12 @@ impl Thread {
         }
     }
 
-    pub(super) fn yield_now(&self) -> Result<()> {
-        std::thread::yield_now();
+    /// Each thread has a CPU of its own, so there is nobody to yield to.
+    pub(super) fn yield_now(&mut self) -> Result<()> {
+        if let Some(until) = self.spin.rest_until(self.clock.now()) {
+            self.clock.wait(&mut [], Some(until));
+            self.spin.rested(self.clock.now());
+        }
         Ok(())
     }
 

@@ -8,6 +8,7 @@ use tiervm_firmware::memory_map::{PROGRAM_END, VDSO};
 use tiervm_units::PAGE_BYTES;
 
 use super::Nodes;
+use crate::app::fs::tree::Generator;
 use crate::app::fs::{Node, Place};
 use crate::app::process::{KERNEL_RELEASE, Process, ticks};
 use crate::app::space::{Area, Protection};
@@ -37,7 +38,7 @@ pub fn add(nodes: &mut Nodes, program: &Path, cpus: u32) {
     ] {
         nodes.line(format!("/proc/{path}"), text);
     }
-    let generated: [(&str, fn(&Process) -> String); _] = [
+    let generated: [(&str, Generator); _] = [
         ("meminfo", memory),
         ("stat", cpu_times),
         ("uptime", |p| format!("{:.2} 0.00\n", p.now().seconds())),

@@ -1,0 +1,58 @@
+//! The same checks of the kernel pass on the host's Linux and in the guest, while its pages move.
+
+use std::fs;
+
+use super::kernel_check;
+use crate::common::{Call, Finished, free_port, run};
+
+const TIGHT: &str = "--set tier.far.kind=compressed --set policy.kind=lru --set dram.capacity=4MiB";
+
+fn passes_as_on_linux(name: &str, options: &str) -> Finished {
+    let (program, port) = (kernel_check(name, &[]), free_port().to_string());
+    let native = Call::of(&program).env("PORT", &port).succeeds();
+    let guest = run(options).args(["--share", ".", "--port", &port, "--"]);
+    let guest = guest.arg(program).env("PORT", &port).succeeds();
+    assert_eq!(guest.stdout, native.stdout);
+    assert_eq!(guest.summary()["warnings"], serde_json::json!([]));
+    guest
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn memory() {
+    let finished = passes_as_on_linux("memory", TIGHT);
+    // It reserves 4 TiB.
+    assert!(finished.figure("peak_held_bytes") < 32e6);
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn files() {
+    for options in ["", TIGHT] {
+        let finished = passes_as_on_linux("files", options);
+        let read = |name| fs::read(finished.path(name)).unwrap();
+        assert!(read("cached") == read("model"), "a mapped store was lost");
+    }
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn threads() {
+    for options in [TIGHT, "--set time.clock=real"] {
+        passes_as_on_linux("threads", options);
+    }
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn signals() {
+    passes_as_on_linux("signals", TIGHT);
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn events() {
+    for options in [TIGHT, "--set time.clock=real"] {
+        passes_as_on_linux("events", options);
+    }
+}
