@@ -68,6 +68,7 @@ pub struct Memory {
     pub(crate) final_snapshot: OnceLock<Snapshot>,
     warned: Mutex<HashSet<String>>,
     halted: AtomicBool,
+    wound_up: AtomicBool,
 }
 
 impl Pool {
@@ -92,6 +93,7 @@ impl Pool {
             final_snapshot: OnceLock::new(),
             warned: Mutex::default(),
             halted: AtomicBool::new(false),
+            wound_up: AtomicBool::new(false),
             config,
             ram,
             clock,
@@ -214,6 +216,12 @@ impl Memory {
             self.or_fail(self.try_release(everything));
             self.book.lock().cancel_reclaim();
         }
+        self.wound_up.store(true, SeqCst);
+    }
+
+    /// It has halted, and is about to give its frames back.
+    pub(crate) fn is_winding_up(&self) -> bool {
+        self.is_halted() && !self.wound_up.load(SeqCst)
     }
 
     pub(crate) fn is_halted(&self) -> bool {

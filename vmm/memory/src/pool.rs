@@ -101,6 +101,14 @@ impl Pool {
             .sum()
     }
 
+    pub(crate) fn is_getting_frames_back(&self) -> bool {
+        let members = self.members.lock();
+        members
+            .iter()
+            .filter_map(Weak::upgrade)
+            .any(|vm| vm.is_winding_up())
+    }
+
     pub(crate) fn running_vms(&self) -> Vec<Arc<Memory>> {
         let members = self.members.lock();
         let alive = members.iter().filter_map(Weak::upgrade);

@@ -240,6 +240,11 @@ impl Memory {
             Locked::unlocked(book, || victim.fail(why));
             return Ok(());
         }
+        let is_relieved = self.pool.is_getting_frames_back() || book.free_pages(Place::Dram) > 0;
+        if shared_is_full && is_relieved && !self.is_halted() {
+            self.settled.wait_for(book, BACK_OFF);
+            return Ok(());
+        }
         let is_full = |tier: &_| book.free_pages(Place::Tier(*tier)) == 0;
         let full = (self.pool.tier_ids())
             .filter(|tier| book.tiers[tier.index()].full || is_full(tier))

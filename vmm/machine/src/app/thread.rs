@@ -147,7 +147,7 @@ impl Thread {
                     let way = (self.clock).interrupted(&mut self.vcpu.fd, &self.process.space);
                     self.vcpu.resume_after_sample(way);
                     if self.process.signals.claim(self.id)
-                        && let Some(regs) = self.vcpu.interrupted_at()?
+                        && let Some(regs) = self.vcpu.interrupted_at()
                     {
                         self.regs = regs;
                         self.deliver_signals(None)?;

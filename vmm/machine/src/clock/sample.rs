@@ -39,6 +39,11 @@ impl ThreadClock {
             return Resume::InPlace;
         };
         let registers = vcpu.sync_regs_mut().regs;
+        // Until an exception is delivered, the registers are still the program's.
+        let exception = vcpu.sync_regs_mut().events.exception;
+        if exception.injected != 0 || exception.pending != 0 {
+            return Resume::InPlace;
+        }
         let since_fault = (lane.timer_expires - lane.fault_ended) as f64;
         let just_faulted = since_fault < 2.0 * vm.overhead.unseen_cost();
         let minor_share = vm.overhead.minor_share(lane.window);

@@ -51,6 +51,7 @@ impl Ticket {
         let (target, timer) = (Target::new(vcpu)?, Timer::new()?);
         self.doorbell.open()?;
         vcpu.set_sync_valid_reg(SyncReg::Register);
+        vcpu.set_sync_valid_reg(SyncReg::VcpuEvents);
         let time = &self.clock.time;
         // The thread that made this one may have been pinned.
         time.cores.release(&[]);

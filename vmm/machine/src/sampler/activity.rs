@@ -95,7 +95,10 @@ impl FaultSites {
         let at_edge = (operands.iter()).any(|address| address.wrapping_add(64) % PAGE_BYTES < 128);
         // An interrupt in the middle of a string instruction sets the flag too.
         let in_string = decode::repeats(instruction);
-        if registers.rflags & RESUME_FLAG != 0 && !in_string {
+        // AMD's nested faults do not set the flag, but the page is not there until they end.
+        let is_missing =
+            (operands.iter()).any(|at| view.would_fault(*at, recent.minor_share > 0.0));
+        if is_missing || registers.rflags & RESUME_FLAG != 0 && !in_string {
             if self.only_at_edges.len() > MOST_SITES {
                 self.only_at_edges.clear();
             }
@@ -110,7 +113,6 @@ impl FaultSites {
             recent.just_served.is_some() && view.frame(*address) == recent.just_served
         };
         let needs_served_page = operands.iter().chain([&site]).any(was_served);
-        let is_missing = in_string && operands.iter().any(|at| view.frame(*at).is_none());
         let suspect = may_fault_here && only_at_edges.is_some();
         if recent.minor_share < QUIET && recent.just_served.is_none() {
             self.false_alarms += (f64::from(u8::from(suspect)) - self.false_alarms) / 64.0;
@@ -119,7 +121,7 @@ impl FaultSites {
         let at_work = (1.0 - recent.minor_share).max(0.05) * self.false_alarms.max(0.002);
         let in_minor_fault = suspect && random.random::<f64>() * (in_fault + at_work) < in_fault;
 
-        if needs_served_page && may_fault_here || is_missing || in_minor_fault {
+        if needs_served_page && may_fault_here || in_minor_fault {
             Activity::Faulting
         } else if view.code(site.wrapping_sub(2), 2) == PAUSE {
             Activity::Spinning

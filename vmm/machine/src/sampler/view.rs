@@ -82,6 +82,14 @@ impl<'a> View<'a> {
         (self.page(address)).is_some_and(|(page, _)| self.memory.is_touched(page))
     }
 
+    /// Whether the address is in a page that is far or, if that is asked too, unmapped by a scan.
+    pub fn would_fault(&mut self, address: u64, or_unmapped: bool) -> bool {
+        match self.page(address) {
+            Some(_) => or_unmapped && !self.is_touched(address),
+            None => self.space.translate(address).is_some(),
+        }
+    }
+
     pub fn flush(&mut self, address: u64) {
         if let Some(line) = self.slice(address) {
             probe::flush(&line);

@@ -91,6 +91,7 @@ impl Vcpu {
         // Registers travel with each run: a call of their own costs almost as much as an exit.
         fd.set_sync_valid_reg(SyncReg::Register);
         fd.set_sync_valid_reg(SyncReg::SystemRegister);
+        fd.set_sync_valid_reg(SyncReg::VcpuEvents);
         let mut vcpu = Self {
             fd,
             page,
@@ -204,20 +205,19 @@ impl Vcpu {
     }
 
     /// The program's registers after [`Trap::Interrupted`]; none if it is on its way to a trap.
-    pub fn interrupted_at(&mut self) -> Result<Option<kvm_regs>, Error> {
-        let events = self.fd.get_vcpu_events();
-        let exception = events.map_err(failed_to("read a vCPU's events"))?.exception;
+    pub fn interrupted_at(&mut self) -> Option<kvm_regs> {
+        let exception = self.fd.sync_regs_mut().events.exception;
         let mut regs = self.fd.sync_regs_mut().regs;
         if exception.injected != 0 || exception.pending != 0 {
-            return Ok(None);
+            return None;
         }
         if stubs::RESUMING.contains(&regs.rip.wrapping_sub(STUBS)) {
             self.restore_saved(&mut regs);
             regs.rip = self.page.get(thread_page::RIP);
         } else if Self::is_stub(regs.rip) {
-            return Ok(None);
+            return None;
         }
-        Ok(Some(regs))
+        Some(regs)
     }
 
     /// Makes the next run continue the program with these registers.
