@@ -20,6 +20,7 @@ const LONGEST_NOISE: i64 = 1_000_000;
 /// A backlog is made good over about this many windows, each a millisecond.
 const WINDOWS: f64 = 4.0;
 const WINDOW: f64 = 1e6;
+const MOST_IDLE: u32 = 8;
 /// Overhead that the guest has seen is made good only up to this; more would freeze its clock.
 const DEEPEST_DEBT: f64 = 20e6;
 /// A backlog this small is not worth a sample.
@@ -63,6 +64,7 @@ pub struct Dial {
     delay: f64,
     window: Sums,
     last: Sums,
+    idle_windows: u32,
     /// Over the last few windows: the time in short gaps, and all own work.
     recent_short: f64,
     recent_work: f64,
@@ -80,6 +82,7 @@ impl Dial {
             delay: 0.0,
             window: Sums::default(),
             last: Sums::default(),
+            idle_windows: 0,
             recent_short: 0.0,
             recent_work: 0.0,
             faster: 1.0,
@@ -183,9 +186,12 @@ impl Dial {
     /// Returns the work that the short gaps proved to have been done, beyond what was counted.
     pub fn end_window(&mut self, had_faults: bool) -> i64 {
         let window = std::mem::take(&mut self.window);
-        if window.length < WINDOW / 100.0 && !window.watched {
+        // A thread that waited for a core or a page all this while has not stopped reading.
+        self.idle_windows += 1;
+        if window.work < WINDOW / 10.0 && !window.watched && self.idle_windows <= MOST_IDLE {
             return 0;
         }
+        self.idle_windows = 0;
         self.last = window;
         self.recent_short = 0.9 * self.recent_short + window.length - window.long;
         self.recent_work = 0.9 * self.recent_work + window.work;
