@@ -44,6 +44,16 @@ fn install_handler() -> io::Result<()> {
     (INSTALLED.get_or_init(install).then_some(())).ok_or_else(io::Error::last_os_error)
 }
 
+/// Keeps the signal from this thread during `work`. On a network file system it would cut reads
+/// and writes short, or fail them.
+pub fn held_off<T>(work: impl FnOnce() -> T) -> T {
+    // Neither call can fail for this signal.
+    let _ = vmm_sys_util::signal::block_signal(libc::SIGRTMIN());
+    let result = work();
+    let _ = vmm_sys_util::signal::unblock_signal(libc::SIGRTMIN());
+    result
+}
+
 pub fn kick(thread: HostThread) {
     // SAFETY: the signal has a handler, and goes to a thread of this process or to none.
     unsafe { libc::syscall(libc::SYS_tgkill, libc::getpid(), thread.0, libc::SIGRTMIN()) };

@@ -122,7 +122,7 @@ require('zlib').gzip(JSON.stringify(rows), (_, packed) => {
 #[test]
 #[ignore = "needs KVM"]
 fn a_go_program() {
-    matches_native(12, "fzf", |call| {
+    matches_native(16, "fzf", |call| {
         call.stdin(rows(150_000)).words("--filter 1234")
     });
 }

@@ -20,6 +20,7 @@ use super::space::Space;
 use super::spin::Spin;
 use crate::clock::{ThreadClock, Ticket, Wake, Waker};
 use crate::guest::GuestEvent;
+use crate::kick;
 
 /// A signal interrupted the call, and it starts again unless the handler asks otherwise.
 pub const RESTART: Errno = Errno::from_raw_os_error(512);
@@ -134,13 +135,13 @@ impl Thread {
         while self.exit_code.is_none() && !self.process.has_ended() {
             match self.vcpu.run(&mut self.clock, &mut self.regs)? {
                 Trap::SystemCall => {
-                    let interrupted = self.system_call();
+                    let interrupted = kick::held_off(|| self.system_call());
                     if self.exit_code.is_none() {
                         self.deliver_signals(interrupted)?;
                     }
                 }
                 Trap::Exception(exception) => {
-                    self.exception(exception)?;
+                    kick::held_off(|| self.exception(exception))?;
                     self.deliver_signals(None)?;
                 }
                 Trap::Interrupted => {

@@ -59,17 +59,18 @@ static uint64_t argument(void) {
 static void ignore(int number, siginfo_t *info, void *context) {}
 
 static void refresh(void) {
-    int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED, ends[2];
-    uint64_t *words = mmap(ARENA, ARENA_BYTES, PROT_READ | PROT_WRITE, flags, -1, 0);
-    CHECK(words != MAP_FAILED);
+    int ends[2];
+    // Filled elsewhere, since the other thread may unmap the arena at any time.
+    uint64_t *words = (uint64_t *)anonymous(ARENA_BYTES, PROT_READ | PROT_WRITE);
     for (int page = 0; page < ARENA_BYTES / PAGE; page++)
         for (int word = 0; word < 16; word++)
             words[page * PAGE / 8 + word] = argument();
+    CHECK(mremap(words, ARENA_BYTES, ARENA_BYTES, MREMAP_MAYMOVE | MREMAP_FIXED, ARENA) == ARENA);
     syscall(SYS_close_range, FIRST_DESCRIPTOR, ~0U, 0);
     if (chmod("/tmp", 0700) || chdir("/tmp") || (unlink("a"), unlink("socket"), 0))
         return;
     int file = open("a", O_RDWR | O_CREAT, 0600);
-    if (write(file, words, 5 * PAGE) < 0 || pipe(ends) || open(".", O_RDONLY) < 0)
+    if (write(file, ARENA, 5 * PAGE) < 0 || pipe(ends) || open(".", O_RDONLY) < 0)
         return;
     socketpair(AF_UNIX, SOCK_DGRAM, 0, ends);
     socketpair(AF_UNIX, SOCK_STREAM, 0, ends);

@@ -161,7 +161,7 @@ impl Vcpu {
         clock.exited();
         let port = match exit {
             Ok(VcpuExit::IoOut(port, _)) => Some(port),
-            Ok(VcpuExit::IoIn(..) | VcpuExit::Shutdown) => None,
+            Ok(VcpuExit::IoIn(..)) => None,
             Ok(VcpuExit::Intr) => return Ok(Trap::Interrupted),
             Err(cause) if matches!(cause.errno(), libc::EINTR | libc::EAGAIN) => {
                 return Ok(Trap::Interrupted);
