@@ -209,6 +209,19 @@ mod tests {
     }
 
     #[test]
+    fn taking_over_a_running_vm_repeats_neither_its_warm_up_nor_its_promotions() {
+        let mut google = policy("google", &["compressed"], &[]);
+        let mut status = status(3600.0);
+        status.tiers[0].promotions = 5000;
+        google.take_over(&status);
+        assert_eq!(
+            demotions(&google.on_scan(&scan(120, 1000, &[]), &status)).len(),
+            1
+        );
+        assert_eq!(google.state()["promotion_rate"], 0.0);
+    }
+
+    #[test]
     fn a_long_period_pools_several_scans() {
         let mut google = policy(
             "google",
