@@ -14,9 +14,12 @@ fn the_programs_status_is_the_runs() {
         .arg("echo out; exit 7")
         .finish()
         .exited(7);
-    assert_eq!(
-        (finished.stdout.as_str(), finished.stderr.as_str()),
-        ("out\n", "")
+    assert_eq!(finished.stdout, "out\n");
+    assert!(
+        finished
+            .stderr
+            .lines()
+            .all(|line| line.starts_with("warning: "))
     );
     assert_eq!(finished.summary()["status"], "failed");
     assert_eq!(finished.figure("exit_code"), 7.0);

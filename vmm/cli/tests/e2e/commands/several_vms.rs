@@ -61,9 +61,11 @@ fn the_lowest_priority_is_evicted_when_dram_runs_out() {
 #[test]
 #[ignore = "needs KVM"]
 fn a_second_vm_on_the_link_slows_the_first_ones_faults() {
-    let vm = "[[vm]]\nworkload = 'chase'\nargs = ['--size', '8MiB', '--stride', '4KiB', '--loads', '6k']\n";
+    let vm = "[[vm]]\nworkload = 'chase'\nargs = ['--size', '4MiB', '--stride', '4KiB', '--loads', '2k']\n";
     let mean_fault_ns = |list: &str, dram: &str| {
-        let link = "--set tier.far.read_latency=9us --set tier.far.read_bandwidth=500MB/s";
+        // So slow a link that the host's own speed cannot matter.
+        let link = "--set tier.far.read_latency=5ms --set tier.far.read_bandwidth=1MB/s \
+                    --set tracker.period=1h";
         let call = run("--vms vms.toml")
             .file("vms.toml", list)
             .words(super::SWAPPING)
