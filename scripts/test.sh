@@ -98,7 +98,7 @@ run_tests() {
         fi
     elif $can_nest; then
         step "this host cannot run guests itself, so the tests run nested"
-        CARGO_TARGET_X86_64_UNKNOWN_LINUX_GNU_RUNNER="$tiervm nested --" \
+        TIERVM=$tiervm CARGO_TARGET_X86_64_UNKNOWN_LINUX_GNU_RUNNER=scripts/nested-runner.sh \
             run "${tests[@]}" -- --include-ignored --skip on_hardware "$@"
         step "NOT RUN: the on_hardware tests, which need a processor's real caches"
     else
