@@ -94,14 +94,14 @@ impl Outcome {
     }
 }
 
-/// Sets every fourth trace aside, unless there are too few, and returns those.
+/// Sets a quarter of the traces aside, unless there are too few, and returns those.
 pub fn hold_out(traces: &mut Vec<Trace>) -> Vec<Trace> {
-    let (enough, mut index) = (traces.len() >= FEWEST_TO_HOLD_OUT, 0);
-    let every_fourth = |_: &mut Trace| {
-        index += 1;
-        enough && index % 4 == 0
-    };
-    traces.extract_if(.., every_fourth).collect()
+    if traces.len() < FEWEST_TO_HOLD_OUT {
+        return Vec::new();
+    }
+    // Every fourth run of a suite could be the same value of an axis.
+    traces.shuffle(&mut SmallRng::seed_from_u64(0));
+    traces.split_off(traces.len() - traces.len() / 4)
 }
 
 /// Makes at most `evaluations` trials. `base` gives what is not tuned.

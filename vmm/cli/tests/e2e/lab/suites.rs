@@ -70,6 +70,40 @@ fn expectations_set_the_exit_status_and_need_no_new_runs() {
 
 #[test]
 #[ignore = "needs KVM"]
+fn the_report_sets_outcomes_and_inputs_beside_their_references() {
+    let comparisons = r#"
+        [[compare]]
+        what = "Gain"
+        reference = "8000 units"
+        column = "score"
+        scale = 1000
+        where = { n = 2 }
+        minus = { n = 1 }
+        input = true
+        [[compare]]
+        what = "Capacity"
+        reference = "2×"
+        column = "n"
+        take = "max"
+        when = "score < 20"
+        where = { n = [1, 2] }"#;
+    let finished = suite(&format!("{SUITE}{comparisons}"), "").succeeds();
+    let report = read(finished.path("out/report.md"));
+    let (outcomes, inputs) = report.split_once("## Inputs").unwrap();
+    assert!(
+        outcomes.contains("| Capacity | 2× | 1× | -50% |"),
+        "{report}"
+    );
+    assert!(
+        inputs.contains("| Gain | 8000 units | 10k units | +25% |"),
+        "{report}"
+    );
+    assert!(inputs.contains("| 21.5 ± 6.4 | 87.1 ± 48 |"), "{report}");
+    assert!(finished.path("out/plots/slowdown-against-n.svg").exists());
+}
+
+#[test]
+#[ignore = "needs KVM"]
 fn failed_cells_are_recorded_and_the_rest_go_on() {
     let text = r#"timeout = "20s"
         [matrix]
