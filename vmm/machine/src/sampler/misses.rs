@@ -10,7 +10,7 @@ use std::collections::{HashMap, VecDeque};
 use tiervm_policies::Place;
 
 use super::lookahead::Access;
-use super::probe::{HOST, LINE};
+use super::probe::{FASTEST_DRAM, HOST, LINE};
 use super::traffic::Bill;
 use super::view::{Program, View};
 
@@ -107,7 +107,7 @@ impl Misses {
     }
 
     fn latency(&self) -> f64 {
-        self.latency.or(HOST.miss)
+        self.latency.or(HOST.miss).max(FASTEST_DRAM)
     }
 
     /// The misses in a row that make up a stall, if all of it is misses.

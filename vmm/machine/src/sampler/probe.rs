@@ -8,6 +8,9 @@ use vm_memory::VolatileSlice;
 use crate::clock::tsc;
 
 pub const LINE: u64 = 64;
+/// In nanoseconds. An emulated processor flushes nothing, so its misses seem to take no time, and
+/// every stall would count as hundreds of them.
+pub const FASTEST_DRAM: f64 = 50.0;
 
 /// This host's figures, in nanoseconds.
 pub struct Calibration {
@@ -40,7 +43,7 @@ pub static HOST: LazyLock<Calibration> = LazyLock::new(|| {
     Calibration {
         timing,
         miss_above: 0.75 * (misses[TRIES / 10] - timing),
-        miss: (usual.iter().sum::<f64>() / usual.len() as f64 - timing).max(1.0),
+        miss: (usual.iter().sum::<f64>() / usual.len() as f64 - timing).max(FASTEST_DRAM),
     }
 });
 
