@@ -164,6 +164,14 @@ impl ThreadClock {
         result
     }
 
+    /// Counts time that a Linux guest's vCPU spent halted as idle, and not as overhead.
+    pub fn was_halted(&mut self, time: Duration) {
+        if let Some((_, vm)) = self.clock.time.schedule.lock().get(self.lane) {
+            vm.wall_running -= tsc::nanoseconds(time);
+            vm.breakdown.idle += time;
+        }
+    }
+
     /// Leaves the wall time since `began`, which the thread spent waiting, out of all accounts.
     pub(super) fn skip_wall_time(&mut self, schedule: &mut Schedule, began: Wall) {
         self.counted_until += tsc::now() - began;

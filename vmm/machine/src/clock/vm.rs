@@ -24,7 +24,7 @@ const EXIT_SHARE: f64 = 0.4;
 #[derive(Clone, Debug, Default)]
 pub struct Breakdown {
     pub own_work: Duration,
-    /// Emulated time in which no thread of the run was running.
+    /// Emulated time in which no thread of the run was running, or a Linux vCPU's halted time.
     pub idle: Duration,
     /// Wall time that threads neither worked nor waited for the guest's own reasons. The emulated
     /// clock leaves it out, and the real one does not.
@@ -105,7 +105,7 @@ impl VmClock {
         let floor = tsc::duration(tsc::whole(vm.overhead.unseen_cost()) + in_pager);
         Breakdown {
             own_work,
-            idle: schedule.idle,
+            idle: schedule.idle + vm.breakdown.idle,
             overhead: tsc::duration(vm.wall_running).saturating_sub(own_work),
             fault_floor: (vm.breakdown.pager_faults >= ENOUGH_FAULTS).then_some(floor),
             ..vm.breakdown.clone()

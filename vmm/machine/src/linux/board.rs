@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use kvm_ioctls::{IoEventAddress, NoDatamatch, VmFd};
 use parking_lot::Mutex;
-use rustix::process::{Signal, getpid, kill_process};
+
 use tiervm_devices::serial::Serial;
 use tiervm_devices::virtio::{self, REGISTER_BYTES, Transport};
 use tiervm_firmware::acpi;
@@ -25,6 +25,9 @@ use crate::kvm::failed_to;
 const INTERRUPTS: Range<u32> = 5..24;
 pub(super) const MOST_DEVICES: usize = (INTERRUPTS.end - INTERRUPTS.start) as usize;
 const FIRST_WINDOW: u32 = 0xd000_0000;
+/// The keyboard controller's reset line is what a kernel uses that panics before it has read ACPI.
+const KEYBOARD_PORT: u16 = 0x64;
+const KEYBOARD_RESET: u8 = 0xfe;
 /// Ctrl-], since Ctrl-C on the console belongs to the guest.
 const ESCAPE: u8 = 0x1d;
 
@@ -140,7 +143,8 @@ impl Board {
             let mut buffer = [0; 256];
             while let count @ 1.. = relay::read_input(&mut buffer) {
                 if is_interactive && buffer[..count].contains(&ESCAPE) {
-                    kill_process(getpid(), Signal::INT).ok();
+                    // SAFETY: no pointers are involved.
+                    unsafe { libc::raise(libc::SIGINT) };
                 } else if typed.send(buffer[..count].to_vec()).is_err() {
                     return;
                 }
@@ -162,6 +166,7 @@ impl Board {
     pub(super) fn read_port(&self, port: u16, data: &mut [u8]) {
         match (serial_register(port), data) {
             (Some(register), [byte]) => *byte = self.serial.read(register),
+            (_, data) if port == KEYBOARD_PORT => data.fill(0),
             (_, data) => data.fill(0xff),
         }
     }
@@ -178,7 +183,9 @@ impl Board {
                     .map_err(host_failed_to("print the console"))
             }
             (acpi::POWER_PORT, _, [acpi::POWER_OFF]) => self.power_down("powered off"),
-            (acpi::POWER_PORT, _, [acpi::RESET]) => self.power_down("rebooted"),
+            (acpi::POWER_PORT, _, [acpi::RESET]) | (KEYBOARD_PORT, _, [KEYBOARD_RESET]) => {
+                self.power_down("rebooted")
+            }
             _ => Ok(()),
         }
     }

@@ -40,7 +40,7 @@ const E820_RESERVED: u32 = 2;
 
 /// `quiet`, because each character on the serial port costs two exits. A panic resets the machine,
 /// which ends the run. Stalls on far pages would trip the check of the timer.
-const ARGUMENTS: &str = "console=ttyS0 quiet panic=-1 no_timer_check";
+const ARGUMENTS: &str = "quiet console=ttyS0 earlyprintk=ttyS0 panic=-1 no_timer_check";
 /// NUMA balancing's memory-tiering mode.
 const PROMOTION: &str = "sysctl.kernel.numa_balancing=2";
 

@@ -22,6 +22,7 @@ use std::sync::Arc;
 
 use kvm_bindings::{KVM_CAP_HALT_POLL, kvm_enable_cap, kvm_userspace_memory_region};
 use kvm_ioctls::{Kvm, VmFd};
+use rustix::process::{Resource, getrlimit, setrlimit};
 use tiervm_devices::virtio::{Block, Console, Device, Disk, Folders};
 use tiervm_guest_kernel::linux::ROOT_TAG;
 use tiervm_guest_kernel::linux::channel::Setup;
@@ -151,6 +152,7 @@ pub fn start(mut config: Config, platform: Platform) -> Result<Box<dyn Guest>, E
         reach
             .writable
             .extend(program.view.writable().map(Into::into));
+        raise_descriptor_limit();
         let (host_end, port) = Relay::new().map_err(host_failed_to("make a socket"))?;
         let console = Console::new(port).map_err(host_failed_to("make a socket"))?;
         let folders = Folders::new(ROOT_TAG, program.view.clone());
@@ -177,6 +179,14 @@ pub fn start(mut config: Config, platform: Platform) -> Result<Box<dyn Guest>, E
     let load = move || loader.load(&ram, config, &tables);
     vcpu::start(processors, load, &board, &platform)?;
     Ok(running)
+}
+
+/// Each file that the guest has open or mapped takes one of ours.
+fn raise_descriptor_limit() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    // If this fails the guest only meets EMFILE sooner.
+    setrlimit(Resource::Nofile, limit).ok();
 }
 
 fn create_vm(kvm: &Kvm) -> Result<VmFd, kvm::Error> {

@@ -1,6 +1,7 @@
 //! The vCPUs and their threads.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use kvm_bindings::{CpuId, KVM_MAX_CPUID_ENTRIES, KVM_MP_STATE_RUNNABLE, Msrs, kvm_msr_entry};
 use kvm_ioctls::{Kvm, VcpuExit, VcpuFd};
@@ -59,8 +60,12 @@ pub(super) fn start(
         let ticket = platform.clock.ticket(platform.clock.now());
         board.add_vcpu(ticket.waker());
         let (load, memory) = (load.take(), platform.memory.clone());
+        // KVM cannot destroy a VM while one of its workers waits for a page, and that wait ends
+        // only when the userfaultfd closes: the process would hang, unkillable, as it exits. A
+        // vCPU that stays mapped keeps the VM until the worker has let go of the address space.
+        let vcpu = Box::leak(Box::new(vcpu));
         spawn("vcpu", board, move |board| {
-            let prepared = load.map_or(Ok(()), |load| point_at(&vcpu, load()?));
+            let prepared = load.map_or(Ok(()), |load| point_at(vcpu, load()?));
             if let Err(error) = prepared.and_then(|()| run(vcpu, ticket, &memory, board)) {
                 board.end(GuestEvent::Failed(error.into()));
             }
@@ -79,13 +84,21 @@ fn point_at(vcpu: &VcpuFd, entry: u64) -> Result<(), Error> {
         .map_err(&failed)?)
 }
 
-fn run(mut vcpu: VcpuFd, ticket: Ticket, memory: &Arc<Memory>, board: &Board) -> Result<(), Error> {
+fn run(
+    vcpu: &mut VcpuFd,
+    ticket: Ticket,
+    memory: &Arc<Memory>,
+    board: &Board,
+) -> Result<(), Error> {
     let mut thread = ticket
-        .start(&mut vcpu, memory.clone(), None)
+        .start(vcpu, memory.clone(), None)
         .map_err(host_failed_to("start a vCPU's clock"))?;
+    let mut since_sample = Duration::ZERO;
     while !board.has_stopped() {
         thread.entering();
+        let entered = Instant::now();
         let exit = vcpu.run();
+        since_sample += entered.elapsed();
         thread.exited();
         match exit {
             Ok(VcpuExit::IoIn(port, data)) => board.read_port(port, data),
@@ -99,7 +112,12 @@ fn run(mut vcpu: VcpuFd, ticket: Ticket, memory: &Arc<Memory>, board: &Board) ->
                 let sregs = vcpu.get_sregs().map_err(&failed)?;
                 let is_idle =
                     vcpu.get_mp_state().map_err(&failed)?.mp_state != KVM_MP_STATE_RUNNABLE;
-                thread.interrupted(&mut vcpu, &PageTables::of(&sregs, is_idle, memory));
+                // KVM hides a halt from us, so each sample stands for the time since the last.
+                let sampled = std::mem::take(&mut since_sample);
+                if is_idle {
+                    thread.was_halted(sampled);
+                }
+                thread.interrupted(vcpu, &PageTables::of(&sregs, is_idle, memory));
             }
             // A waiting vCPU has just been woken.
             Err(cause) if cause.errno() == libc::EAGAIN => {}
