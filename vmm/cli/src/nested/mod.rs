@@ -8,8 +8,9 @@ mod qemu;
 
 use std::ffi::OsString;
 use std::io;
+use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
-use std::process::ExitCode;
+use std::process::{Command, ExitCode};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -53,6 +54,8 @@ pub enum Error {
     NoQemu,
     #[error("found no program {0:?}; give its path, or add its folder to PATH")]
     NoProgram(OsString),
+    #[error("could not run the program ({0}); check that it is executable")]
+    Exec(io::Error),
     #[error("the kernel's command line cannot name {0}; move tiervm to a path without quotes")]
     OwnPath(PathBuf),
     #[error(transparent)]
@@ -95,8 +98,17 @@ pub fn rerun(request: Request) -> Result<u8, Error> {
     )
 }
 
+/// On the nested host already, it just runs the program.
 pub fn command(Args { command }: Args) -> Result<u8, Error> {
     let program = find_program(&command[0]).ok_or_else(|| Error::NoProgram(command[0].clone()))?;
+    if level().is_some() {
+        return Err(Error::Exec(
+            Command::new(program)
+                .arg0(&command[0])
+                .args(&command[1..])
+                .exec(),
+        ));
+    }
     execute(program, command, &Request::default())
 }
 

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::{Read, Seek};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
-use std::os::unix::process::CommandExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::PathBuf;
 use std::process::{Child, Command};
 
@@ -152,12 +152,22 @@ impl Running {
     /// Ends QEMU, and returns the end of the log.
     pub(super) fn stop(mut self) -> String {
         let mut log = Vec::new();
+        // By itself QEMU says nothing of a signal that kills it.
+        let fatal = self
+            .process
+            .try_wait()
+            .ok()
+            .flatten()
+            .and_then(|status| status.signal());
         let ended = self.process.kill().and_then(|()| self.process.wait());
         match ended
             .and_then(|_| self.log.rewind())
             .and_then(|()| self.log.read_to_end(&mut log))
         {
-            Ok(_) => last_lines(&log),
+            Ok(_) => match fatal {
+                Some(signal) => format!("{}\nQEMU was killed by signal {signal}", last_lines(&log)),
+                None => last_lines(&log),
+            },
             Err(cause) => cause.to_string(),
         }
     }
