@@ -1,0 +1,117 @@
+//! The nested host, and the hardware tracker that it lets any host test.
+
+use std::fs;
+use std::io::{Read, Write};
+use std::net::{Ipv4Addr, TcpListener, TcpStream};
+
+use rustix::process::Signal;
+use serde_json::Value;
+
+use crate::common::{Finished, compile, run, wait_for};
+
+const PAGE: f64 = 4096.0;
+
+#[test]
+#[ignore = "needs QEMU and the guest kernel"]
+fn a_nested_run_passes_everything_through_and_says_how_it_ran() {
+    let input: Vec<u8> = (0..=255).cycle().take(300_007).collect();
+    let call = run("--nested -- cat - file absent")
+        .file("file", "end")
+        .stdin(&input);
+    let ran = call.finish().exited(1).said("absent");
+    assert!(ran.stdout_bytes == [&input[..], b"end"].concat());
+    let summary = ran.summary();
+    let is_emulated = summary["host"]["nested"] == "software";
+    assert!(is_emulated || summary["host"]["nested"] == "kvm");
+    assert_eq!(summary["host"]["timing_valid"], !is_emulated);
+    assert_eq!(ran.stderr.contains("not valid for timing"), is_emulated);
+}
+
+#[test]
+#[ignore = "needs QEMU and the guest kernel"]
+fn a_nested_server_is_reached_through_its_port_and_stops_on_a_signal() {
+    let free = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))
+        .unwrap()
+        .local_addr()
+        .unwrap();
+    let server = "my $client = IO::Socket::INET->new(LocalAddr => $ARGV[0], Listen => 1)->accept; \
+                  print $client uc <$client>; close $client; sleep";
+    let call = run(&format!(
+        "--nested --port {} -- perl -MIO::Socket::INET -e",
+        free.port()
+    ));
+    let running = call.arg(server).arg(free.to_string()).spawn();
+    let answer = wait_for("the server", || {
+        let (mut stream, mut answer) = (TcpStream::connect(free).ok()?, String::new());
+        stream
+            .write_all(b"hello\n")
+            .and_then(|()| stream.read_to_string(&mut answer))
+            .ok()?;
+        Some(answer).filter(|answer| !answer.is_empty())
+    });
+    assert_eq!(answer, "HELLO\n");
+
+    let children = format!("/proc/{0}/task/{0}/children", running.id());
+    let qemu = fs::read_to_string(children).unwrap_or_default();
+    running.signal(Signal::TERM);
+    assert_eq!(
+        running.finish().exited(143).summary()["status"],
+        "interrupted"
+    );
+    assert!(
+        qemu.split_whitespace()
+            .all(|id| !fs::exists(format!("/proc/{id}")).unwrap())
+    );
+}
+
+/// The scans of the pattern's steady part: all is filled, and the program has not begun to exit.
+fn steady_scans(tracker: &str, cold: u32, hot: u32) -> (Finished, Vec<Value>) {
+    let options = format!("--nested --set tracker.kind={tracker} --set tracker.period=300ms --");
+    let call = run("--set time.clock=real")
+        .words(&options)
+        .arg(compile("known_pattern", &[]));
+    let ran = call.words(&format!("{cold} {hot} 3")).succeeds();
+    let is_filled =
+        |scan: &&Value| scan["held_bytes"].as_f64() >= Some(f64::from(cold + hot) * PAGE);
+    let mut scans: Vec<Value> = ran
+        .timeline()
+        .iter()
+        .filter(is_filled)
+        .skip(2)
+        .cloned()
+        .collect();
+    scans.pop();
+    assert!(scans.len() >= 3, "only {} steady scans", scans.len());
+    (ran, scans)
+}
+
+fn working_set(scan: &Value) -> f64 {
+    scan["working_set_bytes"].as_f64().unwrap() / PAGE
+}
+
+#[test]
+#[ignore = "needs QEMU and the guest kernel"]
+fn both_trackers_agree_with_a_known_pattern() {
+    for (asked, used) in [("auto", "hardware"), ("software", "software")] {
+        let (ran, scans) = steady_scans(asked, 6 * 585, 585);
+        assert_eq!(ran.summary()["vms"][0]["tracker"], used);
+        let mut pages: Vec<f64> = scans.iter().map(working_set).collect();
+        pages.sort_by(f64::total_cmp);
+        // A starved guest may not finish a pass within one period, so only the median must agree.
+        let (median, most) = (pages[pages.len() / 2], pages[pages.len() - 1]);
+        assert!(median >= 585.0 && most <= 585.0 * 1.05, "{used}: {pages:?}");
+    }
+}
+
+#[test]
+#[ignore = "needs QEMU and the guest kernel"]
+fn a_tiny_hot_loop_never_ages_under_the_hardware_tracker() {
+    let (_, scans) = steady_scans("hardware", 1024, 8);
+    // A scan that came hard on the heels of a late one gave the loop no time to run.
+    for scan in scans
+        .iter()
+        .filter(|scan| scan["scan_seconds"].as_f64() > Some(0.2))
+    {
+        assert!((8.0..24.0).contains(&working_set(scan)), "{scan}");
+    }
+}
