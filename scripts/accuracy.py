@@ -94,7 +94,14 @@ def cases() -> Iterator[Case]:
         limited = f"{slower(140)} --set tier.far.{way}_bandwidth=1GB/s"
         loop = f"{name} 512 4294967296"
         yield Case(f"Stream, {name}, {way} limit", loop, limited, "1", rate, "GB/s")
-    for profile in ("cxl", "nvm", "google-zswap", "tmo-ssd", "hermit-rdma", "hierarchy"):
+    for profile in (
+        "cxl",
+        "nvm",
+        "google-zswap",
+        "tmo-ssd",
+        "hermit-rdma",
+        "hierarchy",
+    ):
         loop, name = "compute 64 1000000000", f"Arithmetic under `{profile}`"
         yield Case(name, loop, f"--profile {profile}", "1", ratio, "times")
 
