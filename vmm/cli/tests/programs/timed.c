@@ -215,7 +215,7 @@ int main(int argc, char **argv) {
     };
     for (size_t i = 0; argc >= 4 && i < sizeof loops / sizeof *loops; i++) {
         if (strcmp(argv[1], loops[i].name) == 0) {
-            bytes = (size_t)atol(argv[2]) << 20;
+            bytes = atof(argv[2]) * (1 << 20);
             count = atol(argv[3]);
             work = argc > 4 ? atol(argv[4]) : 0;
             loops[i].run();

@@ -23,6 +23,8 @@ const SAME_STREAM: u64 = 64 << 10;
 const PROBE_AHEAD: std::ops::RangeInclusive<u64> = 8 << 10..=128 << 10;
 /// A look-ahead that crosses the end of an inner loop sees no stride; the stream goes on.
 const STILL_STREAMING: f64 = 4e6;
+/// In bytes a nanosecond: more between two samples than a core's own caches hold.
+const FAST: f64 = 2.0;
 const PLACES_A_STREAM: usize = 4;
 const MOST_REMEMBERED: usize = 4096;
 
@@ -92,7 +94,8 @@ struct Mark {
     speed: f64,
     /// Rises while it keeps that speed. A short loop that wraps round between samples does not.
     trust: u8,
-    wrapped: bool,
+    /// A bit for each of the latest samples, set if the value had gone back.
+    wraps: u16,
 }
 
 impl Mark {
@@ -103,7 +106,7 @@ impl Mark {
         let speed = moved / elapsed;
         let wrapped = moved <= 0.0;
         let steady = (0.6..1.6).contains(&(speed / self.speed));
-        self.trust = match (steady, wrapped && !self.wrapped) {
+        self.trust = match (steady, wrapped && self.wraps & 1 == 0) {
             (true, _) => (self.trust + 1).min(6),
             (false, true) => self.trust,
             (false, false) => self.trust.saturating_sub(2),
@@ -111,9 +114,12 @@ impl Mark {
         if steady || !wrapped && self.trust < 2 {
             self.speed = speed;
         }
-        (self.value, self.at, self.wrapped) = (value, now, wrapped);
+        (self.value, self.at) = (value, now);
+        self.wraps = self.wraps << 1 | u16::from(wrapped);
+        // A short loop keeps a speed by chance now and then, but cannot seem fast.
+        let is_long = self.wraps.count_ones() <= 2 || self.speed > FAST;
         let plausible = !wrapped && speed < 3.0 * self.speed;
-        (self.trust >= 2).then_some(if plausible { moved } else { self.speed * work })
+        (self.trust >= 2 && is_long).then_some(if plausible { moved } else { self.speed * work })
     }
 }
 
@@ -357,6 +363,6 @@ mod tests {
 
     #[test]
     fn a_loop_that_wraps_between_samples_is_seldom_taken_for_a_stream() {
-        assert!(follow(1 << 20, 50).0 < 0.1);
+        assert!(follow(1 << 20, 50).0 < 0.005);
     }
 }
