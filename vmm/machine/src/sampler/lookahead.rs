@@ -156,6 +156,13 @@ impl Trace {
         self.path
     }
 
+    /// The iterations whose loads show what the program meets. The CPU has begun on the first
+    /// already, so it is left out where there are others.
+    pub fn telling_iterations(&self) -> std::ops::Range<usize> {
+        let whole = self.laps.len() - 1;
+        usize::from(whole > 2)..whole
+    }
+
     pub fn accesses_of(&self, site: u64) -> impl Iterator<Item = &Access> {
         (self.accesses.iter()).filter(move |access| access.site == site)
     }

@@ -128,7 +128,10 @@ impl Sampler {
         let rate = (self.progress).measure(&mut view, &trace, nanos, &mut self.random, &mut bill);
         let mut attributed = true;
         if let Some(instruction) = stalled {
-            let upcoming: Vec<&Access> = trace.accesses_of(instruction.ip()).collect();
+            let upcoming: Vec<&Access> = trace
+                .accesses_of(instruction.ip())
+                .filter(|next| next.iteration >= trace.telling_iterations().start)
+                .collect();
             let is_chain = |_: &f64| {
                 upcoming.iter().any(|next| next.missed().is_some())
                     && lookahead::depends_on_itself(&mut view, registers.into(), &instruction)

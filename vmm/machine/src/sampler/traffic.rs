@@ -263,12 +263,12 @@ fn bill_scattered_misses(
     iterations: f64,
     bill: &mut Bill,
 ) {
-    let laps = trace.laps.len() - 1;
-    let bytes = iterations * LINE as f64 / laps as f64;
+    let laps = trace.telling_iterations();
+    let bytes = iterations * LINE as f64 / laps.len() as f64;
     for access in trace
         .accesses
         .iter()
-        .filter(|access| access.iteration < laps)
+        .filter(|access| laps.contains(&access.iteration))
     {
         if let Some(place) = access.missed().filter(|_| !in_stream(access.site)) {
             let same_line = |other: &&Access| other.address / LINE == access.address / LINE;
