@@ -11,7 +11,7 @@ use std::process::{Child, Command};
 use rustix::fs::{MemfdFlags, OFlags};
 use rustix::process::{Signal, set_parent_process_death_signal};
 use tiervm_guest_kernel::linux::{NESTED_ADDRESS, ROOT_TAG, boot_arguments};
-use tiervm_machine::linux::{find_program, last_lines};
+use tiervm_machine::linux::{find_program, last_lines, tsc_kilohertz};
 
 use super::Error;
 
@@ -136,6 +136,11 @@ impl Machine<'_> {
             .arg("-kernel")
             .arg(&self.kernel);
         let mut arguments = KERNEL_ARGUMENTS.to_owned();
+        if self.accelerator == Accelerator::Software {
+            // The emulated counter is the host's. Left to measure it on a busy host, the kernel is
+            // 0.1% off at first; KVM keeps that rate, later refuses it, and its guests' timers stop.
+            arguments += &format!(" tsc_early_khz={}", tsc_kilohertz());
+        }
         if !self.ports.is_empty() {
             let forward = |port| format!(",hostfwd=tcp:127.0.0.1:{port}-{NESTED_ADDRESS}:{port}");
             let forwards: String = self.ports.iter().map(forward).collect();

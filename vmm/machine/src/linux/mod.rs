@@ -107,6 +107,11 @@ pub fn has_hardware_virtualization() -> bool {
         && !std::path::Path::new("/sys/module/kvm_pvm").exists()
 }
 
+/// The rate of this host's time-stamp counter.
+pub fn tsc_kilohertz() -> u64 {
+    (1_000_000 << 32) / crate::clock::tsc::scale()
+}
+
 /// Refuses a machine that cannot be built, before anything is created.
 pub fn check(config: &Config) -> Result<(), Error> {
     if !(1..=MOST_VCPUS).contains(&config.vcpus) {

@@ -16,9 +16,7 @@ fn kv_on_two_vcpus(words: &str) {
 #[test]
 #[ignore = "needs QEMU or KVM, and the guest kernel"]
 fn kv_keeps_its_data_under_google() {
-    kv_on_two_vcpus(
-        "--profile google-zswap --set time.scale=240 --set policy.promotion_target=50%",
-    );
+    kv_on_two_vcpus("--profile google-zswap");
 }
 
 #[test]
