@@ -90,9 +90,14 @@ impl Machine<'_> {
     fn command(&self) -> Result<Command, Error> {
         let binary = std::env::current_exe()?;
         let boot = boot_arguments(&binary).ok_or(Error::OwnPath(binary))?;
-        let cpus = std::thread::available_parallelism()
-            .map_or(2, usize::from)
-            .clamp(2, MOST_CPUS);
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        // Emulated processors spin for one another, which is ruinous once they share cores.
+        let share = if self.accelerator == Accelerator::Software {
+            2
+        } else {
+            1
+        };
+        let cpus = (cores / share).clamp(1, MOST_CPUS);
         let mut command = Command::new(&self.qemu);
         command
             .args([

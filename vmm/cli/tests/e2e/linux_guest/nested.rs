@@ -3,6 +3,7 @@
 use std::fs;
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
+use std::time::Duration;
 
 use rustix::process::Signal;
 use serde_json::Value;
@@ -64,25 +65,25 @@ fn a_nested_server_is_reached_through_its_port_and_stops_on_a_signal() {
     );
 }
 
-/// The scans of the pattern's steady part: all is filled, and the program has not begun to exit.
+/// Runs the pattern until it has been scanned five times in its steady part, with all filled.
 fn steady_scans(tracker: &str, cold: u32, hot: u32) -> (Finished, Vec<Value>) {
     let options = format!("--nested --set tracker.kind={tracker} --set tracker.period=300ms --");
     let call = run("--set time.clock=real")
         .words(&options)
         .arg(compile("known_pattern", &[]));
-    let ran = call.words(&format!("{cold} {hot} 3")).succeeds();
+    let running = call.words(&format!("{cold} {hot} 600")).spawn();
     let is_filled =
-        |scan: &&Value| scan["held_bytes"].as_f64() >= Some(f64::from(cold + hot) * PAGE);
-    let mut scans: Vec<Value> = ran
-        .timeline()
-        .iter()
-        .filter(is_filled)
-        .skip(2)
-        .cloned()
-        .collect();
-    scans.pop();
-    assert!(scans.len() >= 3, "only {} steady scans", scans.len());
-    (ran, scans)
+        |scan: &Value| scan["held_bytes"].as_f64() >= Some(f64::from(cold + hot) * PAGE);
+    let scans = wait_for("five steady scans", || {
+        std::thread::sleep(Duration::from_millis(200));
+        let timeline = fs::read_to_string(running.path("out/timeline.jsonl")).ok()?;
+        let scans = timeline
+            .lines()
+            .map_while(|line| serde_json::from_str(line).ok());
+        Some(Vec::from_iter(scans.filter(is_filled).skip(2))).filter(|scans| scans.len() >= 5)
+    });
+    running.signal(Signal::TERM);
+    (running.finish().exited(143), scans)
 }
 
 fn working_set(scan: &Value) -> f64 {
