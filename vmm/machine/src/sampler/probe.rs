@@ -76,8 +76,12 @@ fn raw_time(line: &VolatileSlice) -> f64 {
 }
 
 /// Loads the first byte of a slice that is not empty.
+///
+/// Not with the instruction that times loads: a prefetcher would learn the step between the two.
+#[inline(never)]
 pub fn load(line: &VolatileSlice) {
-    raw_time(line);
+    // SAFETY: as in `raw_time`.
+    unsafe { line.ptr_guard().as_ptr().read_volatile() };
 }
 
 /// The nanoseconds that loading the first byte of a slice takes. It must not be empty.

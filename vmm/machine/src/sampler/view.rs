@@ -132,8 +132,12 @@ impl Program for View<'_> {
     }
 
     fn time_load(&mut self, address: u64) -> Option<f64> {
-        // Half a page away, a load fetches the translation and none of the target's neighbours.
-        probe::load(&self.slice(address ^ (PAGE_BYTES / 2))?);
-        Some(probe::time(&self.slice(address - address % LINE)?))
+        // A load from the page's other half fetches the translation and none of the target's
+        // neighbours. Its distance varies, so that no prefetcher sees a pattern.
+        let scramble = address / PAGE_BYTES % 16 * LINE;
+        let other = self.slice(address ^ (PAGE_BYTES / 2) ^ scramble)?;
+        let target = self.slice(address - address % LINE)?;
+        probe::load(&other);
+        Some(probe::time(&target))
     }
 }
