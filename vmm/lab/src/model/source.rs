@@ -58,7 +58,10 @@ struct Reading {
     scale: f64,
     seconds: f64,
     scans: u32,
-    incompressible_is_known: bool,
+    /// Pages that the tier has taken and refused so far.
+    offered: (f64, f64),
+    /// The size of the batch from which the incompressible share was taken.
+    sample: f64,
 }
 
 impl Source {
@@ -157,7 +160,8 @@ impl Reading {
             scale,
             seconds: 0.0,
             scans: 0,
-            incompressible_is_known: false,
+            offered: (0.0, 0.0),
+            sample: 0.0,
         })
     }
 
@@ -196,14 +200,17 @@ impl Reading {
             .map(|tier| u64::from(tier.pages))
             .sum::<u64>();
 
-        // Only the first pages offered are a fair sample: later, known refusals are not tried again.
         let (taken, refused) = line.tiers.values().fold((0.0, 0.0), |sums, tier| {
             (sums.0 + tier.demotions, sums.1 + tier.refusals)
         });
-        if !self.incompressible_is_known && line.tiers.len() == 1 && taken + refused > 0.0 {
-            self.trace.incompressible = (refused / (taken + refused)).clamp(0.0, 1.0);
-            self.incompressible_is_known =
-                taken + refused >= line.age_histogram.iter().sum::<u64>() as f64 / 10.0;
+        let newly_refused = refused - self.offered.1;
+        let batch = taken - self.offered.0 + newly_refused;
+        self.offered = (taken, refused);
+        // The first large batch is a fair sample of what is cold. Later ones leave out known
+        // refusals, and hold the pages that come and go and not those that stay.
+        if line.tiers.len() == 1 && batch > 2.0 * self.sample {
+            self.trace.incompressible = (newly_refused / batch).clamp(0.0, 1.0);
+            self.sample = batch;
         }
         Ok(())
     }
