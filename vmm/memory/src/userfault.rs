@@ -18,6 +18,8 @@ use crate::clock::HostThread;
 use crate::error::{Error, Result, failed_to};
 
 const USERFAULTFD_IOC_NEW: libc::c_ulong = 0xAA00;
+/// The kernel promises only one of them: for a missing page, or for a protected one.
+const WRITE_FLAGS: u32 = sys::UFFD_PAGEFAULT_FLAG_WRITE | sys::UFFD_PAGEFAULT_FLAG_WP;
 const WRITEPROTECT_MODE_WP: u64 = 1;
 const WRITEPROTECT_MODE_DONTWAKE: u64 = 2;
 
@@ -103,7 +105,7 @@ impl Userfault {
             .ok_or_else(|| failed_to("report a fault inside guest RAM")(Errno::FAULT))?;
         Ok(PageFault {
             page,
-            write: fault.flags & u64::from(sys::UFFD_PAGEFAULT_FLAG_WRITE) != 0,
+            write: fault.flags & u64::from(WRITE_FLAGS) != 0,
             thread: HostThread(thread.cast_signed()),
         })
     }
