@@ -119,7 +119,7 @@ impl Suite {
 
 fn matrix(fields: &mut Fields) -> Result<Matrix> {
     let keys = [
-        "profile", "workload", "command", "args", "options", "metric",
+        "profile", "workload", "command", "args", "options", "timeout", "metric",
     ];
     let mut common: Vec<_> = keys
         .into_iter()
