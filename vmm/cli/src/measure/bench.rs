@@ -10,7 +10,9 @@ use super::trial::{Spread, Trial, nanoseconds, tiervm};
 use crate::failure::{Failure, HOST, Outcome};
 use crate::output::{columns, print, tell};
 
-const TRACKED: &str = "[vm]\nmemory = '1TiB'\n[tracker]\nperiod = '1s'\n";
+const TRACKED: &str = "[tracker]\nperiod = '1s'\n";
+/// No scan comes, since the longer run would have more of them.
+const ROOMY: &str = "[vm]\nmemory = '64GiB'\n[tracker]\nperiod = '1h'\n";
 const ON_CXL: &str =
     "[dram]\ncapacity = '1MiB'\n[[tier]]\nkind = 'cxl'\n[policy]\nkind = 'static'\n";
 const COMPUTE: &str = "chase --size 16KiB --work 100 --loads 10M";
@@ -55,9 +57,9 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Outcome {
-    if args.footprint < 10 << 20 {
+    if !(10 << 20..=60 << 30).contains(&args.footprint) {
         return Err(Failure::usage(
-            "--footprint is too small to show anything; give 10MiB or more",
+            "--footprint is out of range; give from 10MiB to 60GiB",
         ));
     }
     let heading = ["", "baseline", "tiervm", "baseline", "ratio", "range"];
@@ -131,7 +133,7 @@ fn against_qemu() -> Result<Pair, Failure> {
     })
 }
 
-/// The same job at a tenth of `footprint` and at all of it, under a limit of 1 TiB.
+/// The same job at a tenth of `footprint` and at all of it.
 fn growth(footprint: u64) -> Result<String, Failure> {
     let heading = ["footprint", "wall time", "a page", "VMM's memory", "a page"];
     let mut lines = vec![heading.map(String::from).to_vec()];
@@ -140,7 +142,7 @@ fn growth(footprint: u64) -> Result<String, Failure> {
             "measuring a footprint of {}",
             round_size(bytes)
         ));
-        let trial = Trial::run(TRACKED, &format!("stream --size {bytes}B --passes 1"))?;
+        let trial = Trial::run(ROOMY, &format!("stream --size {bytes}B --passes 1"))?;
         let pages = trial.figure("peak_dram_bytes")? / tiervm_units::PAGE_BYTES as f64;
         let wall = trial.wall.as_secs_f64() * 1e9;
         lines.push(vec![

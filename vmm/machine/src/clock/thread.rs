@@ -247,14 +247,18 @@ impl ThreadClock {
         if left.is_none() && now < lane.timer_expires {
             return;
         }
-        let left = left.filter(|left| (1..2 * SAMPLE_INTERVAL).contains(left));
+        let left = left.filter(|left| (1..3 * SAMPLE_INTERVAL).contains(left));
         let interval = left.unwrap_or_else(|| {
             // A window that ended outside the program says nothing about its faults.
             lane.end_window();
             let jittered = SAMPLE_INTERVAL / 2 + self.random.random_range(0..SAMPLE_INTERVAL);
             let needed = lane.alert > 0 || !lane.dial.is_settled() || self.pin.is_pinned();
-            if needed || together || self.memory.uses_byte_tiers() {
+            if needed || together {
                 return jittered + vm.entry_cost();
+            }
+            // Each sample also leaves the caches a little colder, which counts as the guest's work.
+            if self.memory.uses_byte_tiers() {
+                return 2 * jittered;
             }
             let until_due = deadline.map_or(HEARTBEAT, |due| tsc::nanoseconds(due - lane.time));
             until_due.min(HEARTBEAT).max(jittered)

@@ -22,7 +22,7 @@ const SAME_STREAM: u64 = 64 << 10;
 /// How far ahead a stream is probed: beyond the prefetchers, and seldom beyond its end.
 const PROBE_AHEAD: std::ops::RangeInclusive<u64> = 8 << 10..=128 << 10;
 /// A look-ahead that crosses the end of an inner loop sees no stride; the stream goes on.
-const STILL_STREAMING: f64 = 4e6;
+const STILL_STREAMING: f64 = 7e6;
 /// In bytes a nanosecond: more between two samples than a core's own caches hold.
 const FAST: f64 = 2.0;
 const PLACES_A_STREAM: usize = 4;
