@@ -27,6 +27,15 @@ pub struct Options {
     chains: u8,
 }
 
+impl Options {
+    pub fn nodes(&self) -> Result<usize, Error> {
+        match self.size / 8 / self.stride_words {
+            0 => Err(Error::Usage("--stride must not exceed --size".into())),
+            nodes => Ok(nodes),
+        }
+    }
+}
+
 /// One cycle through `0..nodes` in a scrambled order, computed and not stored.
 struct Cycle {
     nodes: usize,
@@ -51,10 +60,7 @@ impl Cycle {
 
 pub fn run(options: &Options, seed: u64, metrics: &Metrics) -> Result<(), Error> {
     let stride = options.stride_words;
-    let nodes = options.size / 8 / stride;
-    if nodes == 0 {
-        return Err(Error::Usage("--stride must not exceed --size".into()));
-    }
+    let nodes = options.nodes()?;
     let cycle = Cycle {
         nodes,
         increment: below(mix(seed), usize::MAX) | 1,

@@ -37,18 +37,20 @@ fn ratio(text: &str) -> Result<f64, String> {
 #[derive(Clone, Copy)]
 pub struct Content {
     seed: u64,
-    noise_words: usize,
+    /// The mean words of noise in a record, in 65,536ths. Each page has a whole number of them.
+    noise: usize,
     /// Pages whose 16-bit hash is below this are all noise.
     noise_pages: u64,
 }
 
 impl Content {
     pub fn new(shape: Compressibility, seed: u64) -> Self {
-        // A compressor spends about half a word a record on saying what recurs.
-        let noise_words = nearest(RECORD_WORDS as f64 / shape.compression - 0.5).max(1);
+        // What zstd spends in each record on saying what recurs.
+        const RECURRING_WORDS: f64 = 0.8;
+        let noise_words = RECORD_WORDS as f64 / shape.compression - RECURRING_WORDS;
         Self {
             seed: mix(seed.wrapping_add(1)),
-            noise_words,
+            noise: nearest(noise_words * 65536.0),
             noise_pages: nearest(shape.incompressible * 65536.0) as u64,
         }
     }
@@ -77,10 +79,11 @@ impl Content {
     #[inline(always)]
     fn noise_words_at(&self, index: usize) -> usize {
         let page = (index / PAGE_WORDS) as u64;
-        if mix(!page ^ self.seed) >> 48 < self.noise_pages {
+        let hash = mix(!page ^ self.seed);
+        if hash >> 48 < self.noise_pages {
             RECORD_WORDS
         } else {
-            self.noise_words
+            (self.noise + (hash & 0xffff) as usize) >> 16
         }
     }
 
@@ -117,7 +120,14 @@ mod tests {
 
     #[test]
     fn pages_compress_as_asked() {
-        for (compression, incompressible) in [(3.0, 0.31), (2.0, 0.0), (6.0, 0.8)] {
+        for (compression, incompressible) in [
+            (3.0, 0.31),
+            (2.0, 0.0),
+            (6.0, 0.8),
+            (8.0, 0.0),
+            (11.0, 0.0),
+            (16.0, 0.0),
+        ] {
             let (refused, ratio) = measure(Compressibility {
                 compression,
                 incompressible,

@@ -102,9 +102,13 @@ pub fn headline(name: &str, args: &[OsString]) -> Result<&'static str, String> {
             .trim_start_matches("error: ");
         format!("{cause}; see `tiervm workload {name} --help`")
     })?;
+    let refused = |error: Error| error.to_string();
     Ok(match call.workload {
-        Workload::Kv(options) => options.headline(),
-        Workload::Chase(_) => "ns_per_load",
+        Workload::Kv(options) => options
+            .keys()
+            .map(|_| options.headline())
+            .map_err(refused)?,
+        Workload::Chase(options) => options.nodes().map(|_| "ns_per_load").map_err(refused)?,
         Workload::Stream(options) => options.headline(),
         Workload::Gups(_) => "updates_per_second",
         Workload::Masim(_) => "accesses_per_second",

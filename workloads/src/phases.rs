@@ -100,16 +100,22 @@ struct Walk<'a> {
     next_stray: f64,
 }
 
+#[derive(Default)]
+struct Touches {
+    hot: usize,
+    stray: usize,
+}
+
 impl Walk<'_> {
     /// Runs until `end` after the start, and counts the touches.
-    fn until(&mut self, end: Duration) -> Result<usize, Error> {
+    fn until(&mut self, end: Duration) -> Result<Touches, Error> {
         let (options, pages) = (self.options, self.heap.pages());
         let peak = part(pages, options.hot);
         let (order, distances) = (
             Scatter::new(peak),
             Zipf::new((pages - peak).max(1), options.skew)?,
         );
-        let mut touches = 0;
+        let mut touches = Touches::default();
         loop {
             let time = self.start.elapsed();
             if time >= end {
@@ -123,24 +129,30 @@ impl Walk<'_> {
                 .filter(|&i| i < hot)
             {
                 self.touch(first + offset)?;
-                touches += 1;
+                touches.hot += 1;
             }
             self.cursor = batch_end % peak;
-            if let Some(rate) = options.stray {
-                // One batch at most, so that a rate too high to meet cannot starve the hot set.
-                for _ in 0..BATCH {
-                    if self.next_stray > time.as_secs_f64() {
-                        break;
-                    }
-                    let distance = distances.draw(&mut self.random);
-                    self.touch(first + peak + distance)?;
-                    touches += 1;
-                    self.next_stray +=
-                        self.random.sample::<f64, _>(Exp1) / (rate as f64 * activity);
-                }
-            }
+            let mut stray = |walk: &mut Self| {
+                let rate = options
+                    .stray
+                    .filter(|_| walk.next_stray <= time.as_secs_f64())?;
+                walk.next_stray += walk.random.sample::<f64, _>(Exp1) / (rate as f64 * activity);
+                let distance = distances.draw(&mut walk.random);
+                touches.stray += 1;
+                Some(walk.touch(first + peak + distance))
+            };
+            // One batch at most, so that a rate too high to meet cannot starve the hot set.
+            (0..BATCH)
+                .map_while(|_| stray(self))
+                .try_for_each(|touched| touched)?;
             if self.cursor == 0 && !options.pause.is_zero() {
-                std::thread::sleep(options.pause);
+                let wakes = end.min(self.start.elapsed() + options.pause);
+                while self.start.elapsed() < wakes
+                    && let Some(touched) = stray(self)
+                {
+                    touched?;
+                }
+                std::thread::sleep(wakes.saturating_sub(self.start.elapsed()));
             }
         }
     }
@@ -164,10 +176,12 @@ pub fn run(options: &Options, seed: u64, metrics: &Metrics) -> Result<(), Error>
     metrics.warm()?;
     let start = Instant::now();
     let touches = walk.until(walk.start.elapsed() + options.duration)?;
-    metrics.report(
-        "touches_per_second",
-        (touches as f64 / start.elapsed().as_secs_f64()).round(),
-    )?;
+    let seconds = start.elapsed().as_secs_f64();
+    let rate = |count: usize| (count as f64 / seconds).round();
+    metrics.report("touches_per_second", rate(touches.hot + touches.stray))?;
+    if options.stray.is_some() {
+        metrics.report("strays_per_second", rate(touches.stray))?;
+    }
     if options.verify {
         walk.heap.verify()
     } else {

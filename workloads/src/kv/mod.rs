@@ -63,6 +63,15 @@ impl Options {
         }
     }
 
+    pub fn keys(&self) -> Result<usize, Error> {
+        let keys = self.size / 8 / self.value_words;
+        if keys == 0 || self.cold == 1.0 {
+            let remedy = "no key is left to ask for; raise --size, or lower --value or --cold";
+            return Err(Error::Usage(remedy.into()));
+        }
+        Ok(keys)
+    }
+
     fn steps(&self) -> Vec<Step> {
         if self.load.is_empty() {
             return vec![Step {
@@ -80,11 +89,7 @@ impl Options {
 }
 
 pub fn run(options: &Options, seed: u64, metrics: &Metrics) -> Result<(), Error> {
-    let keys = options.size / 8 / options.value_words;
-    if keys == 0 || options.cold == 1.0 {
-        let remedy = "no key is left to ask for; raise --size, or lower --value or --cold";
-        return Err(Error::Usage(remedy.into()));
-    }
+    let keys = options.keys()?;
     let live = part(keys, 1.0 - options.cold);
     let store = Store::load(keys, options.value_words, Content::new(options.shape, seed))?;
     let ranks = Zipf::new(live, options.skew)?;

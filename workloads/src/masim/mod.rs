@@ -5,6 +5,7 @@ mod script;
 
 use std::fs::File;
 use std::io::Read;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::Instant;
 
@@ -38,8 +39,7 @@ pub fn run(options: &Options, seed: u64, metrics: &Metrics) -> Result<(), Error>
     let in_file = |problem| Error::Usage(format!("{}: {problem}", options.file.display()));
     let script = read(&options.file).map_err(in_file)?;
     if options.dry_run {
-        print!("{script}");
-        return Ok(());
+        return write!(io::stdout(), "{script}").map_err(Error::io("print the file"));
     }
     let mut regions = Vec::new();
     for (index, wanted) in (0..).zip(&script.regions) {
