@@ -10,5 +10,5 @@ mod timing;
 pub mod virtio;
 
 pub use store::{PageStore, Slot, StoreError};
-pub use tier::{DeviceError, Expose, KINDS, Storage, Tier, TierContext, TierSpec};
+pub use tier::{DeviceError, Expose, KINDS, PRESET_KEYS, Storage, Tier, TierContext, TierSpec};
 pub use timing::{Direction, Timing};

@@ -21,6 +21,7 @@ use tiervm_units::PAGE_BYTES;
 use crate::store::PageStore;
 use crate::timing::{Direction, Model, Timing};
 use device::{Device, OpenStore};
+pub use preset::PRESET_KEYS;
 pub use storage::Storage;
 
 type ReadDevice = fn(&mut Settings, &TierContext) -> Result<Device, SettingError>;

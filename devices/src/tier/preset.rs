@@ -85,6 +85,16 @@ pub const WRITE: FigureKeys = FigureKeys {
     bandwidth: "write_bandwidth",
 };
 
+/// The keys to which a preset gives their defaults.
+pub const PRESET_KEYS: [&str; 6] = [
+    READ.latency,
+    READ.p99,
+    READ.bandwidth,
+    WRITE.latency,
+    WRITE.p99,
+    WRITE.bandwidth,
+];
+
 impl FigureKeys {
     pub fn latency(
         &self,

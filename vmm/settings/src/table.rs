@@ -29,6 +29,10 @@ impl SettingError {
             remedy: remedy.into(),
         }
     }
+
+    pub fn unknown(key: &str, known: &[&str]) -> Self {
+        Self::new(key, "there is no such key here", suggest(key, known))
+    }
 }
 
 type Result<T> = std::result::Result<T, SettingError>;
@@ -250,11 +254,7 @@ impl Settings {
             .iter()
             .find(|(key, _)| !known.contains(&key.as_str()))
         {
-            Some((key, _)) => Err(SettingError::new(
-                key,
-                "there is no such key here",
-                suggest(key, &known),
-            )),
+            Some((key, _)) => Err(SettingError::unknown(key, &known)),
             None => Ok(self.read),
         }
     }

@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
+use tiervm_devices::PRESET_KEYS;
 use tiervm_settings::{Value, suggest};
 
 use super::error::{Error, Origin, Source};
@@ -74,13 +75,14 @@ impl Draft {
         Ok(draft)
     }
 
-    /// Applies `KEY=VALUE` assignments. Kinds go first, so that the order of the rest is free.
+    /// Applies `KEY=VALUE` assignments. Kinds and presets go first, so that the order is free.
     pub fn with(mut self, assignments: &[impl AsRef<str>]) -> Result<Self, Error> {
         let parsed = assignments
             .iter()
             .map(|text| Assignment::parse(text.as_ref()));
         let mut assignments = parsed.collect::<Result<Vec<_>, _>>()?;
-        assignments.sort_by_key(|assignment| assignment.entry.key != "kind");
+        assignments
+            .sort_by_key(|Assignment { entry, .. }| (entry.key != "kind", entry.key != "preset"));
         for Assignment {
             path,
             entry,
@@ -92,10 +94,17 @@ impl Draft {
                 self.tiers.remove(self.tier_index(&entry.key, &entry)?);
                 continue;
             }
+            if let ["tier", name] = path[..]
+                && entry.key == "kind"
+                && !unsets
+            {
+                self.add_tier_if_new(name, &entry);
+            }
             for table in self.tables_at(&path, &entry)? {
-                match unsets {
-                    true => drop(table.unset(&entry.key)),
-                    false => assign(table, entry.clone()),
+                if !unsets {
+                    assign(table, entry.clone());
+                } else if table.unset(&entry.key).is_none() {
+                    table.unset_in_vain.push(entry.clone());
                 }
             }
         }
@@ -128,15 +137,18 @@ impl Draft {
             ["vm", name, table @ ("tracker" | "policy")] => {
                 vec![self.vm(name, entry)?.table(table)]
             }
-            ["tier", name] => vec![self.tier(name, entry)?],
+            ["tier", name] => {
+                let index = self.tier_index(name, entry)?;
+                vec![&mut self.tiers[index]]
+            }
             ["tier", ..] => return refuse("address a tier by its name: tier.NAME.KEY=VALUE"),
             _ => return refuse(&suggest(&path.join("."), &TABLES)),
         })
     }
 
     /// Giving a kind to a name that no tier has adds that tier, as the farthest.
-    fn tier(&mut self, name: &str, entry: &Entry) -> Result<&mut Table, Error> {
-        if entry.key == "kind" && self.tier_index(name, entry).is_err() {
+    fn add_tier_if_new(&mut self, name: &str, entry: &Entry) {
+        if self.tier_index(name, entry).is_err() {
             let mut tier = Table::named("tier");
             tier.origin = Some(entry.origin.clone());
             tier.set(Entry {
@@ -146,8 +158,6 @@ impl Draft {
             });
             self.tiers.push(tier);
         }
-        let index = self.tier_index(name, entry)?;
-        Ok(&mut self.tiers[index])
     }
 
     fn tier_index(&self, name: &str, entry: &Entry) -> Result<usize, Error> {
@@ -187,7 +197,7 @@ fn position(
     })
 }
 
-/// Sets a key. A new kind of tier or policy starts from that kind's defaults: the old one's
+/// Sets a key. A new kind of tier or policy, or a preset, starts from its own defaults: the old
 /// figures would make it a device or policy that nobody asked for.
 pub(super) fn assign(table: &mut Table, entry: Entry) {
     let changes_kind =
@@ -196,6 +206,12 @@ pub(super) fn assign(table: &mut Table, entry: Entry) {
         table
             .entries
             .retain(|old| ["name", "capacity"].contains(&old.key.as_str()));
+        table.unset_in_vain.clear();
+    }
+    if entry.key == "preset" {
+        table
+            .entries
+            .retain(|old| !PRESET_KEYS.contains(&old.key.as_str()));
     }
     table.set(entry);
 }

@@ -22,6 +22,8 @@ pub struct Table {
     pub name: String,
     pub origin: Option<Origin>,
     pub entries: Vec<Entry>,
+    /// Keys that `--set` returned to their defaults, though they had none other.
+    pub unset_in_vain: Vec<Entry>,
     /// A list of tables is several of one name.
     pub tables: Vec<Table>,
 }
@@ -125,13 +127,21 @@ impl Table {
     ) -> Result<(T, Vec<Key>), Error> {
         self.refuse_other_tables(&[])?;
         let mut keys = self.settings();
-        (read(&mut keys).and_then(|value| Ok((value, keys.finish()?))))
-            .map_err(|error| self.locate(path, error))
+        let (value, known) = (read(&mut keys).and_then(|value| Ok((value, keys.finish()?))))
+            .map_err(|error| self.locate(path, error))?;
+        let names: Vec<&str> = known.iter().map(|key| key.name).collect();
+        match (self.unset_in_vain.iter()).find(|entry| !names.contains(&entry.key.as_str())) {
+            Some(Entry { key, .. }) => Err(self.locate(path, SettingError::unknown(key, &names))),
+            None => Ok((value, known)),
+        }
     }
 
     /// Points an error at its key, or else at the table.
     pub fn locate(&self, path: &str, error: SettingError) -> Error {
-        let origin = self.entry(&error.key).map(|entry| &entry.origin);
+        let mut written = self.entries.iter().chain(&self.unset_in_vain);
+        let origin = written
+            .find(|entry| entry.key == error.key)
+            .map(|entry| &entry.origin);
         let dot = if path.is_empty() { "" } else { "." };
         let problem = format!("{path}{dot}{}: {}", error.key, error.problem);
         Error::new(problem, error.remedy).at(origin.or(self.origin.as_ref()))

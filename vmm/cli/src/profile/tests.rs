@@ -332,3 +332,26 @@ fn no_damaged_profile_or_list_causes_a_panic() {
         "{accepted} accepted, {refused} refused"
     );
 }
+
+#[test]
+fn a_new_preset_replaces_the_files_figures_but_not_those_set_with_it() {
+    let changes = ["tier.far.write_latency=1us", "tier.far.preset=switch"];
+    let profile = resolve(EXAMPLE, &changes).unwrap();
+    let tier = &profile.to_json(&profile.vms[0])["tier"][0];
+    assert_eq!(
+        (&tier["read_latency"], &tier["write_latency"]),
+        (&"550ns".into(), &"1us".into())
+    );
+}
+
+#[test]
+fn only_a_key_that_exists_returns_to_its_default() {
+    assert!(resolve(EXAMPLE, &["policy.placement="]).is_ok());
+    for (assignment, cause) in [
+        ("dram.capacty=", "`capacity`"),
+        ("tier.other.kind=", "no tier named"),
+    ] {
+        let error = resolve(EXAMPLE, &[assignment]).err().unwrap().to_string();
+        assert!(error.contains(cause), "{error}");
+    }
+}
