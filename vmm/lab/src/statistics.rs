@@ -24,7 +24,7 @@ impl Estimate {
     }
 
     pub fn show(self, unit: &str) -> String {
-        let gap = if matches!(unit, "" | "%" | "×") {
+        let gap = if unit.is_empty() || unit.starts_with(['%', '×']) {
             ""
         } else {
             " "

@@ -224,7 +224,7 @@ impl Tune {
         let Some(&(choice, ref outcome)) = tuning.best() else {
             fleet.show(&rows)?;
             tell(
-                "no setting is safely within the target; record more or longer runs, or raise --promotion-target",
+                "no setting that moves pages is safely within the target; record more or longer runs, or raise --promotion-target",
             );
             return Ok(1);
         };

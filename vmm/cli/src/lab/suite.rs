@@ -6,15 +6,15 @@ use std::path::{Path, PathBuf, absolute};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use clap::Parser;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use tiervm_lab::report::write_suite;
-use tiervm_lab::suite::{Folder, Results, Runner, Setup, Shard, Suite};
+use tiervm_lab::suite::{Folder, Results, Runner, Shard, Suite};
 use tiervm_settings::{read_text, suggest};
 use tiervm_workloads::SUITES;
 
 use crate::failure::{Failure, Outcome};
 use crate::output::{columns, print, tell};
-use crate::profile::{DEFAULT_PROFILE, Draft, GuestKind};
 
 /// A run failed or is missing, or an expectation was missed.
 const MISSED: u8 = 1;
@@ -184,25 +184,23 @@ fn list() -> Outcome {
     print(&columns(&rows.map_err(Failure::host)?, 2))
 }
 
-fn resolve_profile(setup: &Setup) -> Result<String, String> {
-    let linux = setup.options.join("=").contains("--guest=linux");
-    let changes: Vec<_> = setup
-        .set
-        .iter()
-        .map(|(key, value)| format!("{key}={value}"))
-        .collect();
-    let draft = Draft::load(setup.profile.as_deref().unwrap_or(DEFAULT_PROFILE))
-        .and_then(|draft| draft.with(&changes));
-    let profile = draft.and_then(|draft| {
-        draft.resolve(if linux {
-            GuestKind::Linux
-        } else {
-            GuestKind::App
-        })
-    });
-    profile
-        .map(|profile| profile.to_toml())
-        .map_err(|error| error.to_string())
+fn resolve_profile(arguments: &[String]) -> Result<serde_json::Value, String> {
+    let words = ["tiervm", "run"]
+        .into_iter()
+        .chain(arguments.iter().map(String::as_str));
+    let call = crate::Call::try_parse_from(words).map_err(|usage| {
+        let text = usage.to_string();
+        let cause = text
+            .lines()
+            .next()
+            .unwrap_or_default()
+            .trim_start_matches("error: ");
+        format!("{cause}; see `tiervm run --help`")
+    })?;
+    let crate::Command::Run(args) = call.command else {
+        unreachable!("the words start with `run`");
+    };
+    crate::run::resolved_profile(*args).map_err(|failure| failure.message)
 }
 
 /// Writes the results, and says whether the suite passed. One shard cannot judge expectations.
@@ -242,6 +240,38 @@ mod tests {
             suite
                 .resolve(resolve_profile)
                 .unwrap_or_else(|problem| panic!("{name}: {problem}"));
+        }
+    }
+
+    fn commands(profile: &str, suite: &str) -> Result<String, String> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, profile).unwrap();
+        let text = suite.replace("FILE", &file.path().to_string_lossy());
+        let suite = Suite::parse("", &text)?.resolve(resolve_profile);
+        Ok(suite.map_err(|error| error.to_string())?.commands())
+    }
+
+    #[test]
+    fn a_baseline_gets_the_guest_of_its_cells_profile() {
+        let profile = "vm.memory = '9GiB'\ntime.clock = 'real'";
+        let suite = "workload = 'kv'\nbaseline = 'dram'\n[matrix]\nprofile = ['FILE']";
+        let calls = commands(profile, suite).unwrap();
+        let baseline = "dram --set=seed=1 --set=time.clock=real --set=vm.memory=9GiB";
+        assert!(calls.contains(baseline), "{calls}");
+        let error = commands(profile, &suite.replace("['FILE'", "['FILE', 'cxl'")).unwrap_err();
+        assert!(error.contains("differ in `time.clock`"), "{error}");
+    }
+
+    #[test]
+    fn a_call_that_cannot_run_is_refused() {
+        for (line, cause) in [
+            ("timeout = '0s'", "--timeout"),
+            ("timeout = 10", "--timeout"),
+            ("options = ['--bogus']", "--bogus"),
+            ("args = ['--cold', '100%']", "no key is left"),
+        ] {
+            let error = commands("", &format!("workload = 'kv'\n{line}")).unwrap_err();
+            assert!(error.contains(cause), "{error}");
         }
     }
 }

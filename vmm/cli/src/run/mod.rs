@@ -103,6 +103,12 @@ pub fn run(args: Args, wants_nesting: bool) -> Outcome {
     session::run(plan, configs)
 }
 
+/// Makes the checks that need no host, and gives the first VM's profile as a summary has it.
+pub fn resolved_profile(args: Args) -> Result<serde_json::Value, Failure> {
+    let Plan { profile, .. } = Plan::new(args)?;
+    Ok(profile.to_json(&profile.vms[0]))
+}
+
 impl Plan {
     fn new(args: Args) -> Result<Self, Failure> {
         args.refuse_misfits()?;

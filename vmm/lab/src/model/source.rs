@@ -1,6 +1,6 @@
 //! Finds timelines and reads them as traces.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::num::NonZero;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -8,6 +8,7 @@ use std::time::Duration;
 use std::{panic, thread};
 
 use serde::Deserialize;
+use serde::de::IgnoredAny;
 use serde_json::Value;
 use tiervm_policies::google::Parameters;
 use tiervm_settings::{Settings, parse_duration};
@@ -40,6 +41,8 @@ struct Line {
     age_histogram: Vec<u64>,
     promotion_histogram: Vec<u64>,
     scans: Option<u32>,
+    /// Only in tiervm's own timelines.
+    wall_seconds: Option<IgnoredAny>,
     #[serde(default)]
     tiers: BTreeMap<String, TierLine>,
 }
@@ -73,7 +76,7 @@ impl Source {
             if path.is_dir() {
                 walk(path, DEPTH_LIMIT, &mut sources)?
             } else {
-                sources.push(Self::File(path.clone()))
+                sources.push(path.clone())
             }
             if sources.len() == before {
                 return Err(Error::in_file(
@@ -82,7 +85,10 @@ impl Source {
                 ));
             }
         }
-        Ok(sources)
+        // A job that is named twice would count twice.
+        let mut seen = HashSet::new();
+        sources.retain(|path| seen.insert(path.canonicalize().unwrap_or(path.clone())));
+        Ok(sources.into_iter().map(Self::File).collect())
     }
 
     pub(super) fn read(&self) -> Result<Vec<Trace>, Error> {
@@ -102,6 +108,10 @@ impl Source {
         let mut readings = BTreeMap::new();
         record::read_timeline(path, |line: Line| match readings.get_mut(&line.vm) {
             Some(reading) => Reading::add(reading, &line),
+            None if summary.is_null() && line.wall_seconds.is_some() => Err(format!(
+                "this is a run's timeline, and its time.scale is in the run's other files; keep \
+                 it as {TIMELINE} beside its summary.json"
+            )),
             None => readings
                 .entry(line.vm.clone())
                 .or_insert(Reading::new(&summary, &line.vm)?)
@@ -115,13 +125,13 @@ impl Source {
     }
 }
 
-fn walk(folder: &Path, depth: usize, sources: &mut Vec<Source>) -> Result<(), Error> {
+fn walk(folder: &Path, depth: usize, sources: &mut Vec<PathBuf>) -> Result<(), Error> {
     for path in files::entries(folder)? {
         if path
             .extension()
             .is_some_and(|extension| extension == "jsonl")
         {
-            sources.push(Source::File(path));
+            sources.push(path);
         } else if depth > 0 && path.is_dir() {
             walk(&path, depth - 1, sources)?;
         }
@@ -336,5 +346,18 @@ mod tests {
                 assert!(outcomes[0].coverage <= 1.0 && outcomes[0].promotion_rate_p98.is_finite());
             }
         }
+    }
+
+    #[test]
+    fn a_file_counts_once_and_a_timeline_needs_its_summary() {
+        let folder = tempfile::tempdir().unwrap();
+        let parted = source(
+            folder.path(),
+            &LINES.replace("\"vm\"", "\"wall_seconds\": 1, \"vm\""),
+        );
+        let error = load(&parted).err().unwrap().to_string();
+        assert!(error.contains("summary.json"), "{error}");
+        let twice = [folder.path().into(), folder.path().join("./jobs.jsonl")];
+        assert_eq!(Source::find(&twice).unwrap().len(), 1);
     }
 }

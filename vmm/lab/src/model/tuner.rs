@@ -70,9 +70,12 @@ pub struct Tuning {
 }
 
 impl Tuning {
-    /// The trial with the most far memory among those that are safe.
+    /// The trial with the most far memory among those that are safe. Moving nothing always is.
     pub fn best(&self) -> Option<&(Setting, Outcome)> {
-        let safe = self.trials.iter().filter(|(_, outcome)| outcome.is_safe());
+        let safe = self
+            .trials
+            .iter()
+            .filter(|(_, outcome)| outcome.is_safe() && outcome.far_bytes > 0);
         // Of equals, the most cautious.
         let rank = |(setting, outcome): &&(Setting, Outcome)| {
             (outcome.far_bytes, setting.percentile, setting.warmup)
@@ -227,7 +230,7 @@ mod tests {
     fn no_choice_is_made_when_none_is_safe() {
         let grid = Grid {
             percentiles: vec![0.0, 10.0],
-            warmups: vec![Duration::ZERO],
+            warmups: vec![Duration::ZERO, Duration::from_hours(48)],
         };
         assert!(
             tune(&[job(1, DAY)], Setting::default(), &grid, 9, 1)

@@ -14,11 +14,14 @@ use crate::statistics::{mean, round};
 /// The thresholds that are studied, in scan periods.
 const THRESHOLDS: [usize; 10] = [1, 2, 3, 4, 6, 8, 12, 16, 24, 32];
 
+const RECORDED: &str = "As recorded";
+const TUNED: &str = "Tuned";
+const HELD_OUT: &str = "Tuned, on the jobs that the tuner did not see";
+
 pub struct Fleet {
     /// For each threshold: its minutes, the cold share, and the share of that promoted a minute.
     coldness: Vec<[f64; 3]>,
     tuning: Tuning,
-    /// As recorded and as tuned, on the jobs that the tuner saw and then on those it did not.
     outcomes: Vec<(&'static str, Setting, Outcome)>,
 }
 
@@ -41,17 +44,13 @@ impl Fleet {
         let (grid, recorded) = (Grid::default(), Setting::default());
         let tuning = tune(&traces, recorded, &grid, grid.size() / 5, 1);
         let tuned = tuning.best().map(|(setting, _)| *setting);
-        let cases = [
-            ("As recorded", Some(recorded), &traces),
-            ("Tuned", tuned, &traces),
-            ("As recorded, on jobs held out", Some(recorded), &unseen),
-            ("Tuned, on jobs held out", tuned, &unseen),
-        ];
-        let cases = cases
-            .into_iter()
-            .filter(|(_, _, traces)| !traces.is_empty());
+        let held_out = tuned.filter(|_| !unseen.is_empty());
+        let held_out = held_out.map(|setting| (HELD_OUT, setting, setting.evaluate(&unseen)));
+        traces.extend(unseen);
+        let cases = [(RECORDED, Some(recorded)), (TUNED, tuned)].into_iter();
         let outcomes = cases
-            .filter_map(|(name, setting, traces)| Some((name, setting?, setting?.evaluate(traces))))
+            .filter_map(|(name, setting)| Some((name, setting?, setting?.evaluate(&traces))))
+            .chain(held_out)
             .collect();
         Ok(Self {
             coldness,
@@ -60,7 +59,7 @@ impl Fleet {
         })
     }
 
-    /// The figures that a `[[compare]]` may name as its column.
+    /// The figures that a `[[compare]]` may name as its column, after its prefix.
     pub fn figure(&self, name: &str) -> Option<f64> {
         let outcome = |case| {
             self.outcomes
@@ -68,14 +67,14 @@ impl Fleet {
                 .find(|(name, ..)| *name == case)
                 .map(|(.., outcome)| outcome)
         };
-        Some(match name.strip_prefix("fleet.")? {
+        Some(match name {
             "cold_share" => self.coldness.first()?[1],
             "cold_promoted" => self.coldness.first()?[2],
-            "coverage" => outcome("As recorded")?.coverage,
-            "tuned_coverage" => outcome("Tuned")?.coverage,
-            "tuning_gain" => outcome("Tuned")?.coverage / outcome("As recorded")?.coverage - 1.0,
-            "tuned_promotion_rate" => outcome("Tuned")?.promotion_rate_p98,
-            "replay_over_live" => outcome("As recorded")
+            "coverage" => outcome(RECORDED)?.coverage,
+            "tuned_coverage" => outcome(TUNED)?.coverage,
+            "tuning_gain" => outcome(TUNED)?.coverage / outcome(RECORDED)?.coverage - 1.0,
+            "tuned_promotion_rate" => outcome(TUNED)?.promotion_rate_p98,
+            "replay_over_live" => outcome(RECORDED)
                 .map(|outcome| outcome.far_bytes as f64 / outcome.recorded_far_bytes as f64)?,
             _ => return None,
         })
@@ -113,10 +112,7 @@ impl Fleet {
             "the tuner's trials",
             self.tuning.trials.iter().map(|(_, outcome)| dot(outcome)),
         );
-        let seen = self
-            .outcomes
-            .iter()
-            .filter(|(name, ..)| !name.contains("held out"));
+        let seen = self.outcomes.iter().filter(|(name, ..)| *name != HELD_OUT);
         let series: Vec<_> = [trials]
             .into_iter()
             .chain(seen.map(|(name, _, outcome)| Series::new(name.to_lowercase(), [dot(outcome)])))

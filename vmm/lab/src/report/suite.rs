@@ -11,7 +11,7 @@ use super::suite_charts::{charts, default_plots, display_unit, match_looks, with
 use crate::Error;
 use crate::record::{number, text};
 use crate::statistics::{Estimate, round};
-use crate::suite::{Results, Row, Verdict};
+use crate::suite::{Comparison, FLEET_PREFIX, Results, Row, Verdict};
 
 /// Further warnings and failures are counted, and left to the runs' folders and results.csv.
 const LISTED: usize = 8;
@@ -22,10 +22,17 @@ pub fn write_suite(results: &Results) -> Result<(PathBuf, Verdict), Error> {
     let (suite, verdict) = (results.suite(), results.verdict());
     let fleet = (suite.fleet && verdict.failed + verdict.missing == 0)
         .then(|| Fleet::study(&results.folder.path))
-        .transpose()?;
+        .transpose();
     let mut page = Page::new(&suite.title);
     page.paragraph(&suite.description);
     notices(&mut page, results, &verdict);
+    let fleet = fleet.unwrap_or_else(|error| {
+        page.notice(
+            Tone::Warning,
+            &format!("the runs cannot be studied as a fleet: {error}"),
+        );
+        None
+    });
     facts(&mut page, results);
 
     page.heading("Plots");
@@ -84,7 +91,7 @@ fn notices(page: &mut Page, results: &Results, verdict: &Verdict) {
     let failures = results
         .rows
         .iter()
-        .filter(|row| !row.succeeded() && row.status != "missing");
+        .filter(|row| !row.succeeded() && !row.is_missing());
     let failure = |row: &Row| {
         format!(
             "{} with {}: {}",
@@ -193,31 +200,11 @@ fn comparisons(page: &mut Page, results: &Results, fleet: Option<&Fleet>) {
         ),
     ];
     for (input, heading, explanation) in sections {
-        let mut rows = Vec::new();
-        for comparison in results
-            .suite()
-            .comparisons
-            .iter()
+        let comparisons = results.suite().comparisons.iter();
+        let rows: Vec<_> = comparisons
             .filter(|comparison| comparison.input == input)
-        {
-            let of_fleet = fleet.and_then(|fleet| fleet.figure(&comparison.column));
-            let own = of_fleet
-                .map(|mean| Estimate { mean, margin: None })
-                .or_else(|| results.measure(comparison));
-            let (reference, unit) = number_and_unit(&comparison.reference);
-            let own =
-                own.map(|own| own.scaled(comparison.scale * if unit == "%" { 100.0 } else { 1.0 }));
-            let difference = own
-                .zip(reference)
-                .map(|(own, reference)| own.mean / reference - 1.0)
-                .filter(|share| share.is_finite());
-            rows.push(vec![
-                comparison.what.clone(),
-                comparison.reference.clone(),
-                own.map_or("no figure".into(), |own| own.show(unit)),
-                difference.map_or("–".into(), |share| format!("{:+.0}%", share * 100.0)),
-            ]);
-        }
+            .map(|comparison| compare(comparison, results, fleet))
+            .collect();
         if !rows.is_empty() {
             page.heading(heading);
             page.paragraph(explanation);
@@ -228,6 +215,45 @@ fn comparisons(page: &mut Page, results: &Results, fleet: Option<&Fleet>) {
             ));
         }
     }
+}
+
+/// One row of a table of comparisons.
+fn compare(comparison: &Comparison, results: &Results, fleet: Option<&Fleet>) -> Vec<String> {
+    let (suite, column) = (results.suite(), &comparison.column);
+    let (samples, wanted) = match column.strip_prefix(FLEET_PREFIX) {
+        Some(name) => (
+            Vec::from_iter(fleet.and_then(|fleet| fleet.figure(name))),
+            1,
+        ),
+        None => (results.measure(comparison), suite.repeat as usize),
+    };
+    let (reference, unit) = number_and_unit(&comparison.reference);
+    let factor = comparison.scale * if unit.starts_with('%') { 100.0 } else { 1.0 };
+    let own = Estimate::of(&samples).map(|own| own.scaled(factor));
+    let difference = own
+        .zip(reference)
+        .map(|(own, reference)| own.mean / reference - 1.0)
+        .filter(|share| share.is_finite());
+    let mut known = results.columns();
+    known.extend(suite.axes.iter().map(|axis| axis.name.as_str()));
+    let figure = match own {
+        Some(own) if samples.len() == wanted => own.show(unit),
+        Some(own) => format!(
+            "{}, in {} of {wanted} repeats",
+            own.show(unit),
+            samples.len()
+        ),
+        None if known.contains(&column.as_str()) || column.starts_with(FLEET_PREFIX) => {
+            "no figure".into()
+        }
+        None => format!("no column {column}; {}", suggest(column, &known)),
+    };
+    vec![
+        comparison.what.clone(),
+        comparison.reference.clone(),
+        figure,
+        difference.map_or("–".into(), |share| format!("{:+.0}%", share * 100.0)),
+    ]
 }
 
 /// The unit follows the last digit. A range or a bound has a unit, but is no single number.

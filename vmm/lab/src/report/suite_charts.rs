@@ -2,7 +2,7 @@
 
 use super::chart::{Chart, Series, Style};
 use super::scale::Scale;
-use crate::suite::{Cell, Plot, Results, Suite, quantity};
+use crate::suite::{Axis, Cell, Plot, Results, Suite, quantity};
 
 /// More series than this cannot be told apart, so the plot is split.
 const SERIES_A_CHART: usize = 8;
@@ -34,7 +34,7 @@ pub fn with_unit(column: &str) -> String {
 /// What a suite that asks for no plot gets: its main figures along its longest numeric axis.
 pub fn default_plots(suite: &Suite) -> Vec<Plot> {
     let axes = suite.axes.iter().filter(|axis| axis.labels.len() > 1);
-    let x = axes.max_by_key(|axis| (numbers(&axis.labels).is_some(), axis.labels.len()));
+    let x = axes.max_by_key(|axis| (numbers(axis).is_some(), axis.labels.len()));
     let x = x
         .or(suite.axes.first())
         .map(|axis| axis.name.clone())
@@ -59,24 +59,16 @@ pub fn default_plots(suite: &Suite) -> Vec<Plot> {
     columns.into_iter().map(plot).collect()
 }
 
-/// An axis's labels as numbers, if all of them are.
-fn numbers(labels: &[String]) -> Option<Vec<f64>> {
-    let percentages = labels.iter().filter(|label| label.ends_with('%')).count();
-    let comparable = labels.len() > 1 && [0, labels.len()].contains(&percentages);
-    labels
-        .iter()
-        .map(|label| quantity(label).filter(|_| comparable))
-        .collect()
+/// The places of a curve's points; any other axis gives bars.
+fn numbers(axis: &Axis) -> Option<Vec<f64>> {
+    axis.numbers().filter(|numbers| numbers.len() > 1)
 }
 
 pub fn charts(results: &Results, plot: &Plot) -> Vec<Chart> {
     let suite = results.suite();
-    let labels = suite
-        .axes
-        .iter()
-        .find(|axis| axis.name == plot.x)
-        .map_or(vec![String::new()], |axis| axis.labels.clone());
-    let numbers = numbers(&labels);
+    let axis = suite.axes.iter().find(|axis| axis.name == plot.x);
+    let labels = axis.map_or(vec![String::new()], |axis| axis.labels.clone());
+    let numbers = axis.and_then(numbers);
     let place = |index: usize| {
         numbers
             .as_ref()
@@ -91,7 +83,7 @@ pub fn charts(results: &Results, plot: &Plot) -> Vec<Chart> {
             .clone()
             .into_iter()
             .filter_map(|cell| suite.cells[cell].baseline)
-            .filter(|&cell| is_outside(suite, cell)),
+            .filter(|&cell| suite.is_outside(cell)),
     );
     shown.sort_unstable();
     shown.dedup();
@@ -99,7 +91,7 @@ pub fn charts(results: &Results, plot: &Plot) -> Vec<Chart> {
         let Some(estimate) = results.estimate(cell, &plot.y) else {
             continue;
         };
-        let outside = is_outside(suite, cell);
+        let outside = suite.is_outside(cell);
         if outside && ["slowdown", "relative", "difference"].contains(&plot.y.as_str()) {
             continue;
         }
@@ -163,11 +155,6 @@ pub fn match_looks(charts: &mut [Chart]) {
         let look = |series: &Series| names.iter().position(|name| *name == series.name);
         chart.looks = chart.series.iter().filter_map(look).collect();
     }
-}
-
-/// Whether the cell is a baseline profile that was added to the matrix.
-fn is_outside(suite: &Suite, cell: usize) -> bool {
-    cell >= suite.axes.iter().map(|axis| axis.labels.len()).product()
 }
 
 fn series_name(suite: &Suite, cell: &Cell, plot: &Plot, outside: bool) -> String {

@@ -1,7 +1,9 @@
-//! Bounds on a column, such as `slowdown < 5%`, and the numbers in labels.
+//! Bounds on a column, such as `slowdown < 5%`.
 
 use serde::{Deserialize, Serialize};
-use tiervm_settings::{parse_bandwidth, parse_duration, parse_percent, parse_size};
+use tiervm_settings::parse_duration;
+
+use super::quantity::quantity;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Condition {
@@ -71,25 +73,6 @@ fn units_a_second(column: &str) -> Option<f64> {
         "ns" => Some(1e9),
         _ => None,
     })
-}
-
-/// The number in a label: seconds, bytes, bytes a second, a fraction, or a count like `200k`.
-pub fn quantity(text: &str) -> Option<f64> {
-    let text = text.trim();
-    let scaled =
-        |suffix, factor: f64| Some(text.strip_suffix(suffix)?.trim().parse::<f64>().ok()? * factor);
-    (text.parse().ok())
-        .or_else(|| scaled('%', 0.01).map(|rough| parse_percent(text).unwrap_or(rough)))
-        .or_else(|| scaled('k', 1e3))
-        .or_else(|| scaled('M', 1e6))
-        .or_else(|| parse_duration(text).ok().map(|time| time.as_secs_f64()))
-        .or_else(|| {
-            parse_size(text)
-                .or_else(|_| parse_bandwidth(text))
-                .ok()
-                .map(|bytes| bytes as f64)
-        })
-        .filter(|number: &f64| number.is_finite())
 }
 
 #[cfg(test)]

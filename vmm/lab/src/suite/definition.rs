@@ -3,8 +3,11 @@
 use serde::{Deserialize, Serialize};
 
 use super::condition::Condition;
+use super::quantity::{quantities, quantity};
 use super::slurm::quote;
-use crate::Error;
+
+/// Starts the columns that describe all runs together.
+pub const FLEET_PREFIX: &str = "fleet.";
 
 /// Axis names, each with the label of one of its values. A filter may allow several for an axis.
 pub type Labels = Vec<(String, String)>;
@@ -35,6 +38,22 @@ pub struct Suite {
 pub struct Axis {
     pub name: String,
     pub labels: Vec<String>,
+}
+
+impl Axis {
+    /// Its labels as numbers, if all of them are.
+    pub fn numbers(&self) -> Option<Vec<f64>> {
+        quantities(&self.labels, is_profile_key(&self.name))
+    }
+}
+
+pub fn is_profile_key(key: &str) -> bool {
+    key.contains('.') && !key.starts_with('-')
+}
+
+/// The profile keys that a baseline profile inherits.
+pub fn describes_guest(key: &str) -> bool {
+    key.starts_with("vm.") || ["time.clock", "time.noise_cutoff"].contains(&key)
 }
 
 /// One combination of the matrix.
@@ -130,21 +149,6 @@ impl Run {
 }
 
 impl Suite {
-    /// Checks every cell's profile, so that no run starts before all are sound. `profile_text`
-    /// gives a profile with all its keys resolved.
-    pub fn resolve(
-        mut self,
-        profile_text: impl Fn(&Setup) -> Result<String, String>,
-    ) -> Result<Self, Error> {
-        for cell in &mut self.cells {
-            let profile = profile_text(&cell.setup).map_err(|problem| {
-                Error::Input(format!("in the cell with {}: {problem}", cell.describe()))
-            })?;
-            cell.profile_digest = format!("{:08x}", crc32fast::hash(profile.as_bytes()));
-        }
-        Ok(self)
-    }
-
     /// Each run as a line for the shell.
     pub fn commands(&self) -> String {
         let word = |word: &String| {
@@ -208,9 +212,24 @@ impl Suite {
             ]),
             None => arguments.push("--".into()),
         }
-        let program = setup.command.iter().chain(&setup.args);
-        arguments.extend(program.map(|word| word.replace("{seed}", &seed.to_string())));
-        arguments
+        let words = arguments.iter().chain(&setup.command).chain(&setup.args);
+        words
+            .map(|word| word.replace("{seed}", &seed.to_string()))
+            .collect()
+    }
+
+    /// The cell's label on an axis of numbers.
+    pub fn number_on_axis(&self, cell: usize, name: &str) -> Option<f64> {
+        let axis = self.axes.iter().find(|axis| axis.name == name)?;
+        let own = self.cells[cell].label(name)?;
+        let place = axis.labels.iter().position(|label| label == own)?;
+        // An axis may have one odd label, such as "no limit", beside its numbers.
+        (axis.numbers().map(|numbers| numbers[place])).or_else(|| quantity(own))
+    }
+
+    /// Whether the cell is a baseline that was added to the matrix.
+    pub fn is_outside(&self, cell: usize) -> bool {
+        cell >= self.axes.iter().map(|axis| axis.labels.len()).product()
     }
 
     pub fn is_baseline(&self, cell: usize) -> bool {

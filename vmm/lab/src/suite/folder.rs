@@ -7,7 +7,7 @@ use serde_json::Value;
 
 use super::definition::{Run, Suite};
 use super::parse::FORMAT;
-use super::results::Row;
+use super::results::{Row, TABLE};
 use crate::record::SUMMARY;
 use crate::{Error, files};
 
@@ -35,7 +35,7 @@ impl Folder {
         };
         match Self::open(path)? {
             Some(earlier) => folder.accept(&earlier)?,
-            None if [SUMMARY, "results.csv", "report.html"]
+            None if [SUMMARY, TABLE, "report.html", "report.md", "plots"]
                 .iter()
                 .any(|name| path.join(name).exists()) =>
             {

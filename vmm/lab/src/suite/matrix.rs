@@ -2,12 +2,12 @@
 
 use std::collections::HashMap;
 
-use tiervm_settings::{parse_duration, suggest};
+use tiervm_settings::suggest;
 use toml::Value;
 
-use super::condition::quantity;
-use super::definition::{Axis, Cell, Labels, Setup};
+use super::definition::{Axis, Cell, Labels, Setup, describes_guest, is_profile_key};
 use super::fields::{Result, flatten, scalar, words};
+use super::quantity::quantities;
 use super::results::FIXED_COLUMNS;
 
 const CELL_LIMIT: usize = 10_000;
@@ -83,7 +83,7 @@ impl Matrix {
             .collect::<Result<Vec<_>>>()?;
         match baseline {
             None => {}
-            Some(Value::Table(table)) => {
+            Some(Value::Table(table)) if !table.is_empty() => {
                 let chosen = self.filter("baseline", flatten(&table))?;
                 let places: HashMap<Labels, usize> = cells
                     .iter()
@@ -149,8 +149,8 @@ impl Matrix {
             };
             let typed = label(&value);
             let same = |label: &&String| {
-                label.eq_ignore_ascii_case(&typed)
-                    || quantity(label).is_some_and(|number| quantity(&typed) == Some(number))
+                let both = quantities(&[label.to_string(), typed.clone()], is_profile_key(&name));
+                label.eq_ignore_ascii_case(&typed) || both.is_some_and(|both| both[0] == both[1])
             };
             match axis
                 .labels
@@ -174,7 +174,29 @@ impl Matrix {
         keys.any(|key| describes_guest(key) || !(key == "profile" || is_profile_key(key)))
     }
 
+    /// Were two axes to set one key, the first's label would be false.
+    fn refuse_rivals(&self, picks: &[(usize, usize)]) -> Result<()> {
+        let mut setters = HashMap::new();
+        for &(axis, pick) in picks {
+            for (key, _) in &self.changes[axis][pick] {
+                let target = match key.as_str() {
+                    "args" | "options" => continue,
+                    "workload" => "command",
+                    other => other,
+                };
+                if let Some(other) = setters.insert(target, axis).filter(|&other| other != axis) {
+                    let [first, second] = [other, axis].map(|axis| &self.axes[axis].name);
+                    return Err(format!(
+                        "the axes `{first}` and `{second}` both set `{key}`; leave it to one of them"
+                    ));
+                }
+            }
+        }
+        Ok(())
+    }
+
     fn cell(&self, picks: &[(usize, usize)]) -> Result<Cell> {
+        self.refuse_rivals(picks)?;
         let (mut setup, mut variables) = (Setup::default(), Vec::new());
         let picked = picks
             .iter()
@@ -246,22 +268,13 @@ impl Matrix {
     }
 }
 
-/// A program's options keep their letter case; every other key is read in lower case.
+/// A program's options keep their spelling; every other key is read as a profile's is.
 pub fn normal(key: &str) -> String {
-    if key.starts_with('-') {
-        key.into()
-    } else {
-        key.to_lowercase()
+    match key.rsplit_once('.') {
+        _ if key.starts_with('-') => key.into(),
+        Some((table, key)) => format!("{table}.{}", key.replace('-', "_")).to_lowercase(),
+        None => key.to_lowercase(),
     }
-}
-
-fn is_profile_key(key: &str) -> bool {
-    key.contains('.') && !key.starts_with('-')
-}
-
-/// The profile keys that a baseline profile inherits.
-fn describes_guest(key: &str) -> bool {
-    key.starts_with("vm.") || ["time.clock", "time.noise_cutoff"].contains(&key)
 }
 
 fn label(value: &Value) -> String {
@@ -307,10 +320,7 @@ fn apply(
             (setup.workload, setup.command) = (Some(text()?.trim().to_lowercase()), Vec::new())
         }
         "command" => (setup.workload, setup.command) = (None, list()?),
-        "timeout" => {
-            parse_duration(&text()?).map_err(|error| format!("`timeout`: {error}"))?;
-            setup.timeout = Some(text()?);
-        }
+        "timeout" => setup.timeout = Some(text()?),
         "metric" => setup.metric = text()?,
         "args" => setup.args.extend(list()?),
         "options" => setup.options.extend(list()?),
@@ -326,7 +336,10 @@ fn apply(
                 scalar(value).unwrap_or_else(|| value.to_string()),
             ));
         }
-        _ => variables.push((key.into(), text()?)),
+        _ => {
+            variables.retain(|(earlier, _)| earlier != key);
+            variables.push((key.into(), text()?));
+        }
     }
     Ok(())
 }

@@ -3,7 +3,9 @@
 use toml::{Table, Value};
 
 use super::condition::Condition;
-use super::definition::{Against, Comparison, Expectation, Labels, Plot, Suite, Take};
+use super::definition::{
+    Against, Comparison, Expectation, FLEET_PREFIX, Labels, Plot, Suite, Take,
+};
 use super::fields::{Fields, Result};
 use super::matrix::{Matrix, normal};
 use super::results::AGAINST_BASELINE;
@@ -11,23 +13,20 @@ use super::results::AGAINST_BASELINE;
 pub const FORMAT: u32 = 1;
 const RUN_LIMIT: usize = 100_000;
 
-const KEYS: &[&str] = &[
+/// The keys that every cell starts from, and those of the suite as a whole.
+const CELL_KEYS: &[&str] = &[
+    "profile", "workload", "command", "args", "options", "timeout", "metric",
+];
+const SUITE_KEYS: &[&str] = &[
     "format",
     "title",
     "description",
-    "profile",
-    "workload",
-    "command",
-    "args",
-    "options",
-    "timeout",
     "repeat",
     "seed",
     "parallel",
     "set",
     "matrix",
     "baseline",
-    "metric",
     "better",
     "expect",
     "plot",
@@ -55,7 +54,7 @@ impl Suite {
         let table: Table = text
             .parse()
             .map_err(|error: toml::de::Error| error.to_string().trim_end().to_owned())?;
-        let mut fields = Fields::new("", table, KEYS)?;
+        let mut fields = Fields::new("", table, &[CELL_KEYS, SUITE_KEYS].concat())?;
         if fields
             .count("format", 1..=u32::MAX)?
             .is_some_and(|format| format > FORMAT)
@@ -103,27 +102,36 @@ impl Suite {
             cells,
             axes: matrix.axes,
         };
-        let expected = suite
+        suite.refuse_idle_keys()?;
+        Ok(suite)
+    }
+
+    fn refuse_idle_keys(&self) -> Result<()> {
+        let expected = self
             .expectations
             .iter()
-            .map(|expectation| &expectation.condition.column);
-        let mut columns = expected.chain(suite.plots.iter().map(|plot| &plot.y));
-        if suite.cells[0].baseline.is_none()
-            && columns.any(|column| AGAINST_BASELINE.contains(&column.as_str()))
+            .map(|expected| &expected.condition.column);
+        let compared = || self.comparisons.iter().map(|compared| &compared.column);
+        let mut columns = expected
+            .chain(compared())
+            .chain(self.plots.iter().map(|plot| &plot.y));
+        if self.cells[0].baseline.is_none()
+            && (self.higher_is_better.is_some()
+                || columns.any(|column| AGAINST_BASELINE.contains(&column.as_str())))
         {
-            return Err("`slowdown`, `relative` and `difference` need a baseline; add `baseline = \"dram\"`".into());
+            return Err("`slowdown`, `relative`, `difference` and `better` need a baseline; add `baseline = \"dram\"`".into());
         }
-        Ok(suite)
+        match compared().find(|column| column.starts_with(FLEET_PREFIX)) {
+            Some(column) if !self.fleet => Err(format!("`{column}` needs `fleet = true`; add it")),
+            _ => Ok(()),
+        }
     }
 }
 
 fn matrix(fields: &mut Fields) -> Result<Matrix> {
-    let keys = [
-        "profile", "workload", "command", "args", "options", "timeout", "metric",
-    ];
-    let mut common: Vec<_> = keys
-        .into_iter()
-        .filter_map(|key| Some((key.to_owned(), fields.take(key)?)))
+    let mut common: Vec<_> = CELL_KEYS
+        .iter()
+        .filter_map(|&key| Some((key.to_owned(), fields.take(key)?)))
         .collect();
     if common
         .iter()
@@ -183,6 +191,16 @@ fn plot(mut fields: Fields, matrix: &Matrix) -> Result<Plot> {
 }
 
 fn comparison(mut fields: Fields, matrix: &Matrix) -> Result<Comparison> {
+    let column = fields.required("column")?;
+    if column.starts_with(FLEET_PREFIX)
+        && let Some(key) = ["where", "when", "take", "over", "minus"]
+            .into_iter()
+            .find(|key| fields.take(key).is_some())
+    {
+        return Err(format!(
+            "`{column}` is one figure for all runs; remove `compare.{key}`"
+        ));
+    }
     let against = match (
         filter(&mut fields, "over", matrix)?,
         filter(&mut fields, "minus", matrix)?,
@@ -196,7 +214,7 @@ fn comparison(mut fields: Fields, matrix: &Matrix) -> Result<Comparison> {
         what: fields.required("what")?,
         reference: fields.required("reference")?,
         input: fields.flag("input")?,
-        column: fields.required("column")?,
+        column,
         filter: filter(&mut fields, "where", matrix)?.unwrap_or_default(),
         condition: fields
             .text("when")?
@@ -315,7 +333,17 @@ y = "slowdown"
                 "baseline = { size = \"3G\" }",
                 "use one of 1G, 2G",
             ),
-            ("seed = 10", "timeout = 10", "`timeout`"),
+            ("baseline = \"dram\"", "baseline = {}", "`baseline` must"),
+            (
+                "size = [",
+                "case = [{ name = \"a\", tier.far.read-latency = \"1us\" }]\nsize = [",
+                "both set `tier.far.read_latency`",
+            ),
+            (
+                "[[plot]]",
+                "[[compare]]\nwhat = 'a'\nreference = '1'\ncolumn = 'fleet.coverage'\n[[plot]]",
+                "`fleet = true`",
+            ),
             ("seed = 10", "workload = \"kv\"", "keep one"),
             ("seed = 10", "seed = ", "line 6"),
         ] {

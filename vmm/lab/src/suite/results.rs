@@ -16,6 +16,9 @@ pub const AGAINST_BASELINE: [&str; 3] = ["slowdown", "relative", "difference"];
 /// Parts of a VM's summary that make no columns of their own.
 const LEFT_OUT: [&str; 4] = ["metrics", "last_scan", "at_warm_up", "profile"];
 
+pub(super) const TABLE: &str = "results.csv";
+const MISSING: &str = "missing";
+
 pub struct Row {
     pub run: Run,
     /// A summary's status, or "missing" for a run that has not ended.
@@ -36,7 +39,7 @@ impl Row {
             context: Value::Null,
         };
         let summary = match ending {
-            None => return row("missing", String::new()),
+            None => return row(MISSING, String::new()),
             Some(Ending::Failure(cause)) => return row("failed", cause),
             Some(Ending::Summary(summary)) => summary,
         };
@@ -55,13 +58,17 @@ impl Row {
             entries(vm)
                 .filter(|(key, _)| !LEFT_OUT.contains(&key.as_str()))
                 .for_each(|(key, value)| flatten(key, value, &mut own));
+            let is_axis = |name: &str| suite.axes.iter().any(|axis| axis.name == name);
+            for (name, _) in own.iter_mut().filter(|(name, _)| is_axis(name)) {
+                name.insert_str(0, "summary.");
+            }
             let taken = |name: &str| {
                 FIXED_COLUMNS
                     .iter()
                     .chain(&AGAINST_BASELINE)
                     .chain(&["wall_seconds"])
                     .any(|fixed| *fixed == name)
-                    || suite.axes.iter().any(|axis| axis.name == name)
+                    || is_axis(name)
                     || own.iter().any(|(column, _)| column == name)
             };
             let metrics = entries(&vm["metrics"]).filter_map(|(name, value)| {
@@ -101,6 +108,10 @@ impl Row {
 
     pub fn succeeded(&self) -> bool {
         self.status == "ok"
+    }
+
+    pub fn is_missing(&self) -> bool {
+        self.status == MISSING
     }
 
     pub fn outcome(&self) -> String {
@@ -205,8 +216,24 @@ impl<'a> Results<'a> {
         names.filter(|name| seen.insert(*name)).collect()
     }
 
+    /// The runs that have ended by the results.csv on disk, and whose folders have gone since.
+    pub(crate) fn cleared_away(&self) -> Option<Vec<String>> {
+        let mut table = csv::Reader::from_path(self.folder.path.join(TABLE)).ok()?;
+        let head = table.headers().ok()?.clone();
+        let place = |name| head.iter().position(|column| column == name);
+        let (run, status) = (place("run")?, place("status")?);
+        let missing = self.rows.iter().filter(|row| row.is_missing());
+        let missing: HashSet<String> = missing.map(|row| row.run.name()).collect();
+        let ended = table
+            .records()
+            .flatten()
+            .filter(|row| &row[status] != MISSING);
+        let names = ended.map(|row| row[run].to_owned());
+        Some(names.filter(|name| missing.contains(name)).collect())
+    }
+
     pub(crate) fn write_csv(&self) -> Result<(), Error> {
-        let path = self.folder.path.join("results.csv");
+        let path = self.folder.path.join(TABLE);
         files::write(
             &path,
             self.csv().map_err(|error| Error::in_file(&path, error))?,

@@ -10,7 +10,7 @@ use std::{fs, panic, thread};
 use indicatif::{HumanDuration, ProgressBar, ProgressStyle};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
-use super::definition::Run;
+use super::definition::{Run, Suite};
 use super::folder::Folder;
 use super::results::Row;
 use crate::Error;
@@ -25,6 +25,21 @@ pub struct Shard {
 
 impl Shard {
     pub(super) const WHOLE: Self = Self { index: 1, count: 1 };
+
+    /// A run goes with its baseline's, so that both have one host, unless that leaves shards idle.
+    fn runs_of(self, suite: &Suite) -> impl Iterator<Item = Run> {
+        let cells = suite.cells.len();
+        let baselines: Vec<usize> = (0..cells).filter(|&cell| suite.is_baseline(cell)).collect();
+        let keeps_pairs = baselines.len() * suite.repeat as usize >= self.count;
+        suite.runs().filter(move |run| {
+            let group = suite.cells[run.cell].baseline.filter(|_| keeps_pairs);
+            let (place, places) = match group.map(|group| baselines.binary_search(&group)) {
+                Some(Ok(place)) => (place, baselines.len()),
+                _ => (run.cell, cells),
+            };
+            (run.repeat as usize * places + place) % self.count == self.index - 1
+        })
+    }
 }
 
 impl FromStr for Shard {
@@ -105,11 +120,7 @@ impl Runner<'_> {
     }
 
     fn runs(&self, shard: Shard) -> impl Iterator<Item = Run> {
-        self.folder
-            .suite
-            .runs()
-            .skip(shard.index - 1)
-            .step_by(shard.count)
+        shard.runs_of(&self.folder.suite)
     }
 
     pub(super) fn may_share_cores(&self) -> bool {
@@ -231,5 +242,15 @@ mod tests {
                 .to_string()
                 .contains("--share-cores")
         );
+    }
+
+    #[test]
+    fn a_run_shares_its_shard_with_its_baseline_if_all_shards_get_work() {
+        let suite = Suite::parse("", "workload = 'kv'\nbaseline = 'dram'\nrepeat = 2").unwrap();
+        let shard =
+            |index, count| Vec::from_iter(Shard { index, count }.runs_of(&suite).map(Run::name));
+        assert_eq!(shard(1, 2), ["cell001-1", "cell002-1"]);
+        assert_eq!(shard(2, 2), ["cell001-2", "cell002-2"]);
+        assert_eq!(shard(4, 4), ["cell002-2"]);
     }
 }

@@ -2,10 +2,9 @@
 
 use tiervm_settings::suggest;
 
-use super::condition::quantity;
 use super::definition::{Against, Comparison, Expectation, Labels, Take};
-use super::results::Results;
-use crate::statistics::{self, Estimate, round};
+use super::results::{AGAINST_BASELINE, Results, Row};
+use crate::statistics::{self, round};
 
 /// What decides a suite's exit status.
 pub struct Verdict {
@@ -24,22 +23,39 @@ impl Verdict {
 
 impl Results<'_> {
     pub fn verdict(&self) -> Verdict {
-        let missing = self
-            .rows
-            .iter()
-            .filter(|row| row.status == "missing")
-            .count();
+        let missing = self.rows.iter().filter(|row| row.is_missing()).count();
+        let checks = (self.suite().expectations.iter()).map(|expectation| self.check(expectation));
         Verdict {
             runs: self.rows.len(),
             failed: self.rows.iter().filter(|row| !row.succeeded()).count() - missing,
             missing,
-            expectations: self
-                .suite()
-                .expectations
-                .iter()
-                .map(|expectation| self.check(expectation))
-                .collect(),
+            expectations: checks.chain(self.unreported_metric()).collect(),
         }
+    }
+
+    /// A baseline says nothing if the runs lack the figure that is to be set against it.
+    fn unreported_metric(&self) -> Option<(bool, String)> {
+        let good = self.rows.iter().filter(|row| row.succeeded());
+        let (row, cell) = good
+            .map(|row| (row, &self.suite().cells[row.run.cell]))
+            .find(|(row, cell)| {
+                cell.baseline.is_some() && row.figure(&cell.setup.metric).is_none()
+            })?;
+        let (run, metric) = (row.run.name(), &cell.setup.metric);
+        let remedy = suggest(metric, &self.columns());
+        Some((
+            false,
+            format!("{run} has no `{metric}` to set against its baseline; {remedy}"),
+        ))
+    }
+
+    /// The cells that a filter is about. Yardsticks are not, unless they are all that it picks.
+    fn covered(&self, filter: &Labels, is_yardstick: impl Fn(usize) -> bool) -> Vec<usize> {
+        let mut cells = self.cells_matching(filter);
+        if !cells.iter().all(|&cell| is_yardstick(cell)) {
+            cells.retain(|&cell| !is_yardstick(cell));
+        }
+        cells
     }
 
     /// An expectation must hold for the mean of every cell that it covers.
@@ -55,11 +71,7 @@ impl Results<'_> {
                 ),
             );
         }
-        let mut cells = self.cells_matching(filter);
-        // A baseline is the yardstick, unless it is all that was asked about.
-        if cells.iter().any(|&cell| !suite.is_baseline(cell)) {
-            cells.retain(|&cell| !suite.is_baseline(cell));
-        }
+        let cells = self.covered(filter, |cell| suite.is_baseline(cell));
         let show = |mean: f64| {
             if text.ends_with('%') {
                 format!("{}%", round(mean * 100.0))
@@ -88,8 +100,8 @@ impl Results<'_> {
         }
     }
 
-    /// The suite's own figure for a comparison: worked out for each repeat, then averaged.
-    pub(crate) fn measure(&self, comparison: &Comparison) -> Option<Estimate> {
+    /// The suite's own figure for a comparison, from each repeat that has one.
+    pub(crate) fn measure(&self, comparison: &Comparison) -> Vec<f64> {
         let of_repeat = |repeat| {
             let own = self.take(comparison, &comparison.filter, repeat)?;
             let Some((against, changes)) = &comparison.against else {
@@ -106,31 +118,31 @@ impl Results<'_> {
                 own - other
             })
         };
-        let samples = (0..self.suite().repeat)
-            .filter_map(of_repeat)
-            .filter(|sample| sample.is_finite());
-        Estimate::of(&samples.collect::<Vec<_>>())
+        let samples = (0..self.suite().repeat).filter_map(of_repeat);
+        samples.filter(|sample| sample.is_finite()).collect()
     }
 
+    /// None if a run failed: it might have been the one that decides.
     fn take(&self, comparison: &Comparison, filter: &Labels, repeat: u32) -> Option<f64> {
-        let value = |cell: usize| {
-            let row = self.rows_of(cell).nth(repeat as usize)?;
+        let is_relative = AGAINST_BASELINE.contains(&comparison.column.as_str());
+        let is_yardstick =
+            |cell| self.suite().is_outside(cell) || is_relative && self.suite().is_baseline(cell);
+        let row_of = |cell| (self.rows_of(cell).nth(repeat as usize)).filter(|row| row.succeeded());
+        let rows: Vec<&Row> = self
+            .covered(filter, is_yardstick)
+            .into_iter()
+            .map(row_of)
+            .collect::<Option<_>>()?;
+        let value = |row: &Row| {
             let read = |column: &str| {
-                self.suite().cells[cell]
-                    .label(column)
-                    .and_then(quantity)
-                    .or_else(|| row.figure(column))
+                (self.suite().number_on_axis(row.run.cell, column)).or_else(|| row.figure(column))
             };
             if let Some(condition) = &comparison.condition {
                 read(&condition.column).filter(|&value| condition.holds(value))?;
             }
             read(&comparison.column)
         };
-        let values: Vec<f64> = self
-            .cells_matching(filter)
-            .into_iter()
-            .filter_map(value)
-            .collect();
+        let values: Vec<f64> = rows.into_iter().filter_map(value).collect();
         match comparison.take {
             Take::Mean => statistics::mean(&values),
             Take::Min => values.into_iter().reduce(f64::min),

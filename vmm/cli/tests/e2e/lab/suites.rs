@@ -104,6 +104,37 @@ fn the_report_sets_outcomes_and_inputs_beside_their_references() {
 
 #[test]
 #[ignore = "needs KVM"]
+fn a_comparison_leaves_out_baselines_and_owns_up_to_repeats_without_a_figure() {
+    let comparisons = r#"
+        [[compare]]
+        what = "Loss"
+        reference = "80% slower"
+        column = "slowdown"
+        take = "min"
+        [[compare]]
+        what = "Capacity"
+        reference = "2"
+        column = "n"
+        where = { n = 2 }
+        when = "score < 22""#;
+    let finished = suite(&format!("{SUITE}{comparisons}"), "").succeeds();
+    let report = read(finished.path("out/report.md"));
+    assert!(
+        report.contains("| 80% slower | 87.1 ± 48% slower |"),
+        "{report}"
+    );
+    assert!(report.contains("| 2 | 2, in 1 of 2 repeats |"), "{report}");
+
+    fs::remove_dir_all(finished.path("out/cell002-1")).unwrap();
+    let again = tiervm("report").arg(finished.path("out"));
+    again.finish().exited(2).said("cell002-1");
+    assert_whole(&finished);
+    let misspelt = suite(&SUITE.replace("\"score\"", "\"scor\""), "");
+    misspelt.finish().exited(1).said("`score`");
+}
+
+#[test]
+#[ignore = "needs KVM"]
 fn failed_cells_are_recorded_and_the_rest_go_on() {
     let text = r#"timeout = "20s"
         [matrix]
