@@ -5,7 +5,6 @@
 mod calendar;
 mod channel;
 
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -42,7 +41,6 @@ impl Model {
 pub struct Timing {
     model: Model,
     channels: [Mutex<Channel>; 2],
-    bytes_moved: [AtomicU64; 2],
 }
 
 impl Timing {
@@ -54,7 +52,6 @@ impl Timing {
                 channel(model.read, model.seed),
                 channel(model.write, !model.seed),
             ],
-            bytes_moved: Default::default(),
         }
     }
 
@@ -77,7 +74,11 @@ impl Timing {
         at: EmulatedInstant,
         bytes: u64,
     ) -> EmulatedInstant {
-        EmulatedInstant(self.carry(direction, bytes).lock().request(at.0, bytes))
+        EmulatedInstant(
+            self.channels[direction as usize]
+                .lock()
+                .request(at.0, bytes),
+        )
     }
 
     /// When `bytes`, offered from `at` on, have crossed the link. No latency is added.
@@ -87,17 +88,11 @@ impl Timing {
         at: EmulatedInstant,
         bytes: u64,
     ) -> EmulatedInstant {
-        EmulatedInstant(self.carry(direction, bytes).lock().transfer(at.0, bytes))
-    }
-
-    /// The bytes of every request and transfer so far.
-    pub fn bytes_moved(&self, direction: Direction) -> u64 {
-        self.bytes_moved[direction as usize].load(Ordering::Relaxed)
-    }
-
-    fn carry(&self, direction: Direction, bytes: u64) -> &Mutex<Channel> {
-        self.bytes_moved[direction as usize].fetch_add(bytes, Ordering::Relaxed);
-        &self.channels[direction as usize]
+        EmulatedInstant(
+            self.channels[direction as usize]
+                .lock()
+                .transfer(at.0, bytes),
+        )
     }
 }
 
@@ -183,7 +178,6 @@ mod tests {
                 .seconds()
         };
         assert_eq!([second(Read), second(Read), second(Write)], [1.0, 2.0, 1.0]);
-        assert_eq!(device.bytes_moved(Read), 2 * LINK);
         assert_eq!(read_at(&device, 0), 2_000_001_000);
     }
 }

@@ -106,8 +106,12 @@ impl Memory {
         let book = &mut self.book.lock();
         self.run_reclaim_cores(book, now)?;
         self.update_pressure(book, now);
+        let asked = book.policies_replaced;
         for action in book.ask(now, question) {
-            self.act(book, action)?;
+            // A demotion unlocks the books, and another policy may take over meanwhile.
+            if book.policies_replaced == asked {
+                self.act(book, action)?;
+            }
         }
         self.run_reclaim_cores(book, now)
     }
@@ -136,14 +140,23 @@ impl Memory {
         Ok(())
     }
 
-    /// One batch at a time is on the devices, as from one kernel thread.
+    /// One batch at a time is on the devices, as from one kernel thread. That thread takes on no
+    /// more than it can write in a scan period.
     fn demote_in_background(&self, book: &mut Locked, demotion: Demotion) -> Result<u64> {
         let mut done = 0;
-        let mut at = EmulatedInstant::START;
         while done < demotion.pages {
+            let now = self.clock.now();
+            if book.demoting_until > now + self.config.scan_period {
+                self.warn(
+                    "the policy demotes faster than the tiers can be written, so pages move later \
+                     than it asks; time.scale speeds up the policy and not the devices"
+                        .into(),
+                );
+                break;
+            }
             let pages = (demotion.pages - done).min(BATCH_PAGES);
             let moved = self.demote(book, &Demotion { pages, ..demotion })?;
-            at = self.issue(&moved, at.max(self.clock.now()), Duration::ZERO);
+            book.demoting_until = self.issue(&moved, book.demoting_until.max(now), Duration::ZERO);
             done += moved.pages;
             if moved.pages < pages {
                 break;
@@ -169,9 +182,12 @@ impl Memory {
     pub fn configure(&self, policy: Box<dyn Policy>) {
         let now = self.clock.now();
         let mut book = self.book.lock();
-        let replaced = std::mem::replace(&mut book.policy, policy);
+        let mut replaced = std::mem::replace(&mut book.policy, policy);
+        book.policies_replaced += 1;
         self.update_pressure(&mut book, now);
-        book.ask(now, |policy, status| policy.take_over(status));
+        book.ask(now, |policy, status| {
+            policy.take_over(replaced.as_mut(), status)
+        });
         book.policy_limit = None;
         drop((book, replaced));
         // After a halt there is no agent, and nothing to tick.

@@ -46,6 +46,7 @@ pub(crate) struct Book {
     pub pool: Arc<Pool>,
     pub table: Table,
     pub policy: Box<dyn Policy>,
+    pub policies_replaced: u64,
     pub status: Status,
     pub tiers: Vec<TierLedger>,
 
@@ -57,6 +58,8 @@ pub(crate) struct Book {
     /// Pages of the guest's in any place.
     pub held: u64,
     pub prepared: u64,
+    /// Pages that the guest has written to an exposed swap tier.
+    pub swapped: u64,
     /// Pages in a tier that the last scan found cold.
     pub far_cold: u64,
     /// File pages that are dropped now.
@@ -66,6 +69,8 @@ pub(crate) struct Book {
     pub evictions: u32,
     pub files_dropped: u64,
     pub file_stall: Duration,
+    /// When the devices finish what was demoted in the background.
+    pub demoting_until: EmulatedInstant,
     pub last_file_read: (HostThread, EmulatedInstant),
 
     pub windows: Windows,
@@ -84,6 +89,7 @@ impl Book {
         Self {
             table: Table::default(),
             policy,
+            policies_replaced: 0,
             status: Status {
                 tiers: vec![TierStatus::default(); pool.tiers().len()],
                 ..Status::default()
@@ -94,6 +100,7 @@ impl Book {
             frames: 0,
             held: 0,
             prepared: 0,
+            swapped: 0,
             far_cold: 0,
             dropped: 0,
             peak_dram: 0,
@@ -101,6 +108,7 @@ impl Book {
             evictions: 0,
             files_dropped: 0,
             file_stall: Duration::ZERO,
+            demoting_until: EmulatedInstant::START,
             last_file_read: Default::default(),
             windows: Windows::default(),
             victims: Victims::default(),
@@ -149,7 +157,7 @@ impl Book {
         }
         if let Some(place) = entry.state.place() {
             add(&mut self.held);
-            self.peak_held = self.peak_held.max(self.held);
+            self.peak_held = self.peak_held.max(self.held + self.swapped);
             match place {
                 Place::Dram => add(&mut self.kind_status(entry).dram_pages),
                 Place::Tier(tier) => {

@@ -42,7 +42,8 @@ pub trait Clock: Send + Sync {
     /// The thread goes on at `resume`; the time since the fault began was a memory stall.
     fn fault_ends(&self, thread: HostThread, began: EmulatedInstant, resume: EmulatedInstant);
 
-    /// Takes this much CPU time from the running threads, shared out among them.
+    /// Takes this much CPU time from the running threads, shared out among them. If none runs,
+    /// the one that ran last pays when it goes on.
     fn steal(&self, time: Duration);
 
     fn running_threads(&self) -> u32;

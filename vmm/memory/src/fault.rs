@@ -285,8 +285,12 @@ impl Memory {
                 issued += reclaim;
                 book.tier(tier).0.promotions += 1;
                 let arrives = self.read_page(book, tier, issued);
-                self.read_ahead(book, page, tier, stages.cluster_pages, issued);
-                arrives
+                if self.pool.compresses(tier) {
+                    self.read_ahead(book, page, tier, stages.cluster_pages, arrives)
+                } else {
+                    self.read_ahead(book, page, tier, stages.cluster_pages, issued);
+                    arrives
+                }
             }
         };
         let done = arrives.max(issued + stages.during_io) + stages.after_io;
@@ -297,14 +301,15 @@ impl Memory {
     }
 
     /// Reads the rest of the aligned cluster, into frames that are free beside the fault's own.
+    /// Returns when the thread is free again: it must decompress each page itself.
     fn read_ahead(
         &self,
         book: &mut Book,
         page: Page,
         tier: TierId,
         size: u32,
-        at: EmulatedInstant,
-    ) {
+        mut at: EmulatedInstant,
+    ) -> EmulatedInstant {
         let size = size.max(1);
         for neighbour in PageRange::new(Page(page.0 - page.0 % size), size).pages() {
             let entry = book.table.get(neighbour);
@@ -314,8 +319,12 @@ impl Memory {
                 book.reads.ahead.insert(neighbour, arrives);
                 book.tier(tier).0.promotions += 1;
                 book.update(neighbour, |entry| entry.state = State::ReadAhead(tier));
+                if self.pool.compresses(tier) {
+                    at = arrives;
+                }
             }
         }
+        at
     }
 
     pub(crate) fn read_page(

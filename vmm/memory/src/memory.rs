@@ -151,7 +151,11 @@ impl Memory {
         book.bindings.remove(range);
         for part in book.table.known_parts(range) {
             self.wait_until_settled(&mut book, part);
-            let used = |page: &Page| book.table.get(*page).state != State::Untouched;
+            // Only after a halt can a page still be busy, and its slot is then its mover's to free.
+            let used = |page: &Page| {
+                let entry = book.table.get(*page);
+                entry.state != State::Untouched && !entry.has(flag::BUSY)
+            };
             let pages: Vec<Page> = part.pages().filter(used).collect();
             if pages.is_empty() {
                 continue;

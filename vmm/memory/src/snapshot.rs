@@ -147,7 +147,7 @@ impl Memory {
             tracker: self.tracker.name(),
             dram_bytes: status.dram_pages() * PAGE_BYTES,
             peak_dram_bytes: book.peak_dram * PAGE_BYTES,
-            held_bytes: book.held * PAGE_BYTES,
+            held_bytes: (book.held + book.swapped) * PAGE_BYTES,
             peak_held_bytes: book.peak_held * PAGE_BYTES,
             host_ram_bytes: self.ram.host_bytes(),
             scans: last.count,

@@ -1,6 +1,8 @@
 //! `fastswap` (Amaro et al., EuroSys '20): Linux's swap, with reclaim moved to a fixed number of
 //! cores. When they fall behind by the whole slack, the application reclaims for itself again.
 
+use std::any::Any;
+
 use tiervm_settings::{SettingError, Settings};
 
 use crate::swap::{ReclaimThreads, Shortcuts, StaticScheduler, SwapInPath, SwapOutPath};
@@ -14,7 +16,7 @@ struct Fastswap {
 }
 
 impl Policy for Fastswap {
-    fn take_over(&mut self, status: &Status) {
+    fn take_over(&mut self, _replaced: &mut dyn Any, status: &Status) {
         self.threads.newly_worked(status);
     }
 

@@ -32,21 +32,32 @@ pub use policy::Policy;
 
 type Build = fn(&mut Settings, &Context) -> Result<Box<dyn Policy>, SettingError>;
 
-const POLICIES: &[(&str, Build)] = &[
-    ("none", none::build),
-    ("static", static_placement::build),
-    ("lru", lru::build),
-    ("google", google::build),
-    ("senpai", senpai::build),
-    ("linux", linux::build),
-    ("fastswap", fastswap::build),
-    ("hermit", hermit::build),
-    ("tpp", tpp::build),
-    ("hierarchy", hierarchy::build),
+type Uses = fn(&TierInfo) -> bool;
+
+const ANY_TIER: Uses = |_| true;
+const BYTE_TIERS: Uses = |tier| tier.byte_addressable;
+const PAGE_TIERS: Uses = |tier| !tier.byte_addressable;
+
+const POLICIES: &[(&str, Build, Uses)] = &[
+    ("none", none::build, |_| false),
+    ("static", static_placement::build, BYTE_TIERS),
+    ("lru", lru::build, ANY_TIER),
+    ("google", google::build, PAGE_TIERS),
+    ("senpai", senpai::build, PAGE_TIERS),
+    ("linux", linux::build, PAGE_TIERS),
+    ("fastswap", fastswap::build, PAGE_TIERS),
+    ("hermit", hermit::build, PAGE_TIERS),
+    ("tpp", tpp::build, BYTE_TIERS),
+    ("hierarchy", hierarchy::build, ANY_TIER),
 ];
 
 pub fn kinds() -> Vec<&'static str> {
-    POLICIES.iter().map(|(kind, _)| *kind).collect()
+    POLICIES.iter().map(|(kind, ..)| *kind).collect()
+}
+
+/// Whether this is a built-in policy that never puts a page on the tier.
+pub fn ignores(kind: &str, tier: &TierInfo) -> bool {
+    (POLICIES.iter()).any(|(name, _, uses)| *name == kind && !uses(tier))
 }
 
 /// Builds the policy of this kind from the keys of the profile's `[policy]` table.
@@ -55,7 +66,7 @@ pub fn build(
     keys: &mut Settings,
     context: &Context,
 ) -> Result<Box<dyn Policy>, SettingError> {
-    let Some((_, build)) = POLICIES.iter().find(|(name, _)| *name == kind) else {
+    let Some((_, build, _)) = POLICIES.iter().find(|(name, ..)| *name == kind) else {
         let remedy = format!("use one of {}", kinds().join(", "));
         let problem = format!("there is no policy {kind:?}");
         return Err(SettingError::new("kind", problem, remedy));

@@ -3,14 +3,16 @@
 //! A policy never touches a page and never reads a clock, so the same code runs live, in unit
 //! tests and over recorded histograms. The pager calls it with its books locked: answer quickly.
 
+use std::any::Any;
 use std::time::Duration;
 
 use crate::decision::{Action, Background, Place, Reclaim, SwapIn};
 use crate::observation::{Fault, Scan, Status};
 
-pub trait Policy: Send {
-    /// The policy replaces another in a running VM, whose counters are no longer at zero.
-    fn take_over(&mut self, _status: &Status) {}
+pub trait Policy: Any + Send {
+    /// The policy replaces another in a running VM, whose counters are no longer at zero. If
+    /// `replaced` is of its own type, it takes what that has learnt.
+    fn take_over(&mut self, _replaced: &mut dyn Any, _status: &Status) {}
 
     /// A scan has aged every page.
     fn on_scan(&mut self, _scan: &Scan, _status: &Status) -> Vec<Action> {
@@ -44,7 +46,7 @@ pub trait Policy: Send {
 
     /// A thread needs a frame and DRAM has none: what it must reclaim for itself.
     ///
-    /// When this is `None` or frees nothing, clean file pages are dropped; after that the VM with
+    /// When this is `None` or frees nothing, file pages are dropped at no cost; after that the VM with
     /// the lowest priority ends as out of memory.
     fn at_limit(&mut self, _status: &Status) -> Option<Reclaim> {
         None

@@ -20,7 +20,9 @@ struct Tpp {
     demotion: Reclaim,
     accesses_to_promote: u32,
     promotion_cost: Duration,
-    promotions_per_scan: u64,
+    promotions_per_scan: f64,
+    /// The part of a page left over, which matters under a low limit.
+    owed: f64,
 }
 
 impl Policy for Tpp {
@@ -37,10 +39,12 @@ impl Policy for Tpp {
     }
 
     fn on_scan(&mut self, _scan: &Scan, _status: &Status) -> Vec<Action> {
+        let allowed = self.owed + self.promotions_per_scan;
+        self.owed = allowed.fract();
         let promote = |from| Action::Promote {
             from,
             min_accesses: self.accesses_to_promote,
-            pages: self.promotions_per_scan,
+            pages: whole(allowed),
             cost_per_page: self.promotion_cost,
         };
         self.tiers.iter().map(promote).collect()
@@ -95,9 +99,10 @@ pub fn build(keys: &mut Settings, context: &Context) -> Result<Box<dyn Policy>, 
             4000,
             "The guest's time for each promotion, apart from the copy",
         )?,
-        promotions_per_scan: limit.map_or(u64::MAX, |limit| {
-            whole(limit as f64 * written_period) / PAGE_BYTES
+        promotions_per_scan: limit.map_or(f64::MAX, |limit| {
+            limit as f64 * written_period / PAGE_BYTES as f64
         }),
+        owed: 0.0,
     }))
 }
 
@@ -141,5 +146,17 @@ mod tests {
                 ..
             }]
         ));
+    }
+
+    #[test]
+    fn a_limit_under_a_page_a_scan_adds_up() {
+        let mut tpp = policy("tpp", &["cxl"], &[("promotion_limit", "20B/s")]);
+        let pages = [(); 4].map(
+            |()| match tpp.on_scan(&Scan::default(), &with_free(0))[..] {
+                [Action::Promote { pages, .. }] => pages,
+                _ => unreachable!(),
+            },
+        );
+        assert_eq!(pages, [0, 1, 0, 1]);
     }
 }

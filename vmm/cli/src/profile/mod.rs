@@ -56,6 +56,8 @@ pub struct Profile {
     pub tiers: Vec<TierSpec>,
     /// One, unless a list of VMs was given.
     pub vms: Vec<VmProfile>,
+    /// What a reader of the results must know about these keys.
+    pub warnings: Vec<String>,
     /// The resolved keys that all VMs share.
     sections: Vec<Section>,
 }

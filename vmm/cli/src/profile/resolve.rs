@@ -58,6 +58,7 @@ impl Draft {
             storage,
             tiers: Vec::new(),
             vms: Vec::new(),
+            warnings: Vec::new(),
             sections: vec![
                 Section::new("", root_keys),
                 Section::new("time", time_keys),
@@ -83,6 +84,13 @@ impl Profile {
         for table in tables {
             let path = format!("tier.{}", tier_name(table));
             let (tier, keys) = table.read(&path, |keys| read_tier(keys, context, self.guest))?;
+            if tier.expose() == Expose::Swap {
+                self.warnings.push(format!(
+                    "tier {}'s pages, and the memory saved, are upper bounds: Linux tells a swap \
+                     device only of whole free clusters",
+                    tier.name()
+                ));
+            }
             self.tiers.push(tier);
             self.sections.push(Section::new("tier", keys));
         }
@@ -162,16 +170,27 @@ impl Profile {
             }
             self.sections.retain(|section| section.name != "storage");
         }
-        match self.hidden_tiers().first() {
-            Some(tier) if self.vms.iter().all(|vm| vm.policy_kind == "none") => {
-                let name = &tier.name;
-                let problem = format!("tier.{name} has no effect: policy `none` moves no page");
+        for tier in self.hidden_tiers() {
+            let (name, table) = (&tier.name, &draft.tiers[tier.id.index()]);
+            if (self.vms.iter()).all(|vm| tiervm_policies::ignores(vm.policy_kind, &tier)) {
+                let kind = self.vms[0].policy_kind;
+                let problem =
+                    format!("tier.{name} has no effect: policy `{kind}` moves no page there");
                 let remedy =
                     format!("choose another policy.kind, or remove the tier (--set tier.{name}=)");
-                Err(Error::new(problem, remedy).at(&draft.tiers[tier.id.index()].origin))
+                return Err(Error::new(problem, remedy).at(&table.origin));
             }
-            _ => Ok(()),
+            // Not refused: `ctl` can make these keys matter, by a reclaim or another policy.
+            if !tier.byte_addressable
+                && self.vms.iter().all(|vm| vm.policy_kind == "lru")
+                && (table.entries.iter()).any(|entry| entry.key.starts_with("write_"))
+            {
+                self.warnings.push(format!(
+                    "policy `lru` evicts at no cost, so tier {name}'s write figures delay nothing"
+                ));
+            }
         }
+        Ok(())
     }
 
     /// Refuses a key that was given, and leaves its default out of the resolved profile.

@@ -355,3 +355,19 @@ fn only_a_key_that_exists_returns_to_its_default() {
         assert!(error.contains(cause), "{error}");
     }
 }
+
+#[test]
+fn a_tier_that_the_policy_cannot_use_is_refused() {
+    let error = resolve(EXAMPLE, &["tier.disk.kind=ssd"])
+        .err()
+        .unwrap()
+        .to_string();
+    assert!(error.contains("tier.disk has no effect"), "{error}");
+    let paged = [
+        "tier.disk.kind=ssd",
+        "policy.kind=lru",
+        "tier.disk.write_latency=1ms",
+    ];
+    assert!(resolve(EXAMPLE, &paged[..2]).unwrap().warnings.is_empty());
+    assert!(resolve(EXAMPLE, &paged).unwrap().warnings[0].contains("delay nothing"));
+}

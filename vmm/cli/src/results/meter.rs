@@ -41,6 +41,7 @@ struct Span {
     working_set: f64,
     cold: f64,
     far_cold: f64,
+    policy_pressure: Option<f64>,
 }
 
 /// The figures of the measured span.
@@ -54,6 +55,8 @@ pub struct Measured {
     pub coverage: Option<f64>,
     pub promotion_rate: Option<f64>,
     pub pressure_share: Option<f64>,
+    /// As the policy reckons it, if it steers by one.
+    pub policy_pressure_share: Option<f64>,
     pub direct_reclaims: u64,
     pub tiers: Named<MeasuredTier>,
 }
@@ -110,6 +113,9 @@ impl Meter {
             span.working_set += working_set * seconds;
             span.cold += cold * seconds;
             span.far_cold += far_cold * seconds;
+            if let Some(pressure) = snapshot.policy["pressure"].as_f64() {
+                *span.policy_pressure.get_or_insert(0.0) += pressure * seconds;
+            }
         }
         let at_start = Snapshot::default();
         let before = self
@@ -191,6 +197,8 @@ impl Meter {
             coverage: ratio(span.far_cold, span.cold),
             promotion_rate: working_set.and_then(|bytes| self.promotion_rate(start, end, bytes)),
             pressure_share: pressure_share(start, end),
+            policy_pressure_share: (span.policy_pressure)
+                .and_then(|sum| ratio(sum, span.scanned_seconds)),
             direct_reclaims: end
                 .reclaim
                 .direct_reclaims

@@ -158,11 +158,19 @@ fn memory(vm: &VmSummary, keys: &VmProfile) -> Vec<Row> {
             ),
             target("promotion_target"),
         ),
-        and(
-            share("  pressure", mean.pressure_share, period.pressure_share),
-            target("pressure_target"),
-        ),
+        share("  pressure", mean.pressure_share, period.pressure_share),
     ]);
+    if keys.policy_kind == "hierarchy" {
+        let last = scan.and_then(|scan| scan.snapshot.policy["pressure"].as_f64());
+        rows.push(share(
+            "  pressure with slow loads",
+            mean.policy_pressure_share,
+            last,
+        ));
+    }
+    if let Some(pressure) = rows.last_mut() {
+        pressure.push(target("pressure_target"));
+    }
     rows
 }
 

@@ -61,8 +61,12 @@ pub(super) fn run(plan: Plan, configs: Vec<GuestConfig>) -> Outcome {
     let mut session = Session::new(plan, &configs, &sender)?;
 
     signals::forward(&sender).map_err(Failure::host)?;
-    if let Some(warning) = nested::timing_warning() {
-        session.warn(warning.into());
+    let of_host = nested::timing_warning().map(String::from);
+    for warning in of_host
+        .into_iter()
+        .chain(session.plan.profile.warnings.clone())
+    {
+        session.warn(warning);
     }
     session.listen(sender);
     if let Some(out) = &session.plan.args.out {

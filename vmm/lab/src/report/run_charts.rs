@@ -29,6 +29,7 @@ pub struct Scan {
     tiers: Value,
     usage: Value,
     reclaim: Value,
+    policy: Value,
     promotion_rate: Option<f64>,
     pressure_share: Option<f64>,
     age_histogram: AgeHistogram,
@@ -163,7 +164,9 @@ impl RunCharts<'_> {
     }
 
     fn pressure(&self) -> Chart {
-        let series = self.series("", |scan| Some(scan.pressure_share? * 100.0));
+        // A policy's target is for its own reckoning, which may count slow loads too.
+        let share = |scan: &Scan| number(&scan.policy, "pressure").or(scan.pressure_share);
+        let series = self.series("", |scan| Some(share(scan)? * 100.0));
         self.against_target(
             "Memory pressure",
             "% of time stalled",

@@ -208,9 +208,15 @@ impl Clock for VmClock {
     }
 
     fn steal(&self, time: Duration) {
-        let share = time / self.running_threads().max(1);
         let mut schedule = self.time.schedule.lock();
-        for lane in self.lanes(&mut schedule).filter(|lane| lane.is_running()) {
+        let (mut payers, waiting): (Vec<_>, Vec<_>) = self
+            .lanes(&mut schedule)
+            .partition(|lane| lane.is_running());
+        if payers.is_empty() {
+            payers.extend(waiting.into_iter().max_by_key(|lane| lane.time));
+        }
+        let share = time / u32::try_from(payers.len().max(1)).unwrap_or(u32::MAX);
+        for lane in payers {
             lane.delay(share, self.emulated);
             lane.hurry(tsc::now(), 1);
         }

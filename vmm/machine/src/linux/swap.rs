@@ -69,12 +69,13 @@ impl Storage for Swap {
     }
 
     fn read(&mut self, offset: u64, into: &mut [u8]) -> io::Result<Instant> {
-        let mut due = Instant::now();
+        let (arrived, now) = (Instant::now(), self.platform.clock.now());
+        let mut due = arrived;
         for (page, data) in (offset / PAGE_BYTES..).zip(into.as_chunks_mut().0) {
             match self.slots.get(&page) {
                 Some(&slot) => {
-                    let delay = self.platform.memory.swap_in(self.tier.id, slot, data);
-                    due = due.max(Instant::now() + delay.map_err(io::Error::other)?);
+                    let delay = self.platform.memory.swap_in(self.tier.id, slot, data, now);
+                    due = due.max(arrived + delay.map_err(io::Error::other)?);
                 }
                 None if page == 0 => *data = *self.header,
                 None => data.fill(0),
@@ -84,17 +85,18 @@ impl Storage for Swap {
     }
 
     fn write(&mut self, offset: u64, data: &[u8]) -> io::Result<Option<Instant>> {
-        let mut due = Instant::now();
+        let (arrived, now) = (Instant::now(), self.platform.clock.now());
+        let mut due = arrived;
         for (page, data) in (offset / PAGE_BYTES..).zip(data.as_chunks().0) {
             if page == 0 {
                 *self.header = *data;
                 continue;
             }
             self.free(page);
-            match self.platform.memory.swap_out(self.tier.id, data) {
+            match self.platform.memory.swap_out(self.tier.id, data, now) {
                 Ok((slot, delay)) => {
                     self.slots.insert(page, slot);
-                    due = due.max(Instant::now() + delay);
+                    due = due.max(arrived + delay);
                 }
                 // Other VMs have filled the tier. Linux keeps the page and tries again later.
                 Err(StoreError::Full) => return Ok(None),

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::rig::{Rig, Setup, lru, text};
+use crate::rig::{Rig, Setup, lru, pages, text};
 
 const DRAM: u32 = 2048;
 const PAGES: u32 = 2 * DRAM;
@@ -71,4 +71,37 @@ fn direct_reclaim_compresses_its_pages_one_after_another() {
     .start();
     let stall = rig.stall_of(|| rig.fill(0..PAGES, text));
     assert_eq!(stall, Duration::from_nanos(6500 + 15_000) * DRAM);
+}
+
+#[test]
+#[ignore = "needs userfaultfd"]
+fn pages_read_ahead_from_compressed_memory_cost_their_decompression() {
+    let rig = Setup {
+        policy: "hermit",
+        ..lru(DRAM.into(), &[("compressed", "1GiB")])
+    }
+    .start();
+    rig.fill(0..PAGES, text);
+    let before = rig.memory.snapshot().tiers.remove(0);
+    rig.check(0..PAGES, text);
+    let after = rig.memory.snapshot().tiers.remove(0);
+    let pages = (after.promotions - before.promotions) as f64;
+    let each = (after.injected_seconds - before.injected_seconds) / pages;
+    assert!(each > 6.4e-6, "{each}");
+}
+
+#[test]
+#[ignore = "needs userfaultfd"]
+fn background_demotion_keeps_to_what_the_tier_can_write_in_a_period() {
+    // A second has room for 66,667 compressions of 15 µs.
+    let rig = Setup {
+        limit: 1 << 17,
+        ..lru(1 << 17, &[("compressed", "1GiB")])
+    }
+    .start();
+    (0..70_000).for_each(|page| rig.write(page, &[1]));
+    let moved = pages(rig.memory.reclaim(u64::MAX));
+    assert!((66_667..66_667 + 128).contains(&moved), "{moved}");
+    rig.scan();
+    assert!(pages(rig.memory.reclaim(u64::MAX)) > 3000);
 }

@@ -85,6 +85,14 @@ impl Agent {
         }
     }
 
+    /// Takes over another agent's past periods, if they were judged by the same target.
+    pub(super) fn inherit(&mut self, other: &Self) {
+        if self.parameters.promotion_target == other.parameters.promotion_target {
+            (self.pool, self.periods, self.last_best) =
+                (other.pool, other.periods, other.last_best);
+        }
+    }
+
     /// Takes in one period and returns the threshold for the next: pages of that age or older go
     /// to far memory. None while warming up, and when no age is old enough.
     ///

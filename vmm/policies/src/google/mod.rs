@@ -5,6 +5,7 @@
 
 mod agent;
 
+use std::any::Any;
 use std::mem;
 use std::time::Duration;
 
@@ -73,9 +74,16 @@ impl Google {
 }
 
 impl Policy for Google {
-    fn take_over(&mut self, status: &Status) {
+    fn take_over(&mut self, replaced: &mut dyn Any, status: &Status) {
         self.newly_promoted(status);
         self.agent.job_age = (status.now - EmulatedInstant::START).mul_f64(self.time_scale);
+        if let Some(replaced) = replaced.downcast_mut::<Self>() {
+            self.agent.inherit(&replaced.agent);
+            self.period = mem::take(&mut replaced.period);
+            self.threshold = replaced.threshold;
+            self.working_set_pages = replaced.working_set_pages;
+            self.promoted_so_far = replaced.promoted_so_far;
+        }
     }
 
     fn on_scan(&mut self, scan: &Scan, status: &Status) -> Vec<Action> {
@@ -213,12 +221,26 @@ mod tests {
         let mut google = policy("google", &["compressed"], &[]);
         let mut status = status(3600.0);
         status.tiers[0].promotions = 5000;
-        google.take_over(&status);
+        google.take_over(&mut (), &status);
         assert_eq!(
             demotions(&google.on_scan(&scan(120, 1000, &[]), &status)).len(),
             1
         );
         assert_eq!(google.state()["promotion_rate"], 0.0);
+    }
+
+    #[test]
+    fn a_new_percentile_is_taken_of_the_old_periods_and_a_new_target_starts_afresh() {
+        for (key, value, expected) in [("percentile", "100", 10), ("promotion_target", "1%", 1)] {
+            let mut replaced = policy("google", &["compressed"], &[]);
+            replaced.on_scan(&scan(120, 1000, &[(9, 500)]), &status(0.0));
+            let mut google = policy("google", &["compressed"], &[(key, value)]);
+            google.take_over(replaced.as_mut(), &status(3600.0));
+            assert_eq!(
+                threshold(&mut *google, &scan(120, 1000, &[])),
+                Some(expected)
+            );
+        }
     }
 
     #[test]

@@ -6,6 +6,8 @@
 mod feedback;
 mod scheduler;
 
+use std::any::Any;
+
 use serde_json::json;
 use tiervm_settings::{SettingError, Settings};
 
@@ -35,8 +37,14 @@ struct Hermit {
 }
 
 impl Policy for Hermit {
-    fn take_over(&mut self, status: &Status) {
+    fn take_over(&mut self, replaced: &mut dyn Any, status: &Status) {
         self.threads.newly_worked(status);
+        let replaced = replaced.downcast_mut::<Self>().map(|it| &it.scheduler);
+        if let (Scheduler::Adaptive(own), Some(Scheduler::Adaptive(replaced))) =
+            (&mut self.scheduler, replaced)
+        {
+            own.inherit(replaced);
+        }
     }
 
     fn on_scan(&mut self, scan: &Scan, status: &Status) -> Vec<Action> {

@@ -79,6 +79,11 @@ impl AdaptiveScheduler {
         })
     }
 
+    pub fn inherit(&mut self, other: &Self) {
+        (self.peak_charge_rate, self.swap_intensity) =
+            (other.peak_charge_rate, other.swap_intensity);
+    }
+
     pub fn note_refault(&mut self, distance: u64) {
         self.turnaround.sum += distance;
         self.turnaround.refaults += 1;

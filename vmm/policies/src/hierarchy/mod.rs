@@ -8,6 +8,7 @@
 mod plan;
 mod reuse;
 
+use std::any::Any;
 use std::mem;
 use std::time::Duration;
 
@@ -58,18 +59,21 @@ impl Hierarchy {
         }
     }
 
-    fn measure(&mut self, scan: &Scan, status: &Status) {
+    /// Returns the time of all CPUs in the period, of which pressure is a share.
+    fn measure(&mut self, scan: &Scan, status: &Status) -> Duration {
         let totals = self.totals(status);
         let before = mem::replace(&mut self.totals, totals);
         let busy = status
             .busy_time
             .saturating_sub(mem::replace(&mut self.busy, status.busy_time));
+        let cpu_time = busy.max(scan.covers);
         self.latest = Pressure {
             faults: (totals.faults - before.faults) / scan.covers.as_secs_f64(),
-            misses: (totals.misses - before.misses) / busy.max(scan.covers).as_secs_f64(),
+            misses: (totals.misses - before.misses) / cpu_time.as_secs_f64(),
         };
         self.smoothed.faults += SMOOTHING * (self.latest.faults - self.smoothed.faults);
         self.smoothed.misses += SMOOTHING * (self.latest.misses - self.smoothed.misses);
+        cpu_time
     }
 
     /// The part of the target that is kept for the byte-addressable tiers together.
@@ -78,8 +82,8 @@ impl Hierarchy {
             .map_or(0.0, |_| self.target / (self.page_tiers.len() + 1) as f64)
     }
 
-    fn move_cold(&mut self, step_pages: u64, scan: &Scan) -> Vec<Action> {
-        let mut plan = Plan::new(&self.page_tiers, step_pages, scan, &self.reuse);
+    fn move_cold(&mut self, step_pages: u64, scan: &Scan, cpu_time: Duration) -> Vec<Action> {
+        let mut plan = Plan::new(&self.page_tiers, step_pages, scan, &self.reuse, cpu_time);
         if self.smoothed.faults < self.target {
             plan.spend(self.target - self.share_of_misses());
         }
@@ -116,15 +120,19 @@ impl Hierarchy {
 }
 
 impl Policy for Hierarchy {
-    fn take_over(&mut self, status: &Status) {
+    fn take_over(&mut self, replaced: &mut dyn Any, status: &Status) {
         (self.totals, self.busy) = (self.totals(status), status.busy_time);
+        if let Some(replaced) = replaced.downcast_mut::<Self>() {
+            (self.totals, self.busy) = (replaced.totals, replaced.busy);
+            (self.reuse, self.smoothed) = (mem::take(&mut replaced.reuse), replaced.smoothed);
+        }
     }
 
     fn on_scan(&mut self, scan: &Scan, status: &Status) -> Vec<Action> {
-        self.measure(scan, status);
+        let cpu_time = self.measure(scan, status);
         self.reuse.observe(scan);
         let step_pages = whole((scan.ages.total() as f64 * self.step).ceil());
-        let mut actions = self.move_cold(step_pages, scan);
+        let mut actions = self.move_cold(step_pages, scan, cpu_time);
         if let Some(tiers) = self.byte_tiers {
             actions.extend(self.move_warm(tiers, step_pages));
         }
@@ -233,6 +241,16 @@ mod tests {
         // 1% pays for 100 faults a second on the SSD, and for 1,000 compressed.
         let actions = decide(&[(Place::Dram, Contents::Anon, 1_000_000)], &status(1.0));
         assert_eq!([2, 1].map(|to| moved(&actions, Place::Dram, to)), [10, 100]);
+    }
+
+    #[test]
+    fn four_busy_threads_afford_four_times_the_faults() {
+        let status = Status {
+            busy_time: Duration::from_secs(4),
+            ..status(1.0)
+        };
+        let actions = decide(&[(Place::Dram, Contents::Anon, 1_000_000)], &status);
+        assert_eq!(moved(&actions, Place::Dram, 2), 40);
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! Which cold pages the page tiers can afford to take.
 
 use std::cmp::Reverse;
+use std::time::Duration;
 
 use tiervm_units::Age;
 
@@ -16,7 +17,7 @@ struct Cohort {
     age: Age,
     compressible: bool,
     pages: u64,
-    /// Faults a second that each page would cause on a page tier.
+    /// Faults for each second of CPU time that each page would cause on a page tier.
     fault_rate: f64,
 }
 
@@ -32,7 +33,13 @@ pub struct Plan<'a> {
 }
 
 impl<'a> Plan<'a> {
-    pub fn new(tiers: &'a [TierInfo], step: u64, scan: &Scan, reuse: &Reuse) -> Self {
+    pub fn new(
+        tiers: &'a [TierInfo],
+        step: u64,
+        scan: &Scan,
+        reuse: &Reuse,
+        cpu_time: Duration,
+    ) -> Self {
         let mut plan = Self {
             tiers,
             step,
@@ -45,7 +52,7 @@ impl<'a> Plan<'a> {
                 .iter()
                 .position(|tier| group.place == Place::Tier(tier.id));
             for (age, pages) in group.ages.iter().filter(|(_, pages)| *pages > 0) {
-                let fault_rate = reuse.chance(age) / scan.covers.as_secs_f64();
+                let fault_rate = reuse.chance(age) / cpu_time.as_secs_f64();
                 if let Some(index) = tier {
                     plan.pressures[index] += pages as f64 * fault_rate * plan.latency(tier);
                 }

@@ -53,6 +53,18 @@ impl Balance {
         }))
     }
 
+    /// Starts in a running VM, where the I/O so far is not one period's.
+    pub fn take_over(&mut self, replaced: Option<&Self>, status: &Status) {
+        if let Self::ByRefaults(own) = self {
+            own.note_io(status);
+            own.file_refaults = status.file.refaults;
+            (own.costs, own.inactive) = match replaced {
+                Some(Self::ByRefaults(replaced)) => (replaced.costs, replaced.inactive),
+                _ => Default::default(),
+            };
+        }
+    }
+
     pub fn on_scan(&mut self, scan: &Scan) {
         if let Self::ByRefaults(costs) = self {
             costs.inactive = Split::default();

@@ -57,6 +57,10 @@ impl MovingLimit {
         })
     }
 
+    pub fn inherit(&mut self, other: &Self) {
+        self.limit = other.limit;
+    }
+
     /// Takes one tick's stall and returns the limit. That starts at what the VM holds.
     pub fn tick(&mut self, stall: Duration, dram_pages: u64) -> u64 {
         self.stall += stall;

@@ -5,18 +5,21 @@
 
 mod balance;
 mod limit;
+mod regulation;
 
+use std::any::Any;
 use std::mem;
 use std::time::Duration;
 
 use serde_json::json;
 use tiervm_settings::{SettingError, Settings, round_duration};
-use tiervm_units::{EmulatedInstant, PAGE_BYTES};
+use tiervm_units::EmulatedInstant;
 
 use crate::context::{refuse_all, share, whole};
 use crate::{Action, Context, Demotion, PageKind, Policy, Reclaim, Scan, Status, TierSet};
 use balance::{Balance, Split};
 use limit::{MovingLimit, TICKS_PER_PROBE};
+use regulation::WriteRegulation;
 
 /// With fewer faults than this to a period's allowed stall, the signal is all or nothing.
 const FEWEST_FAULTS: u32 = 4;
@@ -49,34 +52,6 @@ impl Formula {
     }
 }
 
-/// Holds swap-out to what an SSD's endurance allows.
-struct WriteRegulation {
-    ssds: TierSet,
-    pages_per_period: f64,
-    allowed: f64,
-    written: u64,
-}
-
-impl WriteRegulation {
-    /// The pages written since the last call.
-    fn spent(&mut self, status: &Status) -> u64 {
-        let written = self
-            .ssds
-            .iter()
-            .map(|ssd| status.tiers[ssd.index()].pages_written)
-            .sum();
-        written - mem::replace(&mut self.written, written)
-    }
-
-    /// The pages that may be swapped out now. Writes over the limit are owed to later periods.
-    fn allowance(&mut self, status: &Status) -> u64 {
-        let spent = self.spent(status);
-        self.allowed = (self.allowed - spent as f64 + self.pages_per_period)
-            .min(self.pages_per_period.max(1.0));
-        whole(self.allowed)
-    }
-}
-
 struct Senpai {
     backends: TierSet,
     period: Duration,
@@ -98,30 +73,49 @@ struct Senpai {
 impl Senpai {
     fn reclaim(&mut self, pages: u64, status: &Status) -> impl Iterator<Item = Action> {
         self.asked = self.balance.split(pages, status);
+        let (mut held_back, mut unregulated) = (0, TierSet::default());
         if let Some(regulation) = &mut self.write_regulation {
-            self.asked.anon = self.asked.anon.min(regulation.allowance(status));
+            held_back = self.asked.anon.saturating_sub(regulation.allowance(status));
+            let others = self.backends.iter();
+            unregulated = others
+                .filter(|&tier| !regulation.ssds.contains(tier))
+                .collect();
         }
-        [
-            (PageKind::File, self.asked.file),
-            (PageKind::Anon, self.asked.anon),
-        ]
-        .into_iter()
-        .filter(|(_, pages)| *pages > 0)
-        .map(|(kind, pages)| {
-            Action::Demote(Demotion {
-                kind,
-                ..Demotion::coldest(pages, self.backends)
+        let demotions = [
+            (PageKind::File, self.asked.file, self.backends),
+            (PageKind::Anon, self.asked.anon - held_back, self.backends),
+            (PageKind::Anon, held_back, unregulated),
+        ];
+        if unregulated == TierSet::default() {
+            self.asked.anon -= held_back;
+        }
+        let has_effect =
+            |(_, pages, to): &(_, u64, TierSet)| *pages > 0 && *to != TierSet::default();
+        demotions
+            .into_iter()
+            .filter(has_effect)
+            .map(|(kind, pages, to)| {
+                Action::Demote(Demotion {
+                    kind,
+                    ..Demotion::coldest(pages, to)
+                })
             })
-        })
     }
 }
 
 impl Policy for Senpai {
-    fn take_over(&mut self, status: &Status) {
+    fn take_over(&mut self, replaced: &mut dyn Any, status: &Status) {
         self.ticked = (status.now, status.some_stall);
         self.scanned_stall = status.some_stall;
         if let Some(regulation) = &mut self.write_regulation {
             regulation.spent(status);
+        }
+        let replaced = replaced.downcast_mut::<Self>();
+        (self.balance).take_over(replaced.as_ref().map(|it| &it.balance), status);
+        if let (Mode::Limit(own), Some(Mode::Limit(replaced))) =
+            (&mut self.mode, replaced.map(|it| &it.mode))
+        {
+            own.inherit(replaced);
         }
     }
 
@@ -204,7 +198,7 @@ pub fn build(keys: &mut Settings, context: &Context) -> Result<Box<dyn Policy>, 
         refuse_all(keys, MovingLimit::KEYS, "it belongs to mode = \"limit\"")?;
         (
             Mode::Stateless(formula(keys)?),
-            write_regulation(keys, context, period)?,
+            WriteRegulation::read(keys, context, period)?,
         )
     } else {
         refuse_all(keys, Formula::KEYS, "it belongs to mode = \"stateless\"")?;
@@ -247,40 +241,6 @@ fn formula(keys: &mut Settings) -> Result<Formula, SettingError> {
     })
 }
 
-fn write_regulation(
-    keys: &mut Settings,
-    context: &Context,
-    period: Duration,
-) -> Result<Option<WriteRegulation>, SettingError> {
-    let ssds = context.tiers_where(|tier| tier.kind == "ssd");
-    if ssds == TierSet::default() {
-        return refuse_all(
-            keys,
-            &["write_regulation", "write_limit"],
-            "there is no ssd tier",
-        )
-        .map(|()| None);
-    }
-    if !keys.flag("write_regulation", true, "Hold swap-out to write_limit")? {
-        return keys
-            .refuse("write_limit", "write_regulation is off")
-            .map(|()| None);
-    }
-    let limit = keys.bandwidth(
-        "write_limit",
-        1_000_000,
-        "The most that is written to SSD; time.scale multiplies it",
-    )?;
-    let pages_per_period =
-        limit as f64 * period.as_secs_f64() * context.time_scale / PAGE_BYTES as f64;
-    Ok(Some(WriteRegulation {
-        ssds,
-        pages_per_period,
-        allowed: 0.0,
-        written: 0,
-    }))
-}
-
 /// `time.scale` speeds up the controller and not the workload's faults.
 fn coarse_signal(context: &Context, allowed_stall: Duration) -> Option<String> {
     let slowest = context.tiers.iter().max_by_key(|tier| tier.read_latency)?;
@@ -298,6 +258,8 @@ fn coarse_signal(context: &Context, allowed_stall: Duration) -> Option<String> {
 
 #[cfg(test)]
 mod tests {
+    use tiervm_units::{PAGE_BYTES, TierId};
+
     use super::*;
     use crate::testing::{context, demotions, policy, status, try_build};
 
@@ -348,6 +310,17 @@ mod tests {
             (written * PAGE_BYTES).abs_diff(600_000_000) < 600_000,
             "{written}"
         );
+    }
+
+    #[test]
+    fn the_ssds_limit_does_not_hold_back_a_compressed_tier() {
+        let keys = [("reclaim_ratio", "1%")];
+        let actions = policy("senpai", &["compressed", "ssd"], &keys).on_tick(&status(6.0));
+        let shares = demotions(&actions).into_iter();
+        let shares: Vec<_> = shares
+            .map(|it| (it.pages, it.to.contains(TierId(1))))
+            .collect();
+        assert_eq!(shares, [(1464, true), (8536, false)]);
     }
 
     #[test]
