@@ -195,7 +195,8 @@ fn slit(nodes: &[Node]) -> SLIT {
             .unwrap_or(u8::MAX)
             .clamp(LOCAL_DISTANCE + 1, u8::MAX - 1)
     };
-    let mut slit = SLIT::new(OEM, MODEL, 1, nodes.iter().map(|_| 1).sum());
+    let count = u32::try_from(nodes.len()).expect("a node for DRAM and one for each tier");
+    let mut slit = SLIT::new(OEM, MODEL, 1, count);
     for (index, node) in nodes.iter().enumerate() {
         for (other_index, other) in nodes[..index].iter().enumerate() {
             slit.set_distance(index, other_index, distance(node).max(distance(other)));

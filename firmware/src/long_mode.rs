@@ -2,7 +2,7 @@
 //!
 //! The selectors are Linux's own: a paravirtual KVM runs ring 3 natively only with these.
 
-use kvm_bindings::{kvm_dtable, kvm_msr_entry, kvm_segment, kvm_sregs};
+use kvm_bindings::{kvm_dtable, kvm_segment, kvm_sregs};
 
 use crate::memory_map::DESCRIPTOR_TABLES;
 
@@ -141,18 +141,13 @@ pub fn return_to_ring_3(sregs: &mut kvm_sregs) {
 }
 
 /// The registers that send `syscall` to `handler`.
-pub fn system_call_registers(handler: u64) -> [kvm_msr_entry; 3] {
+pub fn system_call_registers(handler: u64) -> [(u32, u64); 3] {
     let selectors = u64::from(USER_CODE - 16) << 48 | u64::from(KERNEL_CODE) << 32;
     [
         (MSR_STAR, selectors),
         (MSR_LSTAR, handler),
         (MSR_SYSCALL_MASK, FLAGS_CLEARED_BY_SYSCALL),
     ]
-    .map(|(index, data)| kvm_msr_entry {
-        index,
-        data,
-        ..Default::default()
-    })
 }
 
 #[cfg(test)]

@@ -2,7 +2,8 @@
 
 use std::io;
 
-use kvm_ioctls::{Cap, Kvm};
+use kvm_bindings::{CpuId, Msrs, kvm_msr_entry, kvm_xcrs};
+use kvm_ioctls::{Cap, Kvm, VcpuFd};
 
 const API_VERSION: i32 = 12;
 
@@ -51,4 +52,42 @@ pub fn open() -> Result<Kvm, Error> {
         Some((_, name)) => Err(Error::Unsupported(name)),
         None => Ok(kvm),
     }
+}
+
+/// Sets model-specific registers, each an index and a value.
+pub(crate) fn set_msrs(vcpu: &VcpuFd, registers: &[(u32, u64)]) -> Result<(), Error> {
+    let entry = |&(index, data)| kvm_msr_entry {
+        index,
+        data,
+        reserved: 0,
+    };
+    let entries = Msrs::from_entries(&Vec::from_iter(registers.iter().map(entry)));
+    let set = vcpu.set_msrs(&entries.expect("a few registers fit"));
+    // KVM stops at the first one that it refuses, and reports that only by its count.
+    match set.map_err(failed_to("set a vCPU's registers"))? == registers.len() {
+        true => Ok(()),
+        false => Err(Error::Unsupported(
+            "a model-specific register that guests need",
+        )),
+    }
+}
+
+/// The XSAVE components that KVM offers; none on a host without XSAVE.
+pub(crate) fn extended_state(supported: &CpuId) -> u32 {
+    let mut leaves = supported.as_slice().iter();
+    let list = leaves.find(|leaf| leaf.function == 0xd && leaf.index == 0);
+    list.map_or(0, |list| list.eax)
+}
+
+/// Sets XCR0, unless there is no component to enable.
+pub(crate) fn enable_extended_state(vcpu: &VcpuFd, components: u32) -> Result<(), Error> {
+    if components == 0 {
+        return Ok(());
+    }
+    let mut registers = kvm_xcrs {
+        nr_xcrs: 1,
+        ..Default::default()
+    };
+    registers.xcrs[0].value = components.into();
+    (vcpu.set_xcrs(&registers)).map_err(failed_to("enable vector registers"))
 }

@@ -9,3 +9,4 @@ mod kick;
 pub mod kvm;
 pub mod linux;
 mod sampler;
+pub mod scratch;

@@ -139,25 +139,31 @@ impl Memory {
         })
     }
 
-    /// The file has changed under `range`: what is resident is read again, at no modelled cost.
+    /// The guest has written the file under `range`: what is resident is read again, at no
+    /// modelled cost.
     pub fn refresh(&self, range: PageRange) {
-        let refreshed = self.for_file_pages(
-            range,
-            |_| true,
-            |book, page, backing| {
-                if book.table.get(page).state == State::Dropped {
-                    // A write leaves its data in the page cache, so the next read is no refault.
-                    book.update(page, |entry| {
-                        entry.state = State::Untouched;
-                        entry.flags &= !(flag::FILE | flag::CLEAN);
-                    });
-                    return Ok(());
-                }
-                Locked::unlocked(book, || {
-                    (self.ram.write(page, &backing.read()?)).map_err(io::Error::other)
-                })
-            },
-        );
+        self.refresh_where(range, |_| true);
+    }
+
+    /// The file may have changed under `range`. Dropped pages stay dropped, and cost their refault.
+    pub fn refresh_resident(&self, range: PageRange) {
+        self.refresh_where(range, |entry| entry.state != State::Dropped);
+    }
+
+    fn refresh_where(&self, range: PageRange, test: impl Fn(Entry) -> bool) {
+        let refreshed = self.for_file_pages(range, test, |book, page, backing| {
+            if book.table.get(page).state == State::Dropped {
+                // A write leaves its data in the page cache, so the next read is no refault.
+                book.update(page, |entry| {
+                    entry.state = State::Untouched;
+                    entry.flags &= !(flag::FILE | flag::CLEAN);
+                });
+                return Ok(());
+            }
+            Locked::unlocked(book, || {
+                (self.ram.write(page, &backing.read()?)).map_err(io::Error::other)
+            })
+        });
         self.or_fail(refreshed.map_err(failed_to("read a mapped file")));
     }
 

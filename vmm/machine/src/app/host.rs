@@ -19,6 +19,13 @@ impl Record {
     pub fn new() -> Self {
         Self([0; Self::BYTES])
     }
+
+    /// A `struct flock` of type `F_UNLCK` for the whole file.
+    pub fn unlocking_all() -> Self {
+        let mut record = Self::new();
+        record.0[0] = libc::F_UNLCK.to_le_bytes()[0];
+        record
+    }
 }
 
 fn checked(result: libc::c_int) -> Result<()> {

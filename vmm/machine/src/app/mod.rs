@@ -31,7 +31,8 @@ pub use error::Error;
 
 use crate::confine::Reach;
 use crate::guest::{Guest, Platform};
-use fs::{Scratch, Tree};
+use crate::scratch::Scratch;
+use fs::Tree;
 use load::Program;
 use process::Process;
 

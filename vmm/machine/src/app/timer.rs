@@ -46,7 +46,9 @@ impl Timer {
     }
 
     pub fn set(self: &Arc<Self>, deadline: Option<EmulatedInstant>, period: Duration) {
-        *self.armed.lock() = deadline.map(|deadline| self.arm(deadline, period, deadline));
+        // Locked first: an alarm that is already due may ring before it is stored.
+        let mut armed = self.armed.lock();
+        *armed = deadline.map(|deadline| self.arm(deadline, period, deadline));
     }
 
     fn arm(

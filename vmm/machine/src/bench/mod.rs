@@ -15,7 +15,7 @@ use tiervm_units::{PAGE_SIZE, Page, PageRange, TierId};
 use vm_memory::{GuestAddress, GuestMemoryMmap};
 
 use self::toucher::{MOST_RAM, Toucher};
-use crate::clock::{ClockKind, ThreadClock, Timekeeper};
+use crate::clock::{ClockKind, ThreadClock, Timekeeper, VmClock};
 
 pub type Error = Box<dyn std::error::Error + Send + Sync>;
 
@@ -44,7 +44,55 @@ fn batches(size: u32) -> impl Iterator<Item = PageRange> {
     starts.map(move |start| PageRange::new(start, size))
 }
 
-/// The engine under `lru` with an `rdma` tier, and the guest on the emulated clock.
+/// The engine under `lru` with an `rdma` tier, on the emulated clock.
+pub(crate) fn engine(dram: u64) -> Result<(Arc<Memory>, Arc<VmClock>), Error> {
+    let devices = TierContext {
+        dram_latency: Duration::ZERO,
+        seed: 1,
+        default_capacity: MOST_RAM,
+    };
+    let defaults = || Settings::of(&[]);
+    let tier = TierSpec::read("far", "rdma", &mut defaults(), &devices)?.open()?;
+    let context = Context {
+        dram_pages: dram / tiervm_units::PAGE_BYTES,
+        tiers: vec![TierInfo {
+            id: TierId(0),
+            name: tier.name.clone(),
+            kind: tier.kind,
+            byte_addressable: false,
+            read_latency: Duration::ZERO,
+        }],
+        ..Context::default()
+    };
+    let pool = PoolConfig {
+        dram_capacity: dram,
+        dram_latency: devices.dram_latency,
+        holds_compressed: false,
+        storage: Storage::read(&mut defaults(), &devices)?.open(),
+    };
+    let vm = VmConfig {
+        name: "bench".into(),
+        limit: MOST_RAM,
+        span: PAGES.bytes(),
+        dram_limit: dram,
+        priority: 0,
+        tracker: TrackerKind::Software,
+        scan_period: Duration::from_secs(3600),
+    };
+    // The guest would wait for its page for ever.
+    let on_event = |event| {
+        if let MemoryEvent::Failed(error) = event {
+            eprintln!("error: {error}");
+            std::process::exit(125);
+        }
+    };
+    let time = Timekeeper::new(ClockKind::Emulated).vm();
+    let policy = tiervm_policies::build("lru", &mut defaults(), &context)?;
+    let pool = Pool::new(pool, vec![tier]);
+    let memory = pool.add_vm(vm, policy, time.clone(), Box::new(on_event))?;
+    Ok((memory, time))
+}
+
 struct Tiered {
     clock: ThreadClock,
     guest: Toucher,
@@ -53,50 +101,7 @@ struct Tiered {
 
 impl Tiered {
     fn new(dram: u64) -> Result<Self, Error> {
-        let devices = TierContext {
-            dram_latency: Duration::ZERO,
-            seed: 1,
-            default_capacity: MOST_RAM,
-        };
-        let defaults = || Settings::of(&[]);
-        let tier = TierSpec::read("far", "rdma", &mut defaults(), &devices)?.open()?;
-        let context = Context {
-            dram_pages: dram / tiervm_units::PAGE_BYTES,
-            tiers: vec![TierInfo {
-                id: TierId(0),
-                name: tier.name.clone(),
-                kind: tier.kind,
-                byte_addressable: false,
-                read_latency: Duration::ZERO,
-            }],
-            ..Context::default()
-        };
-        let pool = PoolConfig {
-            dram_capacity: dram,
-            dram_latency: devices.dram_latency,
-            holds_compressed: false,
-            storage: Storage::read(&mut defaults(), &devices)?.open(),
-        };
-        let vm = VmConfig {
-            name: "bench".into(),
-            limit: MOST_RAM,
-            span: PAGES.bytes(),
-            dram_limit: dram,
-            priority: 0,
-            tracker: TrackerKind::Software,
-            scan_period: Duration::from_secs(3600),
-        };
-        // The guest would wait for its page for ever.
-        let on_event = |event| {
-            if let MemoryEvent::Failed(error) = event {
-                eprintln!("error: {error}");
-                std::process::exit(125);
-            }
-        };
-        let time = Timekeeper::new(ClockKind::Emulated).vm();
-        let policy = tiervm_policies::build("lru", &mut defaults(), &context)?;
-        let pool = Pool::new(pool, vec![tier]);
-        let memory = pool.add_vm(vm, policy, time.clone(), Box::new(on_event))?;
+        let (memory, time) = engine(dram)?;
         let mut guest = Toucher::new(memory.ram())?;
         let clock = (time.ticket(time.now())).start(&mut guest.vcpu, memory.clone(), None)?;
         Ok(Self {

@@ -26,7 +26,7 @@ const WITH_ANY_ARGUMENTS: &[c_long] = &[
     SYS_lseek, SYS_close, SYS_dup, SYS_dup3, SYS_pipe2, SYS_eventfd2, SYS_poll, SYS_ppoll,
     SYS_epoll_create1, SYS_epoll_ctl, SYS_epoll_wait, SYS_epoll_pwait, SYS_fstat, SYS_fstatfs,
     SYS_getdents64, SYS_ftruncate, SYS_fallocate, SYS_fsync, SYS_fdatasync, SYS_flock, SYS_fchmod,
-    SYS_fchown, SYS_getrandom,
+    SYS_fchown, SYS_getrandom, SYS_tee,
     // Paths
     SYS_open, SYS_openat, SYS_openat2, SYS_stat, SYS_newfstatat, SYS_statx, SYS_access,
     SYS_faccessat, SYS_readlink, SYS_readlinkat, SYS_getcwd, SYS_mkdirat, SYS_mknodat, SYS_unlink,

@@ -1,11 +1,10 @@
 //! What each vCPU says of itself: the host's features, as one core of one socket.
 
-use kvm_bindings::{CpuId, KVM_CPUID_FLAG_SIGNIFCANT_INDEX, kvm_cpuid_entry2, kvm_xcrs};
+use kvm_bindings::{CpuId, KVM_CPUID_FLAG_SIGNIFCANT_INDEX, kvm_cpuid_entry2};
 
 const FEATURES: u32 = 1;
 const INTEL_CACHES: u32 = 4;
 const TOPOLOGY: u32 = 0xb;
-const EXTENDED_STATE: u32 = 0xd;
 const NEWER_TOPOLOGY: u32 = 0x1f;
 const AMD_FEATURES: u32 = 0x8000_0001;
 const AMD_CORES: u32 = 0x8000_0008;
@@ -61,21 +60,4 @@ pub(super) fn for_vcpu(supported: &CpuId, id: u32, count: u32) -> Vec<kvm_cpuid_
         });
     }
     leaves
-}
-
-/// The XCR0 that Linux will choose. It is set ahead because QEMU's emulated AMD-V never shows KVM
-/// the guest's own `xsetbv`, which would leave the guest without AVX.
-pub(super) fn all_extended_state(supported: &CpuId) -> Option<kvm_xcrs> {
-    let is_list = |leaf: &&kvm_cpuid_entry2| leaf.function == EXTENDED_STATE && leaf.index == 0;
-    let list = supported
-        .as_slice()
-        .iter()
-        .find(is_list)
-        .filter(|list| list.eax != 0)?;
-    let mut registers = kvm_xcrs {
-        nr_xcrs: 1,
-        ..Default::default()
-    };
-    registers.xcrs[0].value = list.eax.into();
-    Some(registers)
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use kvm_bindings::{CpuId, KVM_MAX_CPUID_ENTRIES, KVM_MP_STATE_RUNNABLE, Msrs, kvm_msr_entry};
+use kvm_bindings::{CpuId, KVM_MAX_CPUID_ENTRIES, KVM_MP_STATE_RUNNABLE};
 use kvm_ioctls::{Kvm, VcpuExit, VcpuFd};
 use tiervm_memory::Memory;
 
@@ -12,7 +12,7 @@ use super::paging::PageTables;
 use super::{Error, boot, cpuid, host_failed_to, spawn};
 use crate::clock::Ticket;
 use crate::guest::{GuestEvent, Platform};
-use crate::kvm::failed_to;
+use crate::kvm::{self, failed_to};
 
 /// What firmware would have set: fast string instructions, and write-back as the memory type.
 const FIRMWARE_MSRS: [(u32, u64); 2] = [(0x1a0, 1), (0x2ff, 0x806)];
@@ -21,12 +21,6 @@ pub(super) fn create(kvm: &Kvm, board: &Board, count: u32) -> Result<Vec<VcpuFd>
     let supported = kvm.get_supported_cpuid(KVM_MAX_CPUID_ENTRIES);
     let supported = supported.map_err(failed_to("list the processor's features"))?;
     let too_long = |cause| host_failed_to("describe a vCPU")(std::io::Error::other(cause));
-    let msrs = FIRMWARE_MSRS.map(|(index, data)| kvm_msr_entry {
-        index,
-        data,
-        reserved: 0,
-    });
-    let msrs = Msrs::from_entries(&msrs).map_err(too_long)?;
     let create = |id: u32| {
         let vcpu = board
             .vm
@@ -36,12 +30,10 @@ pub(super) fn create(kvm: &Kvm, board: &Board, count: u32) -> Result<Vec<VcpuFd>
             CpuId::from_entries(&cpuid::for_vcpu(&supported, id, count)).map_err(too_long)?;
         vcpu.set_cpuid2(&leaves)
             .map_err(failed_to("set a vCPU's features"))?;
-        vcpu.set_msrs(&msrs)
-            .map_err(failed_to("set a vCPU's registers"))?;
-        if let Some(xcrs) = cpuid::all_extended_state(&supported) {
-            vcpu.set_xcrs(&xcrs)
-                .map_err(failed_to("set a vCPU's registers"))?;
-        }
+        kvm::set_msrs(&vcpu, &FIRMWARE_MSRS)?;
+        // As Linux will choose. QEMU's emulated AMD-V never shows KVM the guest's own `xsetbv`,
+        // which would leave the guest without AVX.
+        kvm::enable_extended_state(&vcpu, kvm::extended_state(&supported))?;
         Ok(vcpu)
     };
     (0..count).map(create).collect()

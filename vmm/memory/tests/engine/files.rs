@@ -37,6 +37,8 @@ fn clean_file_pages_are_dropped_at_the_limit_and_cost_a_read_to_get_back() {
     let first = rig.memory.snapshot();
     assert_eq!((first.file.refaults, first.file.injected_seconds), (0, 0.0));
     assert_eq!(first.file.dram_bytes, first.dram_bytes);
+    // A file's new modification time is no reason for its dropped pages to be free.
+    rig.memory.refresh_resident(range(0, 2000));
     rig.check(0..1000, noise);
     let second = rig.memory.snapshot();
     assert_eq!(second.file.refaults, 1000);

@@ -44,6 +44,22 @@ fn other_files_sockets_and_processes_are_out_of_reach() {
 
 #[test]
 #[ignore = "needs KVM"]
+fn a_link_beside_the_program_shows_nothing_outside_its_prefix() {
+    let top = tempfile::tempdir().unwrap();
+    let path = |name| top.path().join(name);
+    for folder in ["tool/bin", "tool/libexec", "private"] {
+        fs::create_dir_all(path(folder)).unwrap();
+    }
+    fs::write(path("tool/libexec/own"), "own").unwrap();
+    fs::write(path("private/key"), "key").unwrap();
+    fs::copy("/bin/cat", path("tool/bin/cat")).unwrap();
+    std::os::unix::fs::symlink(path("private"), path("tool/lib")).unwrap();
+    let call = run("--").args(["tool/bin/cat", "tool/libexec/own", "private/key"].map(path));
+    assert_eq!(call.finish().exited(1).stdout, "own");
+}
+
+#[test]
+#[ignore = "needs KVM"]
 fn an_argument_that_the_guest_cannot_see_is_explained() {
     let outside = tempfile::NamedTempFile::new().unwrap();
     let call = run("-- cat").arg(outside.path());

@@ -47,6 +47,20 @@ static void pipes_block_and_end(void) {
     CHECK(fread(received, 1, sizeof received, fopen("fifo", "r")) == sizeof sent && !join(sender));
 }
 
+static void *echo_through_fifos(void *unused) {
+    int requests = open("requests", O_RDONLY), replies = open("replies", O_WRONLY);
+    char byte;
+    CHECK(read(requests, &byte, 1) == 1 && write(replies, &byte, 1) == 1);
+    return unused;
+}
+
+static void a_fifo_opens_as_soon_as_it_has_a_writer(void) {
+    CHECK(mkfifo("requests", 0600) == 0 && mkfifo("replies", 0600) == 0);
+    pthread_t server = start(echo_through_fifos, 0);
+    int requests = open("requests", O_WRONLY), replies = open("replies", O_RDONLY);
+    CHECK(write(requests, "x", 1) == 1 && read(replies, received, 1) == 1 && !join(server));
+}
+
 static void *count_later(void *counter) {
     usleep(2000);
     return (void *)(long)eventfd_write((long)counter, 3);
@@ -72,7 +86,10 @@ static void every_way_to_wait_sees_an_event(void) {
     CHECK(epoll_wait(set, &found, 1, 0) == 0 && poll(watches, 3, -1) == 2);
     CHECK(watches[0].revents == POLLIN && watches[2].revents == POLLNVAL);
     FD_SET(counter, &readable);
-    CHECK(select(counter + 1, &readable, 0, 0, 0) == 1 && FD_ISSET(counter, &readable));
+    CHECK(select(1 << 20, &readable, 0, 0, 0) == 1 && FD_ISSET(counter, &readable));
+    int copy = dup(counter);
+    CHECK(epoll_ctl(set, EPOLL_CTL_ADD, copy, &event) == 0 && epoll_wait(set, &found, 1, 0) == 1);
+    FAILS(epoll_ctl(set, EPOLL_CTL_ADD, copy, &event), EEXIST);
     CHECK(eventfd_read(counter, &value) == 0 && value == 3);
 }
 
@@ -87,6 +104,12 @@ static void timers_count_their_periods(void) {
         CHECK(now() - began >= total * MILLISECOND);
     }
     CHECK(timerfd_gettime(timer, &each) == 0 && each.it_interval.tv_nsec == MILLISECOND);
+    struct itimerspec long_ago = {{0, 0}, {0, 1}};
+    for (int round = 0; round < 500; round++) {
+        struct pollfd watch = {timer, POLLIN};
+        CHECK(timerfd_settime(timer, TFD_TIMER_ABSTIME, &long_ago, 0) == 0);
+        CHECK(poll(&watch, 1, 5000) == 1 && read(timer, &periods, 8) == 8);
+    }
     CHECK(close(timer) == 0);
 }
 
@@ -130,6 +153,6 @@ static void messages_keep_their_bounds(void) {
     FAILS(send(ends[1], "x", 1, MSG_NOSIGNAL), EPIPE);
 }
 
-CASES(CASE(pipes_block_and_end), CASE(every_way_to_wait_sees_an_event),
-      CASE(timers_count_their_periods), CASE(stream_sockets_connect),
-      CASE(messages_keep_their_bounds))
+CASES(CASE(pipes_block_and_end), CASE(a_fifo_opens_as_soon_as_it_has_a_writer),
+      CASE(every_way_to_wait_sees_an_event), CASE(timers_count_their_periods),
+      CASE(stream_sockets_connect), CASE(messages_keep_their_bounds))

@@ -3,6 +3,7 @@
 
 #include <dirent.h>
 #include <sys/file.h>
+#include <sys/ioctl.h>
 #include <sys/sendfile.h>
 #include <sys/uio.h>
 
@@ -26,6 +27,9 @@ static void positions_and_appends(void) {
     CHECK(writev(file, parts, 3) == 4 && lseek(copy, 0, SEEK_CUR) == 4 && holds("a", "abcd"));
     CHECK(pwrite(file, "X", 1, 1) == 1 && write(appender, "e", 1) == 1 && holds("a", "aXcde"));
     CHECK(lseek(file, -2, SEEK_END) == 3 && sendfile(create("b"), file, 0, 99) == 2);
+    int left;
+    CHECK(lseek(file, 1, SEEK_SET) == 1 && ioctl(file, FIONREAD, &left) == 0 && left == 4);
+    CHECK(pwritev2(file, parts, 1, 0, RWF_APPEND) == 2 || errno == EOPNOTSUPP);
     CHECK(holds("b", "de") && ftruncate(file, 2) == 0 && holds("a", "aX"));
     CHECK(close(create("a")) == 0 && holds("a", ""));
     FAILS(read(appender, parts, 1), EBADF);
@@ -149,6 +153,18 @@ static void unnamed_files_and_locks(void) {
     CHECK(record.l_type == F_UNLCK);
 }
 
+static void record_locks_last_as_long_as_their_descriptor(void) {
+    struct flock whole = {.l_type = F_WRLCK};
+    for (int round = 0; round < 2; round++) {
+        int file = open("records", O_RDWR | O_CREAT, 0644);
+        CHECK(pwrite(file, "x", 1, 0) == 1 && holds("records", "x"));
+        CHECK(fcntl(file, F_OFD_SETLK, &whole) == 0 && close(file) == 0);
+    }
+    int file = create("records"), other = create("records");
+    CHECK(fcntl(file, F_SETLK, &whole) == 0 && futimens(file, 0) == 0);
+    FAILS(fcntl(other, F_OFD_SETLK, &whole), EAGAIN);
+}
+
 static void descriptors_take_the_lowest_number(void) {
     int low = dup(0);
     CHECK(fcntl(low, F_DUPFD_CLOEXEC, 500) == 500 && fcntl(500, F_GETFD) == FD_CLOEXEC);
@@ -160,4 +176,4 @@ static void descriptors_take_the_lowest_number(void) {
 CASES(CASE(positions_and_appends), CASE(the_page_cache_is_coherent),
       CASE(private_mappings_stay_private), CASE(memory_files_alias), CASE(names_and_links),
       CASE(renamed_folders_stay_open), CASE(unnamed_files_and_locks),
-      CASE(descriptors_take_the_lowest_number))
+      CASE(record_locks_last_as_long_as_their_descriptor), CASE(descriptors_take_the_lowest_number))

@@ -62,10 +62,18 @@ static void freed_memory_reads_as_zero(void) {
     CHECK(brk(heap) == 0 && sbrk(3 * PAGE) == heap && heap[2 * PAGE] == 0);
 }
 
+static void shared_memory_outlives_advice(void) {
+    char *shared = mmap(0, PAGE, RW, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+    shared[0] = 7;
+    CHECK(madvise(shared, PAGE, MADV_DONTNEED) == 0 && shared[0] == 7);
+    FAILS(madvise(shared, PAGE, MADV_FREE), EINVAL);
+}
+
 static void remapping_moves_contents(void) {
     char *old = anonymous(5 * MIB, RW);
     for (long at = 0; at < 4 * MIB; at += PAGE)
         *(long *)(old + at) = at;
+    CHECK(mprotect(old + MIB, 0, PROT_READ) == 0);
     FAILS(mremap(old, 4 * MIB, 8 * MIB, 0), ENOMEM);
     char *moved = mremap(old, 4 * MIB, 8 * MIB, MREMAP_MAYMOVE);
     CHECK(moved != MAP_FAILED && moved != old && SIGNAL_OF(TOUCH(old)) == SIGSEGV);
@@ -105,5 +113,5 @@ static void stack_overflow_is_caught_on_the_alternate_stack(void) {
 
 CASES(CASE(reservations_are_free), CASE(protection_takes_effect_and_keeps_data),
       CASE(protection_reaches_other_threads), CASE(freed_memory_reads_as_zero),
-      CASE(remapping_moves_contents), CASE(placement_is_as_asked),
-      CASE(stack_overflow_is_caught_on_the_alternate_stack))
+      CASE(shared_memory_outlives_advice), CASE(remapping_moves_contents),
+      CASE(placement_is_as_asked), CASE(stack_overflow_is_caught_on_the_alternate_stack))

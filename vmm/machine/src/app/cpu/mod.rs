@@ -57,7 +57,7 @@ impl Machine {
             vm: kvm.create_vm().map_err(failed_to("create a VM"))?,
             memory,
             tables: PageTables::new(system.clone())?,
-            saved_state: saved_state(&cpuid),
+            saved_state: kvm::extended_state(&cpuid) & SAVED_STATE,
             system,
             cpuid,
             cpus,
@@ -140,10 +140,4 @@ impl Machine {
 
 fn ram_bytes(memory: &Memory) -> u64 {
     memory.ram().last_addr().0 + 1
-}
-
-fn saved_state(cpuid: &CpuId) -> u32 {
-    let mut leaves = cpuid.as_slice().iter();
-    let offered = leaves.find(|leaf| leaf.function == 0xd && leaf.index == 0);
-    offered.map_or(0, |leaf| leaf.eax) & SAVED_STATE
 }

@@ -4,7 +4,7 @@
 //! read and write only what the program itself would see.
 
 use kvm_bindings::{KVM_VCPU_TSC_CTRL, KVM_VCPU_TSC_OFFSET, KVMIO};
-use kvm_bindings::{Msrs, kvm_device_attr, kvm_regs, kvm_sregs, kvm_xcrs, kvm_xsave};
+use kvm_bindings::{kvm_device_attr, kvm_regs, kvm_sregs, kvm_xsave};
 use kvm_ioctls::{SyncReg, VcpuExit, VcpuFd};
 use tiervm_firmware::long_mode::{self, USER_FLAGS};
 use tiervm_firmware::memory_map::{self, STUBS, VDSO};
@@ -16,7 +16,7 @@ use super::{Machine, SystemPage};
 use crate::app::Error;
 use crate::app::space::Protection;
 use crate::clock::{ClockPage, Resume, ThreadClock};
-use crate::kvm::failed_to;
+use crate::kvm::{self, failed_to};
 
 mod ioctls {
     use super::{KVMIO, kvm_device_attr};
@@ -111,22 +111,13 @@ impl Vcpu {
             xsave: machine.saved_state != 0,
         };
         let registers = long_mode::system_call_registers(STUBS + stubs::SYSTEM_CALL);
-        let registers = Msrs::from_entries(&registers).expect("three registers fit");
+        kvm::set_msrs(&self.fd, &registers)?;
         let failed = failed_to("enter long mode");
-        self.fd.set_msrs(&registers).map_err(&failed)?;
         let mut sregs = self.fd.get_sregs().map_err(&failed)?;
         long_mode::enter(&mut sregs, &entry);
         self.fd.set_sregs(&sregs).map_err(&failed)?;
         self.fd.sync_regs_mut().sregs = sregs;
-        if entry.xsave {
-            let mut xcrs = kvm_xcrs {
-                nr_xcrs: 1,
-                ..Default::default()
-            };
-            xcrs.xcrs[0].value = machine.saved_state.into();
-            self.fd.set_xcrs(&xcrs).map_err(failed)?;
-        }
-        Ok(())
+        Ok(kvm::enable_extended_state(&self.fd, machine.saved_state)?)
     }
 
     /// The clock compares the guest's time stamps with the host's. A KVM that cannot offset the
@@ -190,6 +181,12 @@ impl Vcpu {
     fn exception(&mut self, regs: &mut kvm_regs) -> Trap {
         let [vector, error_code, rip, _, rflags, rsp] =
             [0, 1, 2, 3, 4, 5].map(|n| self.page.get(thread_page::EXCEPTION_FRAME + 8 * n));
+        // Another thread has unmapped what the sampler wanted timed. The program has done nothing.
+        if (stubs::PROBE..stubs::RESUME).contains(&rip.wrapping_sub(STUBS)) {
+            let program = self.probed_at;
+            self.resume(&program);
+            return Trap::Interrupted;
+        }
         self.restore_saved(regs);
         (regs.rip, regs.rflags, regs.rsp) = (rip, rflags, rsp);
         Trap::Exception(Exception {
@@ -280,5 +277,33 @@ impl Vcpu {
         // SAFETY: KVM reads past these 4 KiB only if the process has asked for dynamic XSAVE
         // features for its guests, which this one never does.
         Ok(unsafe { self.fd.set_xsave(&state) }.map_err(failed_to("set vector registers"))?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::bench::engine;
+
+    #[test]
+    #[ignore = "needs KVM"]
+    fn a_probe_of_an_unmapped_page_leaves_the_program_as_it_was() {
+        let (memory, time) = engine(1 << 20).unwrap();
+        let machine = Machine::new(memory.clone(), 1).unwrap();
+        let mut vcpu = machine.take_vcpu().unwrap().unwrap();
+        let (ticket, page) = (time.ticket(time.now()), vcpu.clock_page());
+        let mut clock = ticket.start(&mut vcpu.fd, memory, Some(page)).unwrap();
+        // Nothing is mapped: neither the probe's target, which is 0, nor the program's code.
+        let program = kvm_regs {
+            rip: 0x40_0000,
+            rax: 7,
+            rdx: 9,
+            ..Default::default()
+        };
+        vcpu.fd.sync_regs_mut().regs = program;
+        vcpu.resume_after_sample(Resume::ThroughProbe);
+        let mut regs = kvm_regs::default();
+        while let Trap::Interrupted = vcpu.run(&mut clock, &mut regs).unwrap() {}
+        assert_eq!((regs.rip, regs.rax, regs.rdx), (program.rip, 7, 9));
     }
 }

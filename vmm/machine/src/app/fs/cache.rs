@@ -204,7 +204,7 @@ impl CachedFile {
             state.version = (status.size, status.modified);
             for chunk in state.overlapping(&(0..u64::MAX)) {
                 if chunk.writers.load(Relaxed) == 0 {
-                    self.memory().refresh(chunk.frames);
+                    self.memory().refresh_resident(chunk.frames);
                 }
             }
         }

@@ -76,6 +76,14 @@ impl Descriptors {
         Ok(table.open.get(&number).ok_or(Errno::BADF)?.file.clone())
     }
 
+    /// What Linux's table would have grown to for the descriptors that are open.
+    pub fn table_size(&self) -> usize {
+        let highest = self.0.read().open.keys().next_back().copied().unwrap_or(0);
+        (highest.unsigned_abs() as usize + 1)
+            .next_power_of_two()
+            .max(64)
+    }
+
     pub fn numbers(&self) -> Vec<i32> {
         self.0.read().open.keys().copied().collect()
     }

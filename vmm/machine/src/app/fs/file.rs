@@ -1,5 +1,6 @@
 //! An open file: what descriptors and mappings share.
 
+use std::collections::HashMap;
 use std::fs::File;
 use std::os::fd::OwnedFd;
 use std::path::PathBuf;
@@ -11,6 +12,8 @@ use rustix::fs::{FileType, FlockOperation, OFlags};
 use rustix::io::{Errno, Result};
 
 use super::{CachedFile, Listing, Status};
+use crate::app::errno;
+use crate::app::host::{self, Lock, Record};
 use crate::app::report::ReportLines;
 use crate::app::syscall::Socket;
 use crate::app::timer::Timer;
@@ -44,6 +47,8 @@ pub struct OpenFile {
     /// Replaces the host file's status.
     pub made_up: Option<Status>,
     flags: AtomicU32,
+    /// The host descriptor that stands for each guest descriptor in epoll sets.
+    watched_as: Mutex<HashMap<i32, Arc<File>>>,
 }
 
 impl OpenFile {
@@ -63,7 +68,20 @@ impl OpenFile {
             changeable: false,
             made_up: None,
             flags: AtomicU32::new((flags & kept).bits()),
+            watched_as: Mutex::default(),
         }
+    }
+
+    /// epoll tells a file's descriptors apart by number, so each needs one of the host's.
+    pub fn host_for_epoll(&self, descriptor: i32) -> Result<Arc<File>> {
+        let mut known = self.watched_as.lock();
+        let host = match known.get(&descriptor) {
+            Some(host) => return Ok(host.clone()),
+            None if known.is_empty() => self.host.clone(),
+            None => Arc::new(self.host.try_clone().map_err(errno)?),
+        };
+        known.insert(descriptor, host.clone());
+        Ok(host)
     }
 
     /// A copy of one of the VMM's standard streams.
@@ -128,8 +146,9 @@ impl OpenFile {
 impl Drop for OpenFile {
     fn drop(&mut self) {
         if let Ok(cached) = self.cached() {
-            // The page cache may hold a copy of the descriptor, which would keep the lock.
+            // The page cache may hold a copy of the descriptor, which would keep the locks.
             let _ = rustix::fs::flock(&self.host, FlockOperation::Unlock);
+            let _ = host::record_lock(&self.host, Lock::Set, true, &mut Record::unlocking_all());
             cached.forget_if_deleted();
         }
     }

@@ -211,8 +211,18 @@ impl Tree {
                 let folder = named
                     .parent()
                     .filter(|p| p.ends_with("bin") || p.ends_with("sbin"));
-                if let Some(prefix) = folder.and_then(Path::parent) {
-                    paths.extend(INSTALLED_BESIDE.split(' ').map(|name| prefix.join(name)));
+                if let Some(prefix) = folder.and_then(Path::parent)
+                    && let Ok(real_prefix) = Path::new(".").join(prefix).canonicalize()
+                {
+                    // A link that came with the program must not choose what it may read.
+                    let stays_inside = |path: &PathBuf| {
+                        (path.canonicalize()).is_ok_and(|real| {
+                            real.parent()
+                                .is_some_and(|above| above.starts_with(&real_prefix))
+                        })
+                    };
+                    let beside = INSTALLED_BESIDE.split(' ').map(|name| prefix.join(name));
+                    paths.extend(beside.filter(stays_inside));
                 }
             }
             paths.push(program.clone());

@@ -47,8 +47,10 @@ impl FileBacking {
 pub struct Area {
     pub range: Range<u64>,
     pub protection: Protection,
-    /// None for anonymous memory. With one process, shared and private are the same there.
+    /// None for anonymous memory.
     pub backing: Option<FileBacking>,
+    /// With one process, shared anonymous memory differs only in that advice never discards it.
+    pub is_shared_anonymous: bool,
 }
 
 impl Area {
@@ -57,6 +59,7 @@ impl Area {
             range,
             protection,
             backing: None,
+            is_shared_anonymous: false,
         }
     }
 
@@ -71,7 +74,7 @@ impl Area {
 
     fn continues(&self, before: &Self) -> bool {
         let same_backing = match (&self.backing, &before.backing) {
-            (None, None) => true,
+            (None, None) => self.is_shared_anonymous == before.is_shared_anonymous,
             (Some(a), Some(b)) => {
                 Arc::ptr_eq(&a.file, &b.file)
                     && a.shift == b.shift
@@ -139,6 +142,9 @@ impl Areas {
 
     /// Cuts out and returns whatever lies in `range`.
     pub fn remove(&mut self, range: &Range<u64>) -> Vec<Area> {
+        if range.is_empty() {
+            return Vec::new();
+        }
         self.split(range.start);
         self.split(range.end);
         let cut = self.0.extract_if(range.clone(), |_, _| true);

@@ -41,19 +41,20 @@ impl Space {
         placement: Placement,
         bytes: u64,
         protection: Protection,
-        mut backing: Option<FileBacking>,
+        backing: Option<FileBacking>,
     ) -> Result<u64> {
+        let area = Area::anonymous(0..bytes, protection);
+        self.place(placement, Area { backing, ..area })
+    }
+
+    /// As [`Self::map`], for an area whose range starts at zero.
+    pub fn place(&self, placement: Placement, mut area: Area) -> Result<u64> {
         let mut layout = self.layout.write();
-        let range = self.make_room(&mut layout, placement, bytes)?;
-        if let Some(backing) = &mut backing {
-            backing.shift = backing.shift.wrapping_sub(range.start);
+        area.range = self.make_room(&mut layout, placement, area.range.end)?;
+        let start = area.range.start;
+        if let Some(backing) = &mut area.backing {
+            backing.shift = backing.shift.wrapping_sub(start);
         }
-        let start = range.start;
-        let area = Area {
-            range,
-            protection,
-            backing,
-        };
         self.add(&mut layout, area);
         Ok(start)
     }
@@ -99,12 +100,16 @@ impl Space {
     }
 
     pub fn unmap(&self, range: &Range<u64>) -> Result<()> {
-        let mut layout = self.layout.write();
+        self.cut_out(&mut self.layout.write(), range)
+    }
+
+    /// Removes a range, unless that would split an area past the limit.
+    fn cut_out(&self, layout: &mut Layout, range: &Range<u64>) -> Result<()> {
         let splits = |area: &Area| area.range.start < range.start && range.end < area.range.end;
         if layout.areas.count() >= MOST_AREAS && layout.areas.at(range.start).is_some_and(splits) {
             return Err(Errno::NOMEM);
         }
-        self.remove(&mut layout, range);
+        self.remove(layout, range);
         Ok(())
     }
 
@@ -149,7 +154,7 @@ impl Space {
             }
             (Move::To(start), _) => Placement::Replacing(start),
             (_, Some(new)) if new.end <= old.end => {
-                self.remove(&mut layout, &(new.end..old.end));
+                self.cut_out(&mut layout, &(new.end..old.end))?;
                 return Ok(old.start);
             }
             (_, Some(new)) if layout.areas.is_free(&(old.end..new.end)) => {
@@ -192,7 +197,7 @@ impl Space {
     /// Drops the contents of `range`: it reads as zero, or as its file, from now on.
     pub fn discard(&self, range: &Range<u64>) -> Result<()> {
         let layout = self.layout.write();
-        for area in layout.areas.overlapping(range) {
+        for area in (layout.areas.overlapping(range)).filter(|area| !area.is_shared_anonymous) {
             let part = area.within(range);
             // Allocators use small pieces again soon, so those keep their frames.
             if area.backing.is_none() && part.end - part.start <= WINDOW {

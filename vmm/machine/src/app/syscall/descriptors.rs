@@ -161,6 +161,12 @@ impl Thread {
                 let value = Some(request == libc::FIOCLEX);
                 return self.process.descriptors.close_on_exec(fd, value).map(drop);
             }
+            libc::FIONREAD if let Kind::Regular { position, .. } = &file.kind => {
+                let left = file.size().saturating_sub(*position.lock());
+                return self
+                    .space()
+                    .put(address, &i32::try_from(left).unwrap_or(i32::MAX));
+            }
             _ => {}
         }
         let control = Control::permitted(request).ok_or(Errno::NOTTY)?;

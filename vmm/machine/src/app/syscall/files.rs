@@ -33,7 +33,9 @@ impl OpenFile {
         let length = length.cast_unsigned();
         let truncate = || rustix::fs::ftruncate(&self.host, length);
         match self.cached() {
-            Ok(cached) => cached.change(length.min(self.size())..u64::MAX, truncate),
+            // Growth changes no page that there is, and another thread may be storing to the last.
+            Ok(cached) if length >= self.size() => cached.change(0..0, truncate),
+            Ok(cached) => cached.change(length..u64::MAX, truncate),
             Err(_) => truncate(),
         }
     }

@@ -111,6 +111,13 @@ fn offset(raw: i64) -> Result<Option<u64>> {
     Ok(raw.try_into().ok())
 }
 
+/// A flag that would change what a transfer does gets the error of a kernel without it.
+fn only_hints(flags: i32) -> Result<()> {
+    (flags & !libc::RWF_HIPRI == 0)
+        .then_some(())
+        .ok_or(Errno::OPNOTSUPP)
+}
+
 impl Thread {
     /// Makes a host call that never blocks, again each time the file may have become ready.
     pub(super) fn when_ready<T>(
@@ -158,7 +165,15 @@ impl Thread {
         self.read_into(fd, Buffers::one(address, bytes)?, offset(at)?)
     }
 
-    pub(super) fn read_vector(&mut self, fd: i32, list: u64, n: usize, at: i64) -> Result<usize> {
+    pub(super) fn read_vector(
+        &mut self,
+        fd: i32,
+        list: u64,
+        n: usize,
+        at: i64,
+        flags: i32,
+    ) -> Result<usize> {
+        only_hints(flags)?;
         self.read_into(fd, Buffers::vector(self.space(), list, n)?, offset(at)?)
     }
 
@@ -221,7 +236,15 @@ impl Thread {
         self.write_from(fd, Buffers::one(address, bytes)?, offset(at)?)
     }
 
-    pub(super) fn write_vector(&mut self, fd: i32, list: u64, n: usize, at: i64) -> Result<usize> {
+    pub(super) fn write_vector(
+        &mut self,
+        fd: i32,
+        list: u64,
+        n: usize,
+        at: i64,
+        flags: i32,
+    ) -> Result<usize> {
+        only_hints(flags)?;
         self.write_from(fd, Buffers::vector(self.space(), list, n)?, offset(at)?)
     }
 

@@ -9,7 +9,7 @@ use tiervm_units::{PAGE_BYTES, PAGE_SIZE};
 
 use super::valid;
 use crate::app::fs::SharedPages;
-use crate::app::space::{FileBacking, Move, Placement, Protection, page_floor, page_range};
+use crate::app::space::{Area, FileBacking, Move, Placement, Protection, page_floor, page_range};
 use crate::app::thread::Thread;
 
 fn protection(bits: i32) -> Protection {
@@ -58,7 +58,13 @@ impl Thread {
             false if offset.saturating_add(bytes) >= 1 << 62 => return Err(Errno::OVERFLOW),
             false => self.backing(descriptor, offset, has(libc::MAP_SHARED), protection)?,
         };
-        let start = self.space().map(placement, bytes, protection, backing)?;
+        let area = Area {
+            range: 0..bytes,
+            protection,
+            is_shared_anonymous: backing.is_none() && has(libc::MAP_SHARED),
+            backing,
+        };
+        let start = self.space().place(placement, area)?;
         if has(libc::MAP_POPULATE | libc::MAP_LOCKED) {
             self.space().prefault(&pages(start, bytes)?)?;
         }
@@ -127,7 +133,12 @@ impl Thread {
     pub(super) fn advise(&self, address: u64, bytes: u64, advice: i32) -> Result<()> {
         let range = pages(address, bytes)?;
         match advice {
-            libc::MADV_DONTNEED | libc::MADV_FREE => self.space().discard(&range),
+            libc::MADV_DONTNEED => self.space().discard(&range),
+            libc::MADV_FREE => {
+                let is_private = |area: &Area| area.backing.is_none() && !area.is_shared_anonymous;
+                valid(self.space().areas(&range).iter().all(is_private))?;
+                self.space().discard(&range)
+            }
             libc::MADV_POPULATE_READ | libc::MADV_POPULATE_WRITE => self.space().prefault(&range),
             // Placement is the policy's alone, so hints are taken and not followed.
             libc::MADV_NORMAL..=libc::MADV_WILLNEED | libc::MADV_DONTFORK..=libc::MADV_PAGEOUT => {

@@ -57,6 +57,12 @@ pub struct Network {
 }
 
 impl Network {
+    /// Changes a name while no socket is being bound, or another's could be taken for the guest's.
+    pub(super) fn between_binds<T>(&self, change: impl FnOnce() -> T) -> T {
+        let _no_bind = self.bound.lock();
+        change()
+    }
+
     pub fn new(ports: Vec<u16>) -> Self {
         Self {
             ports,
@@ -238,11 +244,14 @@ impl Thread {
         };
         let entry = at.to_create().map_err(in_use)?;
         let host_name = through_descriptor(&entry.folder).join(&entry.name);
-        rustix::net::bind(&socket.host, &SocketAddrUnix::new(&host_name)?)?;
         let mut bound = self.process.network.bound.lock();
+        rustix::net::bind(&socket.host, &SocketAddrUnix::new(&host_name)?)?;
+        let file = entry.open(OFlags::PATH, Mode::empty())?;
+        let mode = self.new_mode(rustix::fs::fstat(&file)?.st_mode);
+        rustix::fs::chmod(through_descriptor(&file), mode)?;
         bound.retain(|old| rustix::fs::fstat(&old.file).is_ok_and(|status| status.st_nlink > 0));
         bound.push(Bound {
-            file: entry.open(OFlags::PATH, Mode::empty())?,
+            file,
             host_name: host_name.as_os_str().as_bytes().into(),
             guest_name,
         });

@@ -5,16 +5,17 @@ use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use rustix::event::PollFlags;
 use rustix::fs::{Access, AtFlags, CWD, FileType, Mode, OFlags, RenameFlags, Timespec, Timestamps};
 use rustix::io::{Errno, Result};
+use rustix::pipe::{PipeFlags, SpliceFlags, tee};
 
 use super::files::{plain_mode, set_owner};
 use super::io::is_ready;
 use super::valid;
-use crate::app::errno;
 use crate::app::fs::{Follow, HostEntry, Kind, Location, Node, Place, Status};
 use crate::app::thread::Thread;
 
@@ -43,10 +44,13 @@ impl Location {
     }
 
     /// The file itself, opened only to change its attributes.
-    fn to_change(&self) -> Result<File> {
+    fn to_change(&self) -> Result<Arc<File>> {
         match &self.place {
-            Place::Open(file) => file.to_change()?.try_clone().map_err(errno),
-            _ => (self.status().and(self.writable())?).open(OFlags::PATH, Mode::empty()),
+            // Not a copy, whose closing would drop the program's record locks.
+            Place::Open(file) => file.to_change().map(|_| file.host.clone()),
+            _ => (self.status().and(self.writable())?)
+                .open(OFlags::PATH, Mode::empty())
+                .map(Arc::new),
         }
     }
 }
@@ -85,7 +89,7 @@ impl Thread {
         (self.process).locate(&start.join(OsString::from_vec(path)), follow)
     }
 
-    fn new_mode(&self, mode: u32) -> Mode {
+    pub(super) fn new_mode(&self, mode: u32) -> Mode {
         plain_mode(mode & !self.process.umask.load(Ordering::Relaxed))
     }
 
@@ -119,8 +123,13 @@ impl Thread {
         }
         let file = opened?;
         // A FIFO with no writer yet would read as ended.
-        while waits_for_peer && file.is_readable() && !is_ready(&file, PollFlags::IN) {
-            self.pause(&[(&file, libc::POLLIN)], None)?;
+        if waits_for_peer && file.is_readable() {
+            let (_reader, sink) = rustix::pipe::pipe_with(PipeFlags::CLOEXEC)?;
+            // Copying from an empty FIFO would block only if it has a writer.
+            self.keep_trying(|| match tee(&file.host, &sink, 1, SpliceFlags::NONBLOCK) {
+                Ok(0) if !is_ready(&file, PollFlags::IN) => Err(Errno::AGAIN),
+                _ => Ok(()),
+            })?;
         }
         (process.descriptors).add(file, flags.contains(OFlags::CLOEXEC))
     }
@@ -231,7 +240,9 @@ impl Thread {
             self.locate(to, new, NO_FOLLOW)?,
         );
         let (from, to, replaced) = (old.to_remove()?, new.writable()?, new.status());
-        rustix::fs::renameat_with(&from.folder, &from.name, &to.folder, &to.name, flags)?;
+        (self.process.network).between_binds(|| {
+            rustix::fs::renameat_with(&from.folder, &from.name, &to.folder, &to.name, flags)
+        })?;
         (replaced.iter()).for_each(|status| self.process.cache.forget_if_deleted(status));
         self.follow_rename(&old.path, &new.path, flags.contains(RenameFlags::EXCHANGE));
         Ok(())
@@ -271,7 +282,9 @@ impl Thread {
             .map_err(|e| if e == Errno::ROFS { Errno::XDEV } else { e })?;
         let new = self.locate(to, new, NO_FOLLOW)?;
         let (from, to) = (through_descriptor(&old), new.to_create()?);
-        rustix::fs::linkat(CWD, from, &to.folder, &to.name, AtFlags::SYMLINK_FOLLOW)
+        (self.process.network).between_binds(|| {
+            rustix::fs::linkat(CWD, from, &to.folder, &to.name, AtFlags::SYMLINK_FOLLOW)
+        })
     }
 
     pub(super) fn symbolic_link(&self, target: u64, folder: i32, path: u64) -> Result<()> {
@@ -299,7 +312,11 @@ impl Thread {
         group: u32,
         flags: i32,
     ) -> Result<()> {
-        set_owner(&self.locate(folder, path, flags)?.to_change()?, user, group)
+        set_owner(
+            &*self.locate(folder, path, flags)?.to_change()?,
+            user,
+            group,
+        )
     }
 
     pub(super) fn change_times(

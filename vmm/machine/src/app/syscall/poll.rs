@@ -150,7 +150,9 @@ impl Thread {
         const ALSO: [i16; 3] = [libc::POLLHUP | libc::POLLERR, libc::POLLERR, 0];
         let count = usize::try_from(n)
             .map_err(|_| Errno::INVAL)?
-            .min(MOST_WATCHED);
+            .min(MOST_WATCHED)
+            // As on Linux, a count past every open descriptor does not lengthen the sets.
+            .min(self.process.descriptors.table_size());
         let words = count.div_ceil(64);
         let given = || (0..3).filter(|&set| sets[set] != 0);
         let mut events = vec![0; count];
@@ -203,17 +205,17 @@ impl Thread {
         fd: i32,
         event: u64,
     ) -> Result<()> {
-        let (set, file) = (self.file(set)?, self.file(fd)?);
+        let (set, file) = (self.file(set)?, self.file(fd)?.host_for_epoll(fd)?);
         if change == libc::EPOLL_CTL_DEL {
-            return epoll::delete(&set.host, &file.host);
+            return epoll::delete(&set.host, &file);
         }
         let event: EpollEvent = self.space().get(event)?;
         let data = epoll::EventData::new_u64(event.data);
         let events = epoll::EventFlags::from_bits_retain(event.events) - epoll::EventFlags::WAKEUP;
         self.clock.publish();
         self.clock.work(|| match change {
-            libc::EPOLL_CTL_ADD => epoll::add(&set.host, &file.host, data, events),
-            libc::EPOLL_CTL_MOD => epoll::modify(&set.host, &file.host, data, events),
+            libc::EPOLL_CTL_ADD => epoll::add(&set.host, &file, data, events),
+            libc::EPOLL_CTL_MOD => epoll::modify(&set.host, &file, data, events),
             _ => Err(Errno::INVAL),
         })
     }

@@ -44,10 +44,12 @@ impl Thread {
             SYS_write => write(a, b, c);
             SYS_pread64 => read_at(a, b, c, d);
             SYS_pwrite64 => write_at(a, b, c, d);
-            SYS_readv => read_vector(a, b, c, NONE);
-            SYS_writev => write_vector(a, b, c, NONE);
-            SYS_preadv | SYS_preadv2 => read_vector(a, b, c, d);
-            SYS_pwritev | SYS_pwritev2 => write_vector(a, b, c, d);
+            SYS_readv => read_vector(a, b, c, NONE, 0);
+            SYS_writev => write_vector(a, b, c, NONE, 0);
+            SYS_preadv => read_vector(a, b, c, d, 0);
+            SYS_pwritev => write_vector(a, b, c, d, 0);
+            SYS_preadv2 => read_vector(a, b, c, d, f);
+            SYS_pwritev2 => write_vector(a, b, c, d, f);
             SYS_sendfile => send_file(a, b, c, d);
 
             SYS_close => close(a);

@@ -1,4 +1,4 @@
-//! The private folder behind the guest's /tmp, /var/tmp and /dev/shm.
+//! A private temporary folder that goes however this process ends.
 
 use std::io;
 use std::os::unix::process::CommandExt;
@@ -12,6 +12,9 @@ const JANITOR: &str = r#"
     rm -rf "$1" || { chmod -R u+rwx "$1"; rm -rf "$1"; }
 "#;
 
+/// Names the folder of the process outside a nested host. A janitor inside would die with that host.
+pub const OUTER_VARIABLE: &str = "TIERVM_SCRATCH";
+
 pub struct Scratch {
     path: PathBuf,
     /// None on a host with no shell, where the folder may stay behind.
@@ -22,8 +25,12 @@ impl Scratch {
     pub fn create() -> io::Result<Self> {
         let mut folder = tempfile::Builder::new();
         let private = std::os::unix::fs::PermissionsExt::from_mode(0o700);
-        let folder = folder.prefix("tiervm-").permissions(private).tempdir()?;
-        let path = std::path::absolute(folder.keep())?;
+        let usual = std::path::absolute(std::env::temp_dir())?;
+        let outer = std::env::var_os(OUTER_VARIABLE).map(PathBuf::from);
+        let outer = outer.filter(|outer| outer.parent() == Some(&usual) && outer.is_dir());
+        let folder = folder.prefix("tiervm-").permissions(private);
+        let folder = folder.tempdir_in(outer.unwrap_or(usual))?;
+        let path = folder.keep();
         let janitor = Command::new("/bin/sh")
             .args(["-c", JANITOR, "tiervm-janitor"])
             .arg(&path)
