@@ -31,6 +31,8 @@ pub struct Console {
     /// What the guest has written and the socket has not taken yet.
     unsent: VecDeque<u8>,
     announcements: VecDeque<u8>,
+    /// A port that exists must not be added again.
+    has_port: bool,
 }
 
 impl Console {
@@ -40,6 +42,7 @@ impl Console {
             socket,
             unsent: VecDeque::new(),
             announcements: VecDeque::new(),
+            has_port: false,
         })
     }
 
@@ -49,7 +52,9 @@ impl Console {
             let mut message = [0; 8];
             request.read(&mut message)?;
             let answer = match message {
-                [.., DEVICE_READY, 0, 1, 0] => Some(DEVICE_ADD),
+                [.., DEVICE_READY, 0, 1, 0] => {
+                    (!std::mem::replace(&mut self.has_port, true)).then_some(DEVICE_ADD)
+                }
                 [0, 0, 0, 0, PORT_READY, 0, 1, 0] => Some(PORT_OPEN),
                 _ => None,
             };
@@ -124,5 +129,6 @@ impl Device for Console {
 
     fn reset(&mut self) {
         self.announcements.clear();
+        self.has_port = false;
     }
 }

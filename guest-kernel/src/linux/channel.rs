@@ -50,6 +50,8 @@ pub enum ToInit {
     /// Empty at the end of the input.
     Input(Vec<u8>),
     Signal(u8),
+    /// Nobody reads the host's standard output (1) or error (2) any more.
+    Closed(u8),
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -85,6 +87,7 @@ impl ToInit {
             Self::Run(job) => write_frame(port, b'J', &job.encode()),
             Self::Input(bytes) => write_frame(port, b'I', bytes),
             Self::Signal(signal) => write_frame(port, b'S', &[*signal]),
+            Self::Closed(stream) => write_frame(port, b'C', &[*stream]),
         }
     }
 
@@ -94,6 +97,7 @@ impl ToInit {
             (b'J', _) => Self::Run(Job::decode(&body).ok_or_else(malformed)?),
             (b'I', _) => Self::Input(body),
             (b'S', &[signal]) => Self::Signal(signal),
+            (b'C', &[stream @ 1..=2]) => Self::Closed(stream),
             _ => return Err(malformed()),
         })
     }

@@ -18,6 +18,11 @@ pub const ROOT_TAG: &str = "tiervm";
 /// The nested host's address on QEMU's private network, which exists only to forward ports.
 pub const NESTED_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 0, 2, 15);
 
+/// Kernel arguments that send dirty files out every second. The host then sees them as they grow,
+/// and loses little when it stops the machine.
+pub const PROMPT_WRITEBACK: &str =
+    "sysctl.vm.dirty_expire_centisecs=100 sysctl.vm.dirty_writeback_centisecs=100";
+
 /// The kernel arguments that mount the root and start `binary` as init; they go last.
 ///
 /// None if the kernel's command line cannot spell the path.

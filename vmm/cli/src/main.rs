@@ -16,6 +16,7 @@ mod output;
 mod profile;
 mod results;
 mod run;
+mod signals;
 
 use std::ffi::OsString;
 use std::path::PathBuf;

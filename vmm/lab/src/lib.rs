@@ -7,9 +7,11 @@
 mod error;
 mod files;
 pub mod model;
+mod orphans;
 mod record;
 pub mod report;
 mod statistics;
 pub mod suite;
 
 pub use error::Error;
+pub use orphans::end_with_parent;

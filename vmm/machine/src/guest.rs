@@ -29,6 +29,8 @@ pub enum GuestEvent {
         address: Option<u64>,
         instruction: u64,
     },
+    /// The guest's own kernel has killed the program for lack of memory.
+    OutOfMemory,
     /// The emulator or the host failed, not the program.
     Failed(Box<dyn Error + Send + Sync>),
     Warning(String),

@@ -3,6 +3,7 @@
 //! Nothing is copied ahead, so a share may be of any size, and the guest holds its files as page
 //! cache, as it would a disk's.
 
+mod listing;
 mod server;
 mod view;
 mod wire;

@@ -9,6 +9,7 @@ use std::fs::{self, File};
 use std::io::{self, BufReader};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -134,6 +135,7 @@ fn obey(mut port: BufReader<File>, program: Pid, input: &Input) {
                 }
                 _ => sys::signal(program, signal),
             },
+            ToInit::Closed(stream) => input.is_closed[usize::from(stream)].store(true, Relaxed),
             ToInit::Run(_) => {}
         }
     }

@@ -7,7 +7,8 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::OwnedFd;
 use std::path::Path;
-use std::sync::mpsc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
@@ -23,6 +24,12 @@ const END_OF_INPUT: u8 = 0x04;
 
 type Wrap = fn(Vec<u8>) -> FromInit;
 
+enum Source {
+    Terminal,
+    /// Once the flag is set the pipe is closed, and its writers meet `EPIPE`.
+    Pipe(Arc<AtomicBool>),
+}
+
 pub(super) struct Streams {
     host: Host,
     senders: Vec<JoinHandle<()>>,
@@ -34,6 +41,8 @@ pub(super) struct Input {
     pub chunks: mpsc::Sender<Vec<u8>>,
     /// The terminal's master, if the input comes from one.
     pub keyboard: Option<OwnedFd>,
+    /// For each standard stream, whether its reader on the host has gone.
+    pub is_closed: [Arc<AtomicBool>; 3],
 }
 
 impl Streams {
@@ -48,7 +57,11 @@ impl Streams {
     pub(super) fn add_report_file(&mut self, path: &Path) -> io::Result<()> {
         mknodat(CWD, path, FileType::Fifo, Mode::from_raw_mode(0o666), 0)?;
         self.report_writer = Some(File::options().read(true).write(true).open(path)?);
-        self.send_all(File::open(path)?.into(), FromInit::Report, false);
+        self.send_all(
+            File::open(path)?.into(),
+            FromInit::Report,
+            Source::Pipe(Arc::default()),
+        );
         Ok(())
     }
 
@@ -64,12 +77,13 @@ impl Streams {
                 true => FromInit::Output,
                 false => FromInit::Errors,
             };
-            self.send_all(master.try_clone()?, wrap, true);
+            self.send_all(master.try_clone()?, wrap, Source::Terminal);
         }
+        let is_closed: [Arc<AtomicBool>; 3] = Default::default();
         let mut output = |stream: usize, wrap: Wrap| match terminal_for(stream) {
             Some((_, slave)) => slave.try_clone(),
             None => io::pipe().map(|(reader, writer)| {
-                self.send_all(reader.into(), wrap, false);
+                self.send_all(reader.into(), wrap, Source::Pipe(is_closed[stream].clone()));
                 writer.into()
             }),
         };
@@ -85,6 +99,7 @@ impl Streams {
         let input = Input {
             chunks: sender,
             keyboard,
+            is_closed,
         };
         let (host, is_terminal) = (self.host.clone(), job.terminals[0]);
         thread::spawn(move || feed(&host, &chunks, sink.into(), is_terminal));
@@ -99,10 +114,10 @@ impl Streams {
             .for_each(|sender| drop(sender.join()));
     }
 
-    fn send_all(&mut self, source: OwnedFd, wrap: Wrap, is_terminal: bool) {
+    fn send_all(&mut self, source: OwnedFd, wrap: Wrap, kind: Source) {
         let host = self.host.clone();
         // A pipe ends with no bytes and a terminal with an error: either way it is over.
-        let send = move || drop(copy_out(source.into(), &host, wrap, is_terminal));
+        let send = move || drop(copy_out(source.into(), &host, wrap, &kind));
         self.senders.push(thread::spawn(send));
     }
 }
@@ -125,12 +140,16 @@ fn open_terminal((rows, columns): (u16, u16)) -> io::Result<(OwnedFd, OwnedFd)> 
     Ok((master, slave))
 }
 
-fn copy_out(mut source: File, host: &Host, wrap: Wrap, is_terminal: bool) -> io::Result<()> {
+fn copy_out(mut source: File, host: &Host, wrap: Wrap, kind: &Source) -> io::Result<()> {
     let period = Timespec::try_from(MODE_CHECK_PERIOD).map_err(io::Error::other)?;
     let mut buffer = vec![0; CHUNK];
     let mut known_mode = None;
     loop {
-        if is_terminal {
+        if let Source::Pipe(is_closed) = kind {
+            if is_closed.load(Relaxed) {
+                return Ok(());
+            }
+        } else {
             let ready = poll(&mut [PollFd::new(&source, PollFlags::IN)], Some(&period))?;
             let mode = terminal_mode(&source)?;
             if known_mode.replace(mode) != Some(mode) {

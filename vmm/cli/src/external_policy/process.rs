@@ -6,7 +6,7 @@ use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, poll};
-use rustix::process::{Signal, set_parent_process_death_signal};
+use rustix::process::Signal;
 use serde_json::Value;
 
 use super::Error;
@@ -46,8 +46,7 @@ impl Process {
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())
             .process_group(0);
-        // SAFETY: the closure makes one system call, and neither allocates nor takes a lock.
-        unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::KILL))?)) };
+        tiervm_lab::end_with_parent(&mut command, Signal::KILL);
         let mut child = command.spawn()?;
         let (input, pipe) =
             (child.stdin.take().zip(child.stdout.take())).ok_or(ErrorKind::BrokenPipe)?;

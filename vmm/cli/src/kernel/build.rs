@@ -162,6 +162,7 @@ fn perform(
             .stdin(Stdio::null())
             .stdout(writer.try_clone()?)
             .stderr(writer);
+        tiervm_lab::end_with_parent(&mut command, rustix::process::Signal::TERM);
         let mut child = command.spawn()?;
         drop(command);
         for line in BufReader::new(reader).split(b'\n').map_while(Result::ok) {

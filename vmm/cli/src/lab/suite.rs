@@ -7,7 +7,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use clap::Parser;
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use tiervm_lab::report::write_suite;
 use tiervm_lab::suite::{Folder, Results, Runner, Shard, Suite};
 use tiervm_settings::{read_text, suggest};
@@ -117,7 +116,7 @@ impl Options {
             folder.forget_failures()?;
         }
         let stop = Arc::new(AtomicBool::new(false));
-        for signal in [SIGINT, SIGTERM, SIGHUP] {
+        for signal in crate::signals::stopping() {
             signal_hook::flag::register(signal, stop.clone()).map_err(Failure::host)?;
         }
         let runner = Runner {

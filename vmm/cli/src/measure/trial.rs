@@ -1,12 +1,12 @@
 //! One run of a built-in workload in a child process, and statistics over repeats.
 
 use std::io::Write;
-use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
 use serde_json::Value;
+use tiervm_machine::scratch::Scratch;
 
 use crate::failure::{Failure, HOST};
 
@@ -22,21 +22,16 @@ pub struct Trial {
 pub fn tiervm() -> Result<Command, Failure> {
     let mut command = Command::new(std::env::current_exe().map_err(Failure::host)?);
     command.stdin(Stdio::null()).stdout(Stdio::null());
-    let follow_parent = || {
-        let signal = Some(rustix::process::Signal::TERM);
-        Ok(rustix::process::set_parent_process_death_signal(signal)?)
-    };
-    // SAFETY: the closure makes one system call, and neither allocates nor locks.
-    unsafe { command.pre_exec(follow_parent) };
+    tiervm_lab::end_with_parent(&mut command, rustix::process::Signal::TERM);
     Ok(command)
 }
 
 impl Trial {
     /// Runs `workload`, a name and its arguments, under the profile with this text.
     pub fn run(profile: &str, workload: &str) -> Result<Self, Failure> {
-        let folder = tempfile::tempdir().map_err(Failure::host)?;
+        let folder = Scratch::create().map_err(Failure::host)?;
         let (out, log) = (folder.path().join("out"), folder.path().join("log"));
-        let mut file = tempfile::NamedTempFile::new_in(&folder).map_err(Failure::host)?;
+        let mut file = tempfile::NamedTempFile::new_in(folder.path()).map_err(Failure::host)?;
         file.write_all(profile.as_bytes()).map_err(Failure::host)?;
         let (name, arguments) = workload.split_once(' ').unwrap_or((workload, ""));
         let mut command = tiervm()?;

@@ -14,13 +14,14 @@ use std::process::{Command, ExitCode};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 use signal_hook::iterator::Signals;
+use signal_hook::low_level::emulate_default_handler;
 use tiervm_guest_kernel::linux::channel::{Ending, Job, Setup};
 use tiervm_guest_kernel::linux::init;
 use tiervm_machine::linux::{Relay, find_program};
+use tiervm_machine::scratch::{self, Scratch};
 
-use crate::kernel;
+use crate::{kernel, signals};
 pub use qemu::{Accelerator, find_qemu};
 
 /// Set inside the nested host, to the accelerator's name.
@@ -62,6 +63,8 @@ pub enum Error {
     Kernel(#[from] kernel::Error),
     #[error("could not start QEMU ({0}); `tiervm doctor` shows what this host can do")]
     Start(#[from] io::Error),
+    #[error("could not make a temporary folder ({0}); check TMPDIR")]
+    Scratch(io::Error),
     #[error("the nested host stopped early ({cause}); it and QEMU last said:\n{log}")]
     Stopped { cause: String, log: String },
 }
@@ -122,6 +125,8 @@ fn execute(program: PathBuf, arguments: Vec<OsString>, request: &Request) -> Res
     };
     let mut environment: Vec<_> = std::env::vars_os().collect();
     environment.push((LEVEL_VARIABLE.into(), machine.accelerator.name().into()));
+    let scratch = Scratch::create().map_err(Error::Scratch)?;
+    environment.push((scratch::OUTER_VARIABLE.into(), scratch.path().into()));
     let job = Job {
         program,
         arguments,
@@ -131,7 +136,7 @@ fn execute(program: PathBuf, arguments: Vec<OsString>, request: &Request) -> Res
         ..Job::default()
     };
     let (relay, port) = Relay::new()?;
-    let signals = Signals::new([SIGINT, SIGTERM, SIGHUP, SIGQUIT])?;
+    let signals = Signals::new(signals::stopping())?;
     let running = machine.start(port)?;
     let (ending, fatal_signal) = thread::scope(|scope| {
         let stop_listening = signals.handle();
@@ -166,6 +171,10 @@ fn pass_on(mut signals: Signals, relay: &Relay) -> Option<u8> {
         recent.len() >= INSISTENT_SIGNALS || !relay.signal(signal)
     })?;
     relay.close();
+    if recent.len() >= INSISTENT_SIGNALS {
+        // The main thread may be blocked on its output. QEMU ends with this process.
+        let _ = emulate_default_handler(fatal.into());
+    }
     Some(fatal)
 }
 

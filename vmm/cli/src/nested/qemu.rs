@@ -9,18 +9,14 @@ use std::path::PathBuf;
 use std::process::{Child, Command};
 
 use rustix::fs::{MemfdFlags, OFlags};
-use rustix::process::{Signal, set_parent_process_death_signal};
-use tiervm_guest_kernel::linux::{NESTED_ADDRESS, ROOT_TAG, boot_arguments};
-use tiervm_machine::linux::{find_program, last_lines, tsc_kilohertz};
+use rustix::process::Signal;
+use tiervm_guest_kernel::linux::{NESTED_ADDRESS, PROMPT_WRITEBACK, ROOT_TAG, boot_arguments};
+use tiervm_machine::linux::{MOST_VCPUS, find_program, last_lines, tsc_kilohertz};
 
 use super::Error;
 
-/// The kernel's limit.
-const MOST_CPUS: usize = 64;
-/// Emulated timers jitter too much for the kernel's checks. Dirty files go out every second, so
-/// that a run's timeline can be watched from outside.
-const KERNEL_ARGUMENTS: &str = "console=ttyS0 quiet panic=-1 no_timer_check tsc=reliable \
-     sysctl.vm.dirty_expire_centisecs=100 sysctl.vm.dirty_writeback_centisecs=100";
+/// Emulated timers jitter too much for the kernel's checks.
+const KERNEL_ARGUMENTS: &str = "console=ttyS0 quiet panic=-1 no_timer_check tsc=reliable";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Accelerator {
@@ -81,8 +77,7 @@ impl Machine<'_> {
             .stderr(log.try_clone()?)
             // Out of reach of Ctrl-C, which the program inside is to get instead.
             .process_group(0);
-        // SAFETY: the closure makes one system call, and neither allocates nor locks.
-        unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::KILL))?)) };
+        tiervm_lab::end_with_parent(&mut command, Signal::KILL);
         let process = command.spawn()?;
         Ok(Running { process, log })
     }
@@ -97,7 +92,7 @@ impl Machine<'_> {
         } else {
             1
         };
-        let cpus = (cores / share).clamp(1, MOST_CPUS);
+        let cpus = (cores / share).clamp(1, MOST_VCPUS as usize);
         let mut command = Command::new(&self.qemu);
         command
             .args([
@@ -140,7 +135,7 @@ impl Machine<'_> {
             ])
             .arg("-kernel")
             .arg(&self.kernel);
-        let mut arguments = KERNEL_ARGUMENTS.to_owned();
+        let mut arguments = format!("{KERNEL_ARGUMENTS} {PROMPT_WRITEBACK}");
         if self.accelerator == Accelerator::Software {
             // The emulated counter is the host's. Left to measure it on a busy host, the kernel is
             // 0.1% off at first; KVM keeps that rate, later refuses it, and its guests' timers stop.

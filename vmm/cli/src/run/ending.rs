@@ -72,14 +72,18 @@ impl Ending {
         }
     }
 
-    /// Running out of memory exits as a kill by Linux's own OOM killer does.
+    /// It exits as a kill by Linux's own OOM killer does.
+    pub fn out_of_memory(message: String) -> Self {
+        Self::cut_short(
+            Status::OutOfMemory,
+            low_byte(signalled(libc::SIGKILL)),
+            message,
+        )
+    }
+
     pub fn of_memory(error: &tiervm_memory::Error) -> Self {
         match error.is_out_of_memory() {
-            true => Self::cut_short(
-                Status::OutOfMemory,
-                low_byte(signalled(libc::SIGKILL)),
-                with_causes(error),
-            ),
+            true => Self::out_of_memory(with_causes(error)),
             false => Self::cut_short(Status::Failed, HOST, with_causes(error)),
         }
     }

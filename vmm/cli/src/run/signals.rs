@@ -3,24 +3,18 @@
 use std::sync::mpsc::Sender;
 use std::{io, panic, thread};
 
-use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
 use signal_hook::iterator::Signals;
 use signal_hook::low_level::emulate_default_handler;
 
 use super::session::Event;
 use crate::failure::Failure;
-use crate::host;
 use crate::results::Ending;
 
 /// `timeout` and terminals can deliver one signal twice, so only a third means "now".
 const SIGNALS_BEFORE_DYING: usize = 2;
 
 pub fn forward(events: &Sender<Event>) -> io::Result<()> {
-    let mut signals = Signals::new([SIGINT, SIGTERM, SIGQUIT])?;
-    // Under `nohup`, a run outlives its terminal.
-    if !is_ignored(SIGHUP) {
-        signals.add_signal(SIGHUP)?;
-    }
+    let mut signals = Signals::new(crate::signals::stopping())?;
     let to_session = events.clone();
     thread::Builder::new()
         .name("signals".into())
@@ -40,10 +34,4 @@ pub fn forward(events: &Sender<Event>) -> io::Result<()> {
         let _ = to_session.send(Event::EndAll(failure.into()));
     }));
     Ok(())
-}
-
-fn is_ignored(signal: i32) -> bool {
-    let mask = host::field("/proc/self/status", "SigIgn");
-    let mask = mask.and_then(|digits| u64::from_str_radix(&digits, 16).ok());
-    mask.is_some_and(|mask| mask >> (signal - 1) & 1 == 1)
 }

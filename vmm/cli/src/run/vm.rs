@@ -107,6 +107,10 @@ impl Vm {
                     address,
                     instruction,
                 } => VmEvent::Ended(Ending::killed(signal, address, instruction), Some(now())),
+                GuestEvent::OutOfMemory => {
+                    let cause = "the guest's kernel ran out of memory and killed the program; raise vm.memory";
+                    VmEvent::Ended(Ending::out_of_memory(cause.into()), Some(now()))
+                }
                 GuestEvent::Failed(error) => {
                     VmEvent::Ended(Failure::new(HOST, &*error).into(), None)
                 }

@@ -7,7 +7,7 @@ mod tiers;
 use std::fs;
 use std::path::PathBuf;
 
-use crate::common::{Call, run, tiervm};
+use crate::common::{Call, TIERVM, run, tiervm};
 
 /// A run of a small Linux guest; later words override these.
 fn linux(words: &str) -> Call {
@@ -88,6 +88,27 @@ fn a_panic_ends_the_run_with_its_log() {
         .said("panicked (sysrq triggered crash)")
         .said("sysrq: Trigger a crash");
     assert_eq!(ran.summary()["status"], "failed");
+}
+
+#[test]
+#[ignore = "needs QEMU or KVM, and the guest kernel"]
+fn a_program_that_linux_kills_for_memory_ends_the_run_as_out_of_memory() {
+    let ran = linux("--set vm.memory=64MiB -- busybox tail /dev/zero").finish();
+    assert_eq!(ran.exited(137).summary()["status"], "out-of-memory");
+}
+
+#[test]
+#[ignore = "needs QEMU or KVM, and the guest kernel"]
+fn a_shared_tmp_takes_new_files_and_output_ends_with_its_reader() {
+    let file = tempfile::NamedTempFile::new_in("/tmp")
+        .unwrap()
+        .into_temp_path();
+    fs::remove_file(&file).unwrap();
+    let script = r#""$0" run --guest linux --set vm.memory=128MiB --share /tmp -- \
+        busybox sh -c 'echo kept > "$0"; yes; echo "yes ended with $?" >&2' "$1" | head -1"#;
+    let call = Call::of("sh").args(["-c", script, TIERVM]).arg(&file);
+    assert_eq!(call.succeeds().said("yes ended with 141").stdout, "y\n");
+    assert_eq!(fs::read_to_string(file).unwrap(), "kept\n");
 }
 
 #[test]

@@ -1,18 +1,17 @@
 //! Carries out one run in a child process.
 
 use std::fs::{self, File, TryLockError};
-use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, ExitStatus, Stdio};
 use std::thread;
 use std::time::Duration;
 
-use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal};
+use rustix::process::{Pid, Signal, kill_process};
 
 use super::definition::Run;
 use super::folder::FAILURE;
 use super::runner::Runner;
-use crate::{Error, files, record};
+use crate::{Error, end_with_parent, files, record};
 
 const LOG: &str = "stderr.txt";
 const POLL: Duration = Duration::from_millis(20);
@@ -85,7 +84,7 @@ impl Runner<'_> {
     }
 
     fn wait_for(&self, command: &mut Command) -> std::io::Result<ExitStatus> {
-        end_with_parent(command);
+        end_with_parent(command, Signal::TERM);
         let mut child = command.spawn()?;
         loop {
             if let Some(status) = child.try_wait()? {
@@ -98,10 +97,4 @@ impl Runner<'_> {
             thread::sleep(POLL);
         }
     }
-}
-
-#[expect(unsafe_code, reason = "only the child can ask to die with its parent")]
-fn end_with_parent(command: &mut Command) {
-    // SAFETY: the hook makes one system call; it takes no lock and allocates nothing.
-    unsafe { command.pre_exec(|| Ok(set_parent_process_death_signal(Some(Signal::TERM))?)) };
 }

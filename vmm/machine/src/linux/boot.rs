@@ -11,7 +11,7 @@ use linux_loader::loader::bootparam::{boot_e820_entry, boot_params, setup_header
 use linux_loader::loader::{BzImage, Elf, KernelLoader};
 use object::read::elf::{FileHeader, ProgramHeader};
 use tiervm_firmware::acpi;
-use tiervm_guest_kernel::linux::boot_arguments;
+use tiervm_guest_kernel::linux::{PROMPT_WRITEBACK, boot_arguments};
 use tiervm_settings::round_size;
 use tiervm_units::PAGE_BYTES;
 use vm_memory::{ByteValued, Bytes, GuestAddress, GuestMemoryMmap};
@@ -230,6 +230,9 @@ fn command_line(config: &Config) -> Result<String, Error> {
     }
     if config.program.is_none() && !config.disks.is_empty() && config.initrd.is_none() {
         words.push("root=/dev/vda rw".into());
+    }
+    if (config.program.as_ref()).is_some_and(|program| program.view.writable().next().is_some()) {
+        words.push(PROMPT_WRITEBACK.into());
     }
     words.push(config.append.clone());
     if config.program.is_some() {

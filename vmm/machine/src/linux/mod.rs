@@ -114,6 +114,10 @@ pub fn tsc_kilohertz() -> u64 {
 
 /// Refuses a machine that cannot be built, before anything is created.
 pub fn check(config: &Config) -> Result<(), Error> {
+    plan(config).map(drop)
+}
+
+fn plan(config: &Config) -> Result<boot::Loader, Error> {
     if !(1..=MOST_VCPUS).contains(&config.vcpus) {
         return Err(Error::Invalid(format!(
             "set vm.vcpus between 1 and {MOST_VCPUS}"
@@ -126,7 +130,7 @@ pub fn check(config: &Config) -> Result<(), Error> {
             "the guest has room for {room} disks and swap tiers together; give fewer"
         )));
     }
-    boot::Loader::plan(config).map(drop)
+    boot::Loader::plan(config)
 }
 
 /// The size of the guest-physical address space.
@@ -135,13 +139,12 @@ pub fn span(config: &Config) -> u64 {
 }
 
 pub fn start(mut config: Config, platform: Platform) -> Result<Box<dyn Guest>, Error> {
-    check(&config)?;
-    let loader = boot::Loader::plan(&config)?;
+    let loader = plan(&config)?;
     let kvm = kvm::open()?;
     let vm = create_vm(&kvm)?;
     let ram = attach_ram(&vm, &config.layout, &platform)?;
 
-    let mut setup = vec![Setup::PrivateTmp];
+    let mut setup = Vec::new();
     let mut devices = storage_devices(&mut config, &platform, &mut setup)?;
     if config.layout.nodes.len() > 1 {
         setup.push(Setup::Demotion);

@@ -99,6 +99,9 @@ impl Program {
         board: Arc<Board>,
     ) -> Result<(), Error> {
         let mut job = Job { setup, ..self.job };
+        if !(self.view.writable()).any(|share| Path::new("/tmp").starts_with(share)) {
+            job.setup.push(Setup::PrivateTmp);
+        }
         job.setup.push(Setup::ReportFile(REPORT_PATH.into()));
         spawn("relay", &board, move |board| {
             let mut line = Vec::new();
@@ -131,13 +134,14 @@ fn take_report(bytes: &[u8], line: &mut Vec<u8>, board: &Board) {
 fn conclude(ending: io::Result<Ending>, board: &Board) -> GuestEvent {
     match ending {
         Ok(Ending::Exited(status)) => GuestEvent::Exited(status.into()),
+        Ok(Ending::Killed(signal))
+            if i32::from(signal) == libc::SIGKILL && board.has_run_out_of_memory() =>
+        {
+            GuestEvent::OutOfMemory
+        }
         Ok(Ending::Killed(signal)) => {
-            board.report(GuestEvent::Warning(match board.has_run_out_of_memory() {
-                true => "the guest's kernel ran out of memory and killed the program; raise \
-                         vm.memory"
-                    .into(),
-                false => format!("the program was killed by signal {signal}"),
-            }));
+            let warning = format!("the program was killed by signal {signal}");
+            board.report(GuestEvent::Warning(warning));
             GuestEvent::Exited(128 + i32::from(signal))
         }
         Ok(Ending::Failed(cause)) => {

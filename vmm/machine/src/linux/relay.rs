@@ -11,7 +11,8 @@ use tiervm_guest_kernel::linux::channel::{CHUNK, Ending, FromInit, Job, ToInit};
 
 use super::terminal::{self, Terminal};
 
-const SIGPIPE: u8 = 13;
+/// More than an init that reads its port ever leaves waiting.
+const MOST_WAITING: usize = 16;
 const BACKGROUND_CHECK_PERIOD: Duration = Duration::from_millis(200);
 
 /// What the relay tells its owner as the job runs.
@@ -25,7 +26,7 @@ pub enum Notice<'a> {
 pub struct Relay {
     port: UnixStream,
     /// Takes messages for init once it has its job.
-    outbox: Mutex<Option<mpsc::Sender<ToInit>>>,
+    outbox: Mutex<Option<mpsc::SyncSender<ToInit>>>,
     terminal: Terminal,
 }
 
@@ -55,15 +56,28 @@ impl Relay {
         self.port.set_read_timeout(None)?;
         let outbox = self.hand_over(job)?;
         let (want_input, requests) = mpsc::sync_channel(1);
+        let for_input = outbox.clone();
         thread::Builder::new()
             .name("input".into())
-            .spawn(move || send_input(&requests, &outbox))?;
+            .spawn(move || send_input(&requests, &for_input))?;
+        let mut is_closed = [false; 3];
+        let mut if_unread = |stream: u8, printed: io::Result<()>| match printed {
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {
+                if !std::mem::replace(&mut is_closed[usize::from(stream)], true) {
+                    outbox
+                        .send(ToInit::Closed(stream))
+                        .map_err(io::Error::other)?;
+                }
+                Ok(())
+            }
+            other => other,
+        };
         loop {
             match FromInit::receive(&mut port)? {
                 // One request at a time is all that init makes.
                 FromInit::WantInput => drop(want_input.try_send(())),
-                FromInit::Output(bytes) => self.print(io::stdout(), &bytes, &mut notify)?,
-                FromInit::Errors(bytes) => self.print(io::stderr(), &bytes, &mut notify)?,
+                FromInit::Output(bytes) => if_unread(1, print(io::stdout(), &bytes, &mut notify))?,
+                FromInit::Errors(bytes) => if_unread(2, print(io::stderr(), &bytes, &mut notify))?,
                 FromInit::Report(bytes) => notify(Notice::Report(&bytes)),
                 FromInit::Terminal(mode) => self.terminal.set(mode),
                 FromInit::Ready => {}
@@ -77,7 +91,7 @@ impl Relay {
         let outbox = self.outbox.lock();
         outbox
             .as_ref()
-            .is_some_and(|outbox| outbox.send(ToInit::Signal(signal)).is_ok())
+            .is_some_and(|outbox| outbox.try_send(ToInit::Signal(signal)).is_ok())
     }
 
     /// Restores the terminal, and makes [`Self::run`] fail if it has not returned.
@@ -86,7 +100,7 @@ impl Relay {
         self.port.shutdown(std::net::Shutdown::Both).ok();
     }
 
-    fn hand_over(&self, mut job: Job) -> io::Result<mpsc::Sender<ToInit>> {
+    fn hand_over(&self, mut job: Job) -> io::Result<mpsc::SyncSender<ToInit>> {
         job.terminals = [
             self.terminal.is_present(),
             io::stdout().is_terminal(),
@@ -95,7 +109,7 @@ impl Relay {
         let window = rustix::termios::tcgetwinsize(io::stdout())
             .or_else(|_| rustix::termios::tcgetwinsize(io::stderr()));
         job.window = window.map_or((0, 0), |window| (window.ws_row, window.ws_col));
-        let (outbox, messages) = mpsc::channel();
+        let (outbox, messages) = mpsc::sync_channel(MOST_WAITING);
         outbox.send(ToInit::Run(job)).map_err(io::Error::other)?;
         let port = self.port.try_clone()?;
         thread::Builder::new()
@@ -104,27 +118,20 @@ impl Relay {
         *self.outbox.lock() = Some(outbox.clone());
         Ok(outbox)
     }
-
-    fn print(
-        &self,
-        mut stream: impl Write + IsTerminal,
-        bytes: &[u8],
-        mut notify: impl FnMut(Notice),
-    ) -> io::Result<()> {
-        if stream.is_terminal() {
-            notify(Notice::TerminalOutput(bytes));
-        }
-        match stream.write_all(bytes).and_then(|()| stream.flush()) {
-            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => {
-                self.signal(SIGPIPE);
-                Ok(())
-            }
-            result => result,
-        }
-    }
 }
 
-fn send_input(requests: &mpsc::Receiver<()>, outbox: &mpsc::Sender<ToInit>) {
+fn print(
+    mut stream: impl Write + IsTerminal,
+    bytes: &[u8],
+    mut notify: impl FnMut(Notice),
+) -> io::Result<()> {
+    if stream.is_terminal() {
+        notify(Notice::TerminalOutput(bytes));
+    }
+    stream.write_all(bytes).and_then(|()| stream.flush())
+}
+
+fn send_input(requests: &mpsc::Receiver<()>, outbox: &mpsc::SyncSender<ToInit>) {
     let mut buffer = vec![0; CHUNK];
     for () in requests {
         let count = read_input(&mut buffer);

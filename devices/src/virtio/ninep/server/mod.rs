@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{self, AtFlags, CWD, FileType, Mode, OFlags, Stat, Timespec, Timestamps};
 use rustix::io::{Errno, Result};
 
+use super::listing::{Listing, Total};
 use super::view::{Access, View};
 use super::wire::{self, Decoder, Encoder, LONGEST_MESSAGE};
 
@@ -31,6 +32,7 @@ const MTIME_GIVEN: u32 = 0x100;
 pub(super) struct Server {
     view: View,
     fids: HashMap<u32, Fid>,
+    listed: Total,
     /// The guest sees one file system, so each host device, with the top 16 bits of its inode
     /// numbers, gets a range of numbers.
     inodes: HashMap<(u64, u64), u64>,
@@ -42,7 +44,7 @@ struct Fid {
     path: PathBuf,
     file: Option<OwnedFd>,
     /// A folder's names, as they were when the guest began to read it.
-    listing: Vec<OsString>,
+    listing: Listing,
 }
 
 type Reply = Result<Encoder>;
@@ -66,6 +68,7 @@ impl Server {
         Self {
             view,
             fids: HashMap::new(),
+            listed: Total::default(),
             inodes: HashMap::new(),
         }
     }
@@ -282,12 +285,12 @@ impl Server {
     fn read_folder(&mut self, fid: u32, offset: u64, room: u32) -> Reply {
         let folder = self.fid(fid)?.path.clone();
         let listing = match offset {
-            0 => self.list(&folder)?,
+            0 => Listing::new(self.list(&folder)?, &self.listed)?,
             _ => std::mem::take(&mut self.fids.entry(fid).or_default().listing),
         };
         let mut entries = Vec::new();
         for (next, name) in (1..)
-            .zip(&listing)
+            .zip(&listing.names)
             .skip(usize::try_from(offset).unwrap_or(usize::MAX))
         {
             let path = match name.as_bytes() {

@@ -116,3 +116,17 @@ fn a_tiny_hot_loop_never_ages_under_the_hardware_tracker() {
         assert!((8.0..24.0).contains(&working_set(scan)), "{scan}");
     }
 }
+
+#[test]
+#[ignore = "needs QEMU and the guest kernel"]
+fn a_killed_nested_run_leaves_no_temporary_folder() {
+    let temporary = tempfile::tempdir().unwrap();
+    let script = r#"open F, ">/tmp/note" or die; open F, ">ready"; sleep 1000"#;
+    let call = run("--nested --share . -- perl -e").arg(script);
+    let running = call.env("TMPDIR", temporary.path()).spawn();
+    wait_for("the guest", || running.path("ready").exists().then_some(()));
+    let folders = || fs::read_dir(&temporary).unwrap().count();
+    assert_eq!(folders(), 1);
+    running.signal(Signal::KILL);
+    wait_for("the folder to go", || (folders() == 0).then_some(()));
+}

@@ -1,7 +1,7 @@
 //! Linux on hidden and exposed tiers.
 
 use super::{linux, shell};
-use crate::common::{Call, Finished, TIERVM, compile};
+use crate::common::{Call, Finished, TIERVM, compile, run};
 
 /// Reads every value back at the end, and fails if one is wrong.
 const KV: &str = "--workload kv -- --size 8MiB --threads 2 --warmup 0s --duration 2s --verify";
@@ -126,4 +126,37 @@ fn a_storm_of_slow_faults_leaves_no_task_stuck_with_asynchronous_faults() {
 #[ignore = "needs QEMU or KVM, and the guest kernel"]
 fn a_storm_of_slow_faults_leaves_no_task_stuck_without_them() {
     assert_eq!(survives_a_fault_storm("no-kvmapf"), 0);
+}
+
+/// An ELF kernel that enables interrupts, so that KVM hands its faults to a worker, and then writes
+/// to each page from 16 to 32 MiB for ever.
+fn restless_kernel() -> Vec<u8> {
+    const START: u64 = 1 << 20;
+    const HEADERS: u64 = 64 + 56;
+    // sti; again: mov edi, 16 MiB; next: mov [rdi], rdi; add edi, 4096; cmp edi, 32 MiB;
+    // jb next; jmp again
+    let code =
+        b"\xfb\xbf\0\0\0\x01\x48\x89\x3f\x81\xc7\0\x10\0\0\x81\xff\0\0\0\x02\x72\xef\xeb\xe8";
+    let length = code.len() as u64;
+    let header = [0x1_003e_0002, START, 64, 0, 0x0038_0040_0000_0000, 1];
+    let segment = [0x5_0000_0001, HEADERS, 1 << 63, START, length, length, 1];
+    let mut file = b"\x7fELF\x02\x01\x01\0\0\0\0\0\0\0\0\0".to_vec();
+    file.extend(header.into_iter().chain(segment).flat_map(u64::to_le_bytes));
+    file.extend(code);
+    file.resize(4096, 0);
+    file
+}
+
+/// Always nested: were it to fail, the process could not be killed.
+#[test]
+#[ignore = "needs QEMU and the guest kernel"]
+fn a_run_ends_while_kvms_worker_waits_for_a_page() {
+    let profile = "[dram]\ncapacity = '8MiB'\n\
+                   [[tier]]\nkind = 'rdma'\nread_latency = '10s'\nwrite_latency = '9us'";
+    let call = run("--nested --guest linux --kernel kernel --initrd kernel --profile slow.toml");
+    let call = call
+        .file("kernel", restless_kernel())
+        .file("slow.toml", profile);
+    let ran = call.words("--set vm.memory=64MiB --timeout 15s").finish();
+    assert!(ran.exited(124).figure("tiers/far/promotions") >= 1.0);
 }
