@@ -1,7 +1,9 @@
 //! Linux on hidden and exposed tiers.
 
+use rustix::process::Signal;
+
 use super::{linux, shell};
-use crate::common::{Call, Finished, TIERVM, compile, run};
+use crate::common::{Call, Finished, TIERVM, compile, run, wait_for};
 
 /// Reads every value back at the end, and fails if one is wrong.
 const KV: &str = "--workload kv -- --size 8MiB --threads 2 --warmup 0s --duration 2s --verify";
@@ -151,12 +153,19 @@ fn restless_kernel() -> Vec<u8> {
 #[test]
 #[ignore = "needs QEMU and the guest kernel"]
 fn a_run_ends_while_kvms_worker_waits_for_a_page() {
-    let profile = "[dram]\ncapacity = '8MiB'\n\
-                   [[tier]]\nkind = 'rdma'\nread_latency = '10s'\nwrite_latency = '9us'";
-    let call = run("--nested --guest linux --kernel kernel --initrd kernel --profile slow.toml");
-    let call = call
-        .file("kernel", restless_kernel())
-        .file("slow.toml", profile);
-    let ran = call.words("--set vm.memory=64MiB --timeout 15s").finish();
-    assert!(ran.exited(124).figure("tiers/far/promotions") >= 1.0);
+    // A read takes an hour.
+    let call = run("--nested --guest linux --kernel kernel --initrd kernel").words(
+        "--set vm.memory=64MiB --set dram.capacity=8MiB --set tracker.period=200ms \
+         --set tier.far.kind=rdma --set tier.far.read_bandwidth=1B/s --set policy.kind=lru",
+    );
+    let running = call.file("kernel", restless_kernel()).spawn();
+    wait_for("the first read", || {
+        let timeline = std::fs::read_to_string(running.path("out/timeline.jsonl")).ok()?;
+        timeline.contains("\"promotions\":1,").then_some(())
+    });
+    running.signal(Signal::TERM);
+    assert_eq!(
+        running.finish().exited(143).summary()["status"],
+        "interrupted"
+    );
 }
