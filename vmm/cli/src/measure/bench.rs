@@ -86,11 +86,7 @@ pub fn run(args: &Args) -> Outcome {
             );
         }
     }
-    print(&format!(
-        "{}\n{}",
-        columns(&lines, 2),
-        growth(args.footprint)?
-    ))
+    print(&format!("{}\n{}", columns(&lines, 2), growth(args)?))
 }
 
 fn in_engine(error: bench::Error) -> Failure {
@@ -133,25 +129,43 @@ fn against_qemu() -> Result<Pair, Failure> {
     })
 }
 
-/// The same job at a tenth of `footprint` and at all of it.
-fn growth(footprint: u64) -> Result<String, Failure> {
-    let heading = ["footprint", "wall time", "a page", "VMM's memory", "a page"];
+/// The same job at a tenth of the footprint and at all of it.
+fn growth(args: &Args) -> Result<String, Failure> {
+    let heading = [
+        "footprint",
+        "wall time",
+        "a page",
+        "native",
+        "VMM's memory",
+        "a page",
+    ];
     let mut lines = vec![heading.map(String::from).to_vec()];
-    for bytes in [footprint / 10, footprint].map(|bytes| bytes >> 20 << 20) {
+    for bytes in [args.footprint / 10, args.footprint].map(|bytes| bytes >> 20 << 20) {
         tell(format_args!(
             "measuring a footprint of {}",
             round_size(bytes)
         ));
-        let trial = Trial::run(ROOMY, &format!("stream --size {bytes}B --passes 1"))?;
-        let pages = trial.figure("peak_dram_bytes")? / tiervm_units::PAGE_BYTES as f64;
-        let wall = trial.wall.as_secs_f64() * 1e9;
-        lines.push(vec![
-            round_size(bytes),
-            nanoseconds(wall),
-            nanoseconds(wall / pages),
-            round_size(trial.vmm_bytes),
-            format!("{:.1} B", trial.vmm_bytes as f64 / pages),
-        ]);
+        let workload = format!("stream --size {bytes}B --passes 1");
+        // On a host that is itself a VM, the first use of so much memory also pays for backing it.
+        time(native(&workload)?)?;
+        let (mut own, mut bare, mut vmm_bytes) = (Vec::new(), Vec::new(), 0);
+        for _ in 0..args.repeat {
+            bare.push(time(native(&workload)?)?);
+            let trial = Trial::run(ROOMY, &workload)?;
+            own.push(trial.wall.as_secs_f64() * 1e9);
+            vmm_bytes = trial.vmm_bytes.max(vmm_bytes);
+        }
+        let pages = (bytes / tiervm_units::PAGE_BYTES) as f64;
+        if let Some((own, bare)) = Spread::of(own).zip(Spread::of(bare)) {
+            lines.push(vec![
+                round_size(bytes),
+                nanoseconds(own.median),
+                nanoseconds(own.median / pages),
+                nanoseconds(bare.median / pages),
+                round_size(vmm_bytes),
+                format!("{:.1} B", vmm_bytes as f64 / pages),
+            ]);
+        }
     }
     Ok(columns(&lines, 1))
 }
