@@ -91,17 +91,21 @@ impl Call {
     }
 }
 
+/// The cause of a wrong call of `tiervm COMMAND`, and where to find its usage.
+pub fn in_one_line(usage: &clap::Error, command: &str) -> String {
+    let text = usage.to_string();
+    let cause = text
+        .lines()
+        .next()
+        .unwrap_or_default()
+        .trim_start_matches("error: ");
+    format!("{cause}; see `tiervm {command} --help`")
+}
+
 /// Checks a call without running it, and names the metric that says best how it performed.
 pub fn headline(name: &str, args: &[OsString]) -> Result<&'static str, String> {
-    let call = Call::read(name, args).map_err(|usage| {
-        let text = usage.to_string();
-        let cause = text
-            .lines()
-            .next()
-            .unwrap_or_default()
-            .trim_start_matches("error: ");
-        format!("{cause}; see `tiervm workload {name} --help`")
-    })?;
+    let call =
+        Call::read(name, args).map_err(|usage| in_one_line(&usage, &format!("workload {name}")))?;
     let refused = |error: Error| error.to_string();
     Ok(match call.workload {
         Workload::Kv(options) => options

@@ -10,7 +10,7 @@ use clap::Parser;
 use tiervm_lab::report::write_suite;
 use tiervm_lab::suite::{Folder, Results, Runner, Shard, Suite};
 use tiervm_settings::{read_text, suggest};
-use tiervm_workloads::SUITES;
+use tiervm_workloads::{SUITES, in_one_line};
 
 use crate::failure::{Failure, Outcome};
 use crate::output::{columns, print, tell};
@@ -187,15 +187,7 @@ fn resolve_profile(arguments: &[String]) -> Result<serde_json::Value, String> {
     let words = ["tiervm", "run"]
         .into_iter()
         .chain(arguments.iter().map(String::as_str));
-    let call = crate::Call::try_parse_from(words).map_err(|usage| {
-        let text = usage.to_string();
-        let cause = text
-            .lines()
-            .next()
-            .unwrap_or_default()
-            .trim_start_matches("error: ");
-        format!("{cause}; see `tiervm run --help`")
-    })?;
+    let call = crate::Call::try_parse_from(words).map_err(|usage| in_one_line(&usage, "run"))?;
     let crate::Command::Run(args) = call.command else {
         unreachable!("the words start with `run`");
     };

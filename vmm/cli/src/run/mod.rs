@@ -1,5 +1,6 @@
 //! `tiervm run`.
 
+mod caveats;
 mod ending;
 mod guest;
 mod progress;

@@ -7,16 +7,15 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
-use tiervm_devices::{Direction, TierSpec};
-use tiervm_machine::clock::{ClockKind, Timekeeper};
+use tiervm_devices::TierSpec;
+use tiervm_machine::clock::Timekeeper;
 use tiervm_machine::confine::{Reach, confine};
 use tiervm_memory::{Pool, PoolConfig};
-use tiervm_settings::round_duration;
 
 use super::guest::GuestConfig;
 use super::progress::{self, Progress};
 use super::vm::{Mailbox, Vm, VmEvent};
-use super::{Plan, signals};
+use super::{Plan, caveats, signals};
 use crate::control::{self, Reply, Request};
 use crate::failure::{Failure, Outcome};
 use crate::nested;
@@ -251,36 +250,6 @@ impl Session {
         }
     }
 
-    /// On the real clock a fault takes what it costs the host, if that is more than the profile's.
-    fn floor_warnings(&self) -> Vec<String> {
-        let floor = self
-            .vms
-            .iter()
-            .filter_map(|vm| vm.end.as_ref()?.breakdown.fault_floor)
-            .min();
-        let Some(floor) = floor.filter(|_| self.plan.profile.clock == ClockKind::Real) else {
-            return Vec::new();
-        };
-        let is_too_fast =
-            |tier: &&TierSpec| !tier.is_byte_addressable() && tier.latency(Direction::Read) < floor;
-        let warning = |tier: &TierSpec| {
-            format!(
-                "tier {} is configured for {}, but a fault costs this host {}, and on the real clock \
-                 the guest waits for that; the app guest's emulated clock has no such floor",
-                tier.name(),
-                round_duration(tier.latency(Direction::Read)),
-                round_duration(floor)
-            )
-        };
-        self.plan
-            .profile
-            .tiers
-            .iter()
-            .filter(is_too_fast)
-            .map(warning)
-            .collect()
-    }
-
     /// The endings other than success. The first decides the run's status.
     fn failures(&self) -> Vec<Ending> {
         let own = self.vms.iter().enumerate().filter_map(|(index, vm)| {
@@ -294,8 +263,12 @@ impl Session {
 
     fn close(mut self) -> Outcome {
         self.progress.wipe(true);
-        for warning in self.floor_warnings() {
-            self.warn(warning);
+        for index in 0..self.vms.len() {
+            let end = self.vms[index].end.as_ref();
+            let caveats = end.map(|end| caveats::of(&end.breakdown, &self.plan.profile));
+            for caveat in caveats.into_iter().flatten() {
+                self.warn(self.about(index, &caveat));
+            }
         }
         let failures = self.failures();
         let verdict = failures.first().cloned().unwrap_or(Ending::exited(0));

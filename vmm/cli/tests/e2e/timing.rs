@@ -106,6 +106,27 @@ fn wakes_joins_sleeps_and_timeouts_follow_the_emulated_clock() {
 
 #[test]
 #[ignore = "needs KVM"]
+fn a_barrier_waits_for_its_slowest_thread_and_spinning_at_it_is_warned_of() {
+    let program = compile("barriers", &["-fopenmp"]);
+    let meet = |policy, steps| {
+        let call = run("--set vm.visible_cpus=8 --")
+            .arg(&program)
+            .words("45000")
+            .arg(steps);
+        call.env("OMP_WAIT_POLICY", policy).succeeds()
+    };
+    let sleeping = meet("passive", "500");
+    assert!(
+        sleeping.stdout.trim().parse::<f64>().unwrap() > 0.75,
+        "{}",
+        sleeping.stdout
+    );
+    assert!(!sleeping.stderr.contains("spinning"), "{}", sleeping.stderr);
+    meet("active", "100").said("OMP_WAIT_POLICY=passive");
+}
+
+#[test]
+#[ignore = "needs KVM"]
 fn calibrate_sets_the_measured_latency_beside_the_configured() {
     let words = "calibrate --profile tmo-ssd --set tier.far.read_latency=1ms --repeat 1 --json";
     let report: serde_json::Value = serde_json::from_str(&tiervm(words).succeeds().stdout).unwrap();

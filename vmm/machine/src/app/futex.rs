@@ -13,6 +13,7 @@ pub struct Waiter {
     pub address: u64,
     pub bits: u32,
     pub waker: Waker,
+    pub since: EmulatedInstant,
 }
 
 /// Waiters in order of arrival, each with the time at which it was woken, once it has been.
@@ -38,6 +39,13 @@ impl Futexes {
         let mut waiters = self.0.lock();
         let index = waiters.iter().position(|(w, _)| w.thread == thread)?;
         (gives_up || waiters[index].1.is_some()).then(|| waiters.remove(index).1)?
+    }
+
+    /// When the last of a word's waiters began to wait.
+    pub fn last_arrival(&self, address: u64) -> Option<EmulatedInstant> {
+        let waiters = self.0.lock();
+        let waiting = (waiters.iter()).filter(|(w, woken)| w.address == address && woken.is_none());
+        waiting.map(|(waiter, _)| waiter.since).max()
     }
 
     pub fn wake(&self, address: u64, bits: u32, most: u32, now: EmulatedInstant) -> u32 {

@@ -13,6 +13,7 @@ use super::dial::{Dial, Stretch};
 use super::overhead::Window;
 use super::page::ClockPage;
 use super::tsc::{self, Wall};
+use super::usage::cpu_time_of;
 use super::wait::Doorbell;
 use crate::kick::Timer;
 
@@ -108,6 +109,13 @@ impl Lane {
 
     pub fn is_in_guest(&self) -> bool {
         matches!(self.phase, Phase::Guest)
+    }
+
+    /// Its time with what it has run since its last checkpoint, and what its clock has yet to show.
+    pub fn time_by_now(&self) -> EmulatedInstant {
+        let in_guest = self.thread.filter(|_| self.is_in_guest() && !self.faulting);
+        let run = in_guest.map_or(0, |thread| (cpu_time_of(thread) - self.cpu_time).max(0));
+        EmulatedInstant(self.time.0.saturating_add_signed(run + self.dial.behind()))
     }
 
     pub fn was_in_pager_at(&self, moment: Wall) -> bool {

@@ -55,10 +55,11 @@ impl ThreadClock {
             };
             self.sampler.activity(&registers, space, recent)
         });
-        let alone = schedule.running().count() == 1;
+        let running = schedule.running().count();
         let others = schedule.lanes.iter().filter(|(id, _)| **id != self.lane);
-        let others = others.filter(|(_, lane)| lane.is_running());
-        let slowest_other = others.map(|(_, lane)| lane.time).min();
+        let awaited =
+            others.filter(|(_, lane)| activity == Activity::Spinning && lane.is_running());
+        let slowest_other = awaited.map(|(_, lane)| lane.time_by_now()).min();
         let Some((lane, vm)) = schedule.get(self.lane) else {
             return Resume::InPlace;
         };
@@ -67,7 +68,7 @@ impl ThreadClock {
         let window = lane.window;
         (self.pin).update(
             window.pager_faults > 1.0,
-            alone,
+            running == 1,
             clock.time.cores,
             &vm.handlers,
         );
@@ -83,11 +84,10 @@ impl ThreadClock {
             return Resume::InPlace;
         }
         let work = std::mem::take(&mut lane.unsampled_work);
-        if activity == Activity::Spinning
-            && let Some(slowest) = slowest_other
-        {
+        if let Some(slowest) = slowest_other {
+            vm.breakdown.spinning += tsc::duration(work);
             // It spins for a thread that is behind it, so the wait is of the host's making.
-            let ahead = tsc::nanoseconds(lane.time - slowest);
+            let ahead = tsc::nanoseconds(lane.time_by_now() - slowest);
             lane.dial.take_back(ahead.min(work).max(0));
         }
         let page = lane.page;

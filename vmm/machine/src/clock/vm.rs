@@ -33,6 +33,8 @@ pub struct Breakdown {
     pub fault_floor: Option<Duration>,
     /// What `time.noise_cutoff` took out of the own work.
     pub noise_cut: Duration,
+    /// Own work that samples found to be one thread spinning for another.
+    pub spinning: Duration,
     pub pager_faults: u64,
     pub samples: u64,
     /// Samples of the program at work while a byte-addressable tier held pages.

@@ -53,8 +53,15 @@ impl Thread {
                 } else {
                     last
                 };
+                // Waking all ends a barrier. The thread that the host ran last may not be the last
+                // to arrive on the clock, and none may leave before that one.
+                if value >= i32::MAX.cast_unsigned()
+                    && let Some(arrival) = futexes.last_arrival(address)
+                {
+                    self.catch_up(arrival);
+                }
                 self.sending_on(Channel::Futex(address));
-                Ok(futexes.wake(address, bits, value.max(1), now))
+                Ok(futexes.wake(address, bits, value.max(1), self.clock.now()))
             }
             libc::FUTEX_CMP_REQUEUE if self.space().load(address)? != last => Err(Errno::AGAIN),
             libc::FUTEX_REQUEUE | libc::FUTEX_CMP_REQUEUE => {
@@ -86,6 +93,7 @@ impl Thread {
             address,
             bits,
             waker: self.waker.clone(),
+            since: self.clock.now(),
         };
         let joined = self.process.futexes.join(self.space(), waiter, expected);
         joined.inspect_err(|_| self.received_on(Channel::Futex(address)))?;
