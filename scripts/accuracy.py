@@ -68,6 +68,8 @@ def cases() -> Iterator[Case]:
         ("Chase beside arithmetic", "chase-beside 512 3000000 50"),
         ("Four chases, an iteration", "chase-four 512 3000000"),
         ("One miss in 50 loads", "mostly-cached 512 3000000 50"),
+        ("Requests of 1,000 loads, with sleeps", "chase-requests 512 3000000 1000"),
+        ("A thread for each 1,000 loads", "chase-threads 512 3000000 1000"),
     ]:
         yield Case(name, loop, slower(200), 200, gain, "ns")
     for name, loop in [
@@ -94,6 +96,13 @@ def cases() -> Iterator[Case]:
         limited = f"{slower(140)} --set tier.far.{way}_bandwidth=1GB/s"
         loop = f"{name} 512 4294967296"
         yield Case(f"Stream, {name}, {way} limit", loop, limited, 1, rate, "GB/s")
+    for name, way in [("read", "read"), ("memset", "write"), ("call", "write")]:
+        limited = f"{slower(140)} --set tier.far.{way}_bandwidth=1GB/s"
+        for kibibytes in (4, 256):
+            total = 256 << 20 if (name, kibibytes) == ("call", 4) else 4 << 30
+            loop = f"{name}-blocks 512 {total} {kibibytes << 10}"
+            label = f"Blocks of {kibibytes} KiB, {name}, {way} limit"
+            yield Case(label, loop, limited, 1, rate, "GB/s")
     for profile in (
         "cxl",
         "nvm",

@@ -225,6 +225,17 @@ fn isolate(profile: &Profile, index: Option<usize>) -> Result<String, Failure> {
     toml::to_string(&isolated).map_err(Failure::host)
 }
 
+/// What one thread could stream on a tier with no limit: the host's rate, slowed by the latency.
+fn reachable(rows: &[Row], of: &Row) -> Option<f64> {
+    let find = |tier: &str, kind: &str, quantity: &str| {
+        (rows.iter()).find(|row| (&*row.tier, row.kind, &*row.quantity) == (tier, kind, quantity))
+    };
+    let host = find("", "host", &of.quantity)?.measured.median;
+    let extra = find(&of.tier, of.kind, "latency over DRAM")?.configured?;
+    let miss = tiervm_machine::clock::host_miss_latency();
+    Some(host * miss / (miss + extra))
+}
+
 fn table(rows: &[Row]) -> String {
     let heading = ["tier", "", "configured", "measured", "error", "range"];
     let mut lines = vec![heading.map(String::from).to_vec()];
@@ -232,8 +243,12 @@ fn table(rows: &[Row]) -> String {
     for row in rows {
         let error = row.configured.filter(|configured| *configured > 0.0);
         let error = error.map(|configured| row.measured.median / configured - 1.0);
-        let unreached =
-            row.unit == Unit::BytesPerSecond && error.is_some_and(|error| error < -0.15);
+        let unreached = row.unit == Unit::BytesPerSecond
+            && error.is_some_and(|error| error < -0.15)
+            && row
+                .configured
+                .zip(reachable(rows, row))
+                .is_some_and(|(limit, most)| most < limit);
         below_limit |= unreached;
         lines.push(vec![
             match &*row.tier {

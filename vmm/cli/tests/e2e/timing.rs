@@ -127,6 +127,14 @@ fn a_barrier_waits_for_its_slowest_thread_and_spinning_at_it_is_warned_of() {
 
 #[test]
 #[ignore = "needs KVM"]
+fn threads_that_share_nothing_do_not_wait_for_each_other() {
+    let pairs = timed("", "conversations 1 100 8").run;
+    // Eight pairs at a time are at work, so their work adds up to far more than the run's time.
+    assert!(pairs.figure("time/own_work_seconds") > 3.0 * pairs.figure("seconds"));
+}
+
+#[test]
+#[ignore = "needs KVM"]
 fn calibrate_sets_the_measured_latency_beside_the_configured() {
     let words = "calibrate --profile tmo-ssd --set tier.far.read_latency=1ms --repeat 1 --json";
     let report: serde_json::Value = serde_json::from_str(&tiervm(words).succeeds().stdout).unwrap();
@@ -150,6 +158,31 @@ mod on_hardware {
             let far = timed(&format!("{ON_CXL} {SLOW}"), &format!("{chase} 256 1500000"));
             assert_within(far.step, 2.5e3..10e3);
             assert!(far.run.figure("time/unattributed_share") < 0.1);
+        }
+    }
+
+    #[test]
+    #[ignore = "needs KVM and a host that is not emulated"]
+    fn requests_between_sleeps_and_short_threads_feel_their_misses() {
+        for chase in ["chase-requests", "chase-threads"] {
+            let far = timed(
+                &format!("{ON_CXL} {SLOW}"),
+                &format!("{chase} 256 600000 500"),
+            );
+            assert_within(far.step, 2e3..10e3);
+        }
+    }
+
+    #[test]
+    #[ignore = "needs KVM and a host that is not emulated"]
+    fn scattered_blocks_and_system_calls_are_held_to_the_bandwidth() {
+        let limits = "--set tier.far.read_bandwidth=100MB/s --set tier.far.write_bandwidth=100MB/s";
+        for blocks in ["read-blocks", "memset-blocks", "call-blocks"] {
+            let far = timed(
+                &format!("{ON_CXL} {limits}"),
+                &format!("{blocks} 512 3221225472 262144"),
+            );
+            assert_within(far.step, 4.0..25.0);
         }
     }
 

@@ -1,12 +1,15 @@
 // Loops that time themselves. Usage: timed LOOP MIB COUNT [WORK]
 // Prints the nanoseconds that one of COUNT steps took; for streams, a step is a byte.
 
+#include <fcntl.h>
+#include <pthread.h>
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <time.h>
+#include <unistd.h>
 
 struct node {
     struct node *next;
@@ -76,6 +79,36 @@ static void chase(void) {
     for (long i = 0; i < count; i++)
         p = p->next;
     sink = (uintptr_t)p;
+}
+
+static void *chase_on(void *node) {
+    for (long i = 0; i < work; i++)
+        node = ((struct node *)node)->next;
+    return node;
+}
+
+// Requests of WORK loads each, with a sleep between them that is not counted.
+static void chase_in_requests(void) {
+    void *p = ring();
+    start();
+    double busy = 0;
+    for (long done = 0; done < count; done += work, usleep(300)) {
+        double arrived = now();
+        sink = (uintptr_t)(p = chase_on(p));
+        busy += now() - arrived;
+    }
+    began = now() - busy;
+}
+
+// A new thread for every WORK loads.
+static void chase_in_threads(void) {
+    void *p = ring();
+    start();
+    for (long done = 0; done < count; done += work) {
+        pthread_t thread;
+        if (pthread_create(&thread, 0, chase_on, p) || pthread_join(thread, &p))
+            exit(3);
+    }
 }
 
 static void chase_indices(void) {
@@ -179,6 +212,69 @@ static void stream_memcpy(void) {
         memcpy(to, from, bytes);
 }
 
+// The next of the blocks of WORK bytes, in no order.
+static void *any_block(char *array) {
+    static uint64_t x = 1;
+    return array + ((x = mix(x)) >> 20) % (bytes / work) * work;
+}
+
+static void read_blocks(void) {
+    char *array = filled();
+    start();
+    for (long done = 0; done < count; done += work) {
+        uint64_t *block = any_block(array), sum = 0;
+        for (long i = 0, n = work / 8; i < n; i++)
+            sum += block[i];
+        sink = sum;
+    }
+}
+
+static void memset_blocks(void) {
+    char *array = filled();
+    start();
+    for (long done = 0; done < count; done += work)
+        sink = *(char *)memset(any_block(array), done >> 20, work);
+}
+
+static void system_call_blocks(void) {
+    char *array = filled();
+    int zeros = open("/dev/zero", O_RDONLY);
+    start();
+    for (long done = 0; done < count; done += work)
+        if (read(zeros, any_block(array), work) != work)
+            exit(3);
+}
+
+static void *answer(void *pipes) {
+    char byte;
+    while (read(((int *)pipes)[0], &byte, 1) == 1 && write(((int *)pipes)[3], &byte, 1) == 1)
+        continue;
+    return 0;
+}
+
+static void *ask(void *unused) {
+    int pipes[4];
+    pthread_t partner;
+    if (pipe(pipes) || pipe(pipes + 2) || pthread_create(&partner, 0, answer, pipes))
+        exit(3);
+    for (long i = 0; i < count; i++) {
+        char byte = churn(i, 20000);
+        if (write(pipes[1], &byte, 1) != 1 || read(pipes[2], &byte, 1) != 1)
+            exit(3);
+    }
+    return unused;
+}
+
+// WORK pairs of threads, at most 16, that each talk over pipes of their own.
+static void conversations(void) {
+    pthread_t threads[16];
+    start();
+    for (long i = 0; i < work; i++)
+        pthread_create(&threads[i], 0, ask, 0);
+    for (long i = 0; i < work; i++)
+        pthread_join(threads[i], 0);
+}
+
 // Fails if the clock ever reads less than it did, between touches of every page.
 static void monotonic(void) {
     volatile char *pages = filled();
@@ -199,6 +295,8 @@ int main(int argc, char **argv) {
         void (*run)(void);
     } loops[] = {
         {"chase", chase},
+        {"chase-requests", chase_in_requests},
+        {"chase-threads", chase_in_threads},
         {"chase-indices", chase_indices},
         {"chase-work", chase_with_work},
         {"chase-beside", chase_beside_work},
@@ -211,6 +309,10 @@ int main(int argc, char **argv) {
         {"write", stream_write},
         {"memset", stream_memset},
         {"memcpy", stream_memcpy},
+        {"read-blocks", read_blocks},
+        {"memset-blocks", memset_blocks},
+        {"call-blocks", system_call_blocks},
+        {"conversations", conversations},
         {"monotonic", monotonic},
     };
     for (size_t i = 0; argc >= 4 && i < sizeof loops / sizeof *loops; i++) {

@@ -14,29 +14,34 @@ use rustix::net::{getpeername, getsockname};
 use tiervm_units::EmulatedInstant;
 
 use super::fs::{Kind, OpenFile};
+use super::syscall::Socket;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Channel {
     Futex(u64),
     Pipe((u64, u64)),
-    /// An eventfd, or anything else whose two ends are one descriptor.
+    /// An eventfd, or one of a pair of sockets.
     Descriptor(RawFd),
     Tcp {
         from: u16,
         to: u16,
     },
-    /// The host does not say which Unix socket is whose peer, so all of them count as one.
+    /// The host does not say which named Unix socket is whose peer, so all count as one.
     Unix,
 }
 
 impl Channel {
     /// The one on which a file sends, or else the one on which it receives.
     pub fn of(file: &OpenFile, sends: bool) -> Option<Self> {
-        match file.kind {
+        match &file.kind {
             Kind::Stream => file.status().ok().map(|status| match status.kind() {
                 FileType::Fifo => Self::Pipe(status.identity()),
                 _ => Self::Descriptor(file.host.as_raw_fd()),
             }),
+            Kind::Socket(Socket {
+                channels: Some(channels),
+                ..
+            }) => Some(channels[usize::from(sends)]),
             Kind::Socket(_) => {
                 let Ok(own) = SocketAddr::try_from(getsockname(&file.host).ok()?) else {
                     return Some(Self::Unix);

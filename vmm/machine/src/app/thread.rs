@@ -163,6 +163,7 @@ impl Thread {
         let Some(code) = self.exit_code else {
             return;
         };
+        self.clock.settle_up();
         // A thread that joins this one may do so with no system call. It will not be behind if
         // this one first waits for the slowest, which is what a deadline does.
         let now = self.clock.now() + Duration::from_nanos(1);
@@ -209,6 +210,16 @@ impl Thread {
     pub fn sending_on(&self, channel: Channel) {
         let slowest = || self.process.now();
         (self.process.messages).note(channel, self.clock.now(), slowest);
+    }
+
+    /// Gives up a descriptor's hold on a file. Another thread may be waiting for its end.
+    pub fn let_go(&mut self, file: Arc<OpenFile>) {
+        if let Some(channel) = Channel::of(&file, true) {
+            if file.is_writable() {
+                self.sending_on(channel);
+            }
+            self.clock.waking(|_| drop(file));
+        }
     }
 
     pub fn received_on(&mut self, channel: Channel) {

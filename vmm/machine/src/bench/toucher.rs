@@ -7,7 +7,7 @@ use tiervm_units::{PAGE_BYTES, PageRange};
 use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
 
 use super::Error;
-use crate::clock::{AddressSpace, ThreadClock};
+use crate::clock::{Physical, ThreadClock};
 use crate::kvm::{self, failed_to};
 
 /// The code and its page tables follow RAM, which may be this large.
@@ -30,18 +30,6 @@ pub struct Toucher {
     pub vcpu: VcpuFd,
     _vm: VmFd,
     _memory: [GuestMemoryMmap; 2],
-}
-
-struct Identity;
-
-impl AddressSpace for Identity {
-    fn translate(&self, address: u64) -> Option<u64> {
-        (address < MOST_RAM).then_some(address)
-    }
-
-    fn is_program(&self, _: u64) -> bool {
-        true
-    }
 }
 
 impl Toucher {
@@ -109,7 +97,7 @@ impl Toucher {
                 }
                 Err(_) => {
                     if let Some(clock) = &mut clock {
-                        clock.interrupted(&mut self.vcpu, &Identity);
+                        clock.interrupted(&mut self.vcpu, &Physical);
                     }
                 }
             }

@@ -112,7 +112,20 @@ impl Dial {
         self.backlog -= work as f64;
     }
 
-    /// Before a wait: returns all that is still to be shown.
+    /// Before a wait: returns what must be shown now. A guest that reads its clock keeps its delay
+    /// for later work, since the wait would hide it from requests and a sleep would swallow it.
+    pub fn rest(&mut self) -> i64 {
+        let kept = if self.is_watched() {
+            std::mem::take(&mut self.delay)
+        } else {
+            0.0
+        };
+        let due = self.flush();
+        self.delay = kept;
+        due
+    }
+
+    /// Returns all that is still to be shown.
     pub fn flush(&mut self) -> i64 {
         let due = self.behind().max(0);
         self.backlog += std::mem::take(&mut self.delay) - due as f64;
@@ -272,5 +285,6 @@ mod tests {
             long: 0,
         };
         assert_eq!((dial.settle(read), dial.behind()), (2_000_000, 3_000_000));
+        assert_eq!((dial.rest(), dial.flush()), (0, 3_000_000));
     }
 }

@@ -25,7 +25,7 @@ mod usage;
 mod vm;
 mod wait;
 
-pub use crate::sampler::AddressSpace;
+pub use crate::sampler::{AddressSpace, Physical, host_miss_latency};
 pub use page::ClockPage;
 pub use sample::Resume;
 pub use thread::{ThreadClock, Ticket};

@@ -1,5 +1,6 @@
 //! What a thread does when its timer has interrupted it: it asks the sampler, and tells the clock.
 
+use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
@@ -10,10 +11,11 @@ use tiervm_units::EmulatedInstant;
 
 use super::dial::Stretch;
 use super::overhead::Seen;
+use super::schedule::Schedule;
 use super::thread::ThreadClock;
 use super::timekeeper::Locked;
 use super::tsc;
-use crate::sampler::{Activity, AddressSpace, GuestProbe, RecentFaults};
+use crate::sampler::{Activity, AddressSpace, GuestProbe, RecentFaults, Sampler};
 
 /// A sample that arrives later than this did not find the thread on a core.
 const LATE_SAMPLE: i64 = 400_000;
@@ -28,7 +30,28 @@ pub enum Resume {
     ThroughProbe,
 }
 
+/// What an ended thread leaves to the next. Threads that are shorter than the time between two
+/// samples are then sampled as if they were one.
+pub struct UnfinishedSample {
+    pub sampler: Sampler,
+    pub work: i64,
+    pub timer_left: i64,
+}
+
 impl ThreadClock {
+    /// Charges byte-addressable tiers for a copy that the VMM is about to make for this thread.
+    pub fn copies(&mut self, space: &dyn AddressSpace, range: Range<u64>, writes: bool) {
+        if !self.memory.uses_byte_tiers() {
+            return;
+        }
+        let start = self.time_with_debts(&mut self.clock.time.schedule.lock());
+        let delay = self.sampler.charge_copy(space, range, writes, start);
+        if let Some((lane, vm)) = self.clock.time.schedule.lock().get(self.lane) {
+            lane.delay(delay, self.clock.emulated);
+            vm.cpus[lane.cpu].busy += lane.settle(Stretch::default());
+        }
+    }
+
     /// Takes a sample, if it was the timer that interrupted the vCPU.
     pub fn interrupted(&mut self, vcpu: &mut VcpuFd, space: &dyn AddressSpace) -> Resume {
         self.doorbell.kicked.store(false, SeqCst);
@@ -107,6 +130,12 @@ impl ThreadClock {
         }
     }
 
+    /// Its time, with what its clock has yet to show.
+    fn time_with_debts(&self, schedule: &mut Schedule) -> EmulatedInstant {
+        let owed = (schedule.get(self.lane)).map_or(0, |(lane, _)| lane.dial.behind());
+        self.time_in(schedule) + tsc::duration(owed)
+    }
+
     fn charge_byte_tiers(
         &mut self,
         schedule: &mut Locked,
@@ -114,10 +143,7 @@ impl ThreadClock {
         space: &dyn AddressSpace,
         work: Duration,
     ) -> Option<GuestProbe> {
-        let owed = schedule
-            .get(self.lane)
-            .map_or(0, |(lane, _)| lane.dial.behind());
-        let end = self.time_in(schedule) + tsc::duration(owed);
+        let end = self.time_with_debts(schedule);
         let start = EmulatedInstant(end.0.saturating_sub(tiervm_units::nanos(work)));
         let charge = Locked::unlocked(schedule, || {
             self.sampler.charge(registers, space, start, work)

@@ -9,6 +9,7 @@ use tiervm_units::EmulatedInstant;
 use super::dial::Stretch;
 use super::lane::{Lane, Phase};
 use super::overhead::Overhead;
+use super::sample::UnfinishedSample;
 use super::tsc::{self, Wall};
 use super::vm::Breakdown;
 
@@ -34,6 +35,7 @@ pub struct VmState {
     entry_cost: Option<i64>,
     shortest_run: Option<i64>,
     pub handlers: Vec<HostThread>,
+    pub unfinished_samples: Vec<UnfinishedSample>,
     pub halted: bool,
 }
 
@@ -78,8 +80,6 @@ pub struct Schedule {
     pub vms: Vec<VmState>,
     pub alarms: BTreeMap<AlarmKey, Callback>,
     pub next_id: u64,
-    /// The latest time at which a thread wrote to a descriptor that another may wait for.
-    pub published: EmulatedInstant,
     pub paused: bool,
     /// Alarms are being rung, and may yet wake a thread at the time that they were due.
     pub ringing: bool,

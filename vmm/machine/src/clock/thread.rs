@@ -14,6 +14,7 @@ use super::affinity::Pin;
 use super::dial::Dial;
 use super::lane::{Phase, SAMPLE_INTERVAL};
 use super::page::ClockPage;
+use super::sample::UnfinishedSample;
 use super::schedule::{LaneId, Schedule};
 use super::timekeeper::Locked;
 use super::tsc::{self, Wall};
@@ -60,25 +61,31 @@ impl Ticket {
             page.reset(schedule.emulated, tiervm_units::nanos(time.realtime_offset));
             page.publish(schedule.started, 0, Dial::new(None).set());
         }
-        if let Some((lane, _)) = schedule.get(self.lane) {
+        let mut inherited = None;
+        if let Some((lane, vm)) = schedule.get(self.lane) {
+            inherited = vm.unfinished_samples.pop();
+            lane.unsampled_work = inherited.as_ref().map_or(0, |it| it.work);
             lane.thread = Some(HostThread::current());
             lane.timer = Some(timer);
             lane.page = page;
             lane.alert = ALERT_SAMPLES;
         }
         drop(schedule);
+        let (sampler, timer_left) = match inherited {
+            Some(it) => (it.sampler, Some(it.timer_left)),
+            None => (Sampler::new(memory.clone()), None),
+        };
         Ok(ThreadClock {
             clock: self.clock.clone(),
             lane: self.lane,
             doorbell: self.doorbell.clone(),
-            sampler: Sampler::new(memory.clone()),
+            sampler,
             random: SmallRng::seed_from_u64(tsc::ticks()),
             pin: Pin::default(),
             usage: Usage::now(),
             counted_until: tsc::now(),
             exited: 0,
-            timer_left: None,
-            wrote: false,
+            timer_left,
             cpu_before: None,
             memory,
             _target: target,
@@ -101,8 +108,6 @@ pub struct ThreadClock {
     pub(super) clock: Arc<VmClock>,
     pub(super) lane: LaneId,
     pub(super) doorbell: Arc<Doorbell>,
-    /// It has written to a descriptor since its last checkpoint.
-    pub(super) wrote: bool,
     pub(super) memory: Arc<Memory>,
     pub(super) sampler: Sampler,
     random: SmallRng,
@@ -164,6 +169,15 @@ impl ThreadClock {
         result
     }
 
+    /// Before the thread or its process ends: moves its time on by all that it still owes.
+    pub fn settle_up(&mut self) {
+        if let Some((lane, vm)) = self.clock.time.schedule.lock().get(self.lane) {
+            let owed = tsc::duration(lane.dial.flush());
+            lane.time += owed;
+            vm.cpus[lane.cpu].busy += owed;
+        }
+    }
+
     /// Counts time that a Linux guest's vCPU spent halted as idle, and not as overhead.
     pub fn was_halted(&mut self, time: Duration) {
         if let Some((_, vm)) = self.clock.time.schedule.lock().get(self.lane) {
@@ -186,7 +200,6 @@ impl ThreadClock {
         if self.cpu_before.is_none() {
             self.cpu_before = Some(self.on_cpu(&mut schedule));
         }
-        self.wake_readers(&mut schedule);
         self.pay_real_delay(&mut schedule);
         self.keep_pace(&mut schedule);
 
@@ -325,8 +338,15 @@ impl ThreadClock {
 impl Drop for ThreadClock {
     fn drop(&mut self) {
         let clock = self.clock.clone();
+        let sampler = std::mem::replace(&mut self.sampler, Sampler::new(self.memory.clone()));
         let mut schedule = clock.time.schedule.lock();
-        self.wake_readers(&mut schedule);
+        if let Some((lane, vm)) = schedule.get(self.lane) {
+            vm.unfinished_samples.push(UnfinishedSample {
+                sampler,
+                work: lane.unsampled_work,
+                timer_left: self.timer_left.unwrap_or(lane.timer_expires - self.exited),
+            });
+        }
         if self.pin.is_pinned() {
             (clock.time.cores).release(&schedule.vms[clock.index].handlers);
         }

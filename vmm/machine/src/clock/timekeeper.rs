@@ -19,6 +19,9 @@ pub enum ClockKind {
 
 pub struct Timekeeper {
     pub(super) schedule: Mutex<Schedule>,
+    /// Held, before the schedule, from making a descriptor ready to waking its waiters. So each
+    /// waiter gets the time of its own cause, and threads that share nothing stay independent.
+    pub(super) waking: Mutex<()>,
     /// Signalled when the floor has moved or a pause has ended.
     pub(super) moved: Condvar,
     /// Signalled when the watcher must look sooner than it meant to.
@@ -33,6 +36,7 @@ impl Timekeeper {
     pub fn new(kind: ClockKind) -> Arc<Self> {
         let time = Arc::new(Self {
             schedule: Mutex::new(Schedule::new(kind == ClockKind::Emulated)),
+            waking: Mutex::new(()),
             moved: Condvar::new(),
             watcher: Condvar::new(),
             realtime_offset: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),

@@ -151,7 +151,6 @@ impl ThreadClock {
         poll(descriptors, 0);
         let clock = self.clock.clone();
         let mut schedule = clock.time.schedule.lock();
-        self.wake_readers(&mut schedule);
         let mut ready = any_ready(descriptors);
         let now = self.time_in(&mut schedule);
         if let Some((lane, vm)) = schedule.get(self.lane)
@@ -159,7 +158,7 @@ impl ThreadClock {
             && lane.woken_at.is_none()
             && deadline.is_none_or(|deadline| deadline > now)
         {
-            let owed = tsc::duration(lane.dial.flush());
+            let owed = tsc::duration(lane.dial.rest());
             lane.time += owed;
             vm.cpus[lane.cpu].busy += owed;
             lane.phase = Phase::Waiting {
@@ -169,16 +168,12 @@ impl ThreadClock {
             ready = self.block(&mut schedule, descriptors);
             self.skip_wall_time(&mut schedule, began);
         }
-        let published = schedule.published;
         let Some((lane, _)) = schedule.get(self.lane) else {
             // The VM has halted. Its threads have nothing more to do, and must not spin.
             drop(schedule);
             std::thread::sleep(std::time::Duration::from_millis(10));
             return Wake::Woken;
         };
-        if ready && !descriptors.is_empty() {
-            lane.time = lane.time.max(published);
-        }
         match lane.woken_at.take() {
             Some(at) => {
                 lane.time = lane.time.max(at);
@@ -208,7 +203,12 @@ impl ThreadClock {
                 }
                 schedule.hurry_all(tsc::now());
             } else {
-                ready = Locked::unlocked(schedule, || self.doorbell.wait(descriptors));
+                ready = Locked::unlocked(schedule, || {
+                    let ready = self.doorbell.wait(descriptors);
+                    // If a guest's thread is the cause, it is about to end this wait at its time.
+                    drop(ready.then(|| time.waking.lock()));
+                    ready
+                });
             }
             time.advance(schedule);
         }
@@ -218,19 +218,18 @@ impl ThreadClock {
         any_ready(descriptors)
     }
 
-    /// To be called before writing to a pipe, an eventfd or a socket: a thread that wakes on a
-    /// descriptor afterwards never sees a time earlier than this thread's.
-    pub fn publish(&mut self) {
-        let mut schedule = self.clock.time.schedule.lock();
-        let now = self.time_in(&mut schedule);
-        schedule.published = schedule.published.max(now);
-        self.wrote = true;
-    }
-
-    pub(super) fn wake_readers(&mut self, schedule: &mut Schedule) {
-        if std::mem::take(&mut self.wrote) && schedule.emulated {
-            let now = self.time_in(schedule);
-            schedule.wake_ready_waiters(now);
+    /// Makes a host call that does not block and may make descriptors ready. The threads that
+    /// wait for those go on at this thread's time.
+    pub fn waking<T>(&mut self, call: impl FnOnce(&mut Self) -> T) -> T {
+        let clock = self.clock.clone();
+        if !clock.emulated {
+            return call(self);
         }
+        let _one_at_a_time = clock.time.waking.lock();
+        let result = call(self);
+        let mut schedule = clock.time.schedule.lock();
+        let now = self.time_in(&mut schedule);
+        schedule.wake_ready_waiters(now);
+        result
     }
 }

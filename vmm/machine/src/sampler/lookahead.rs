@@ -66,9 +66,19 @@ impl Trace {
         let mut decoded = Decoded::default();
         let steps = if stalled { DEEP } else { SHALLOW };
         let near = Self::follow(program, &mut machine, &mut decoded, steps);
+        let is_beyond = |count, machine: &Machine| {
+            (count >= BEYOND_THE_CPU && machine.rip == near.start).then_some(())
+        };
         // The CPU had run ahead too, and fetched what did not depend on the stalled load.
         if near.is_scattered_with_few_misses()
-            && skip_ahead(program, &mut machine, &mut decoded, near.start).is_some()
+            && run_until(
+                program,
+                &mut machine,
+                &mut decoded,
+                BEYOND_THE_CPU + DEEP,
+                is_beyond,
+            )
+            .is_some()
             && let far = Self::follow(program, &mut machine, &mut decoded, steps)
             && far.laps.len() > 2
             && far.misses() > near.misses()
@@ -225,6 +235,25 @@ impl Trace {
     }
 }
 
+/// Runs on, timing nothing, until `look` has an answer, the way is lost or `steps` are used up.
+fn run_until<T>(
+    program: &mut impl Program,
+    machine: &mut Machine,
+    decoded: &mut Decoded,
+    steps: usize,
+    mut look: impl FnMut(usize, &Machine) -> Option<T>,
+) -> Option<T> {
+    let mut program = KnownPages(program);
+    for count in 0..steps {
+        if let Some(answer) = look(count, machine) {
+            return Some(answer);
+        }
+        let (step, _) = decoded.at(program.0, machine.rip)?;
+        machine.rip = machine.execute(&mut program, &step)?;
+    }
+    None
+}
+
 /// Whether the address that a load uses next cannot be known without what it has just loaded.
 pub fn depends_on_itself(
     program: &mut impl Program,
@@ -232,37 +261,49 @@ pub fn depends_on_itself(
     load: &Instruction,
 ) -> bool {
     with_info(load, |info| machine.forget_results(info));
-    let mut decoded = Decoded::default();
-    let mut program = KnownPages(program);
-    for _ in 0..DEEPEST {
-        if machine.rip == load.ip() {
-            return machine.address(load).is_none();
-        }
-        let step = decoded.at(program.0, machine.rip);
-        match step.and_then(|(step, _)| machine.execute(&mut program, &step)) {
-            Some(next) => machine.rip = next,
-            None => break,
-        }
-    }
-    false
+    let at_load = |_, machine: &Machine| (machine.rip == load.ip()).then(|| machine.address(load));
+    run_until(
+        program,
+        &mut machine,
+        &mut Decoded::default(),
+        DEEPEST,
+        at_load,
+    ) == Some(None)
 }
 
-/// Runs on, timing nothing, until the program is at `start` again beyond what the CPU has seen.
-fn skip_ahead(
+/// How far an instruction's address goes on in steps of `stride`: infinite if no end is in sight.
+pub fn rest_of_stride(
     program: &mut impl Program,
-    machine: &mut Machine,
-    decoded: &mut Decoded,
-    start: u64,
-) -> Option<()> {
-    let mut program = KnownPages(program);
-    for count in 0..BEYOND_THE_CPU + DEEP {
-        if count >= BEYOND_THE_CPU && machine.rip == start {
-            return Some(());
-        }
-        let (step, _) = decoded.at(program.0, machine.rip)?;
-        machine.rip = machine.execute(&mut program, &step)?;
+    mut machine: Machine,
+    step: &Instruction,
+    stride: i64,
+) -> f64 {
+    if decode::repeats(*step) {
+        let count = machine.get(Register::RCX).unwrap_or(0);
+        return count as f64 * step.memory_size().size() as f64;
     }
-    None
+    let (mut last, mut strides, mut last_count) = (None, 0, 0);
+    let look = |count, machine: &Machine| {
+        if machine.rip == step.ip() {
+            let address = machine.address(step);
+            if last.is_some_and(|last: u64| address != Some(last.wrapping_add_signed(stride))) {
+                return Some(false);
+            }
+            (last, strides, last_count) = (address, strides + 1, count);
+        }
+        let has_left = count - last_count > TIGHT_LOOP;
+        (has_left || count + 1 == DEEPEST).then_some(!has_left)
+    };
+    match run_until(
+        program,
+        &mut machine,
+        &mut Decoded::default(),
+        DEEPEST,
+        look,
+    ) {
+        Some(true) => f64::INFINITY,
+        _ => f64::from(strides + 1) * stride.unsigned_abs() as f64,
+    }
 }
 
 /// Gives only the values that are cheap to get. Those of scattered loads seldom steer a loop whose

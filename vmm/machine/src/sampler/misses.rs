@@ -10,8 +10,8 @@ use std::collections::{HashMap, VecDeque};
 use tiervm_policies::Place;
 
 use super::lookahead::Access;
-use super::probe::{FASTEST_DRAM, HOST, LINE};
-use super::traffic::Bill;
+use super::probe::{FASTEST_DRAM, HOST};
+use super::traffic::{Bill, Stream};
 use super::view::{Program, View};
 
 /// The own work, in nanoseconds, after which a flushed line is timed again.
@@ -23,6 +23,8 @@ const NEARBY: u64 = 2 << 20;
 /// A miss that shows for less than this fraction of its latency is taken to be partly hidden on a
 /// far tier too.
 const MOST_HIDDEN: f64 = 8.0;
+/// The first miss of a longer block is too small a part of it to matter.
+const LONGEST_BLOCK: f64 = 1e6;
 const MOST_SITES: usize = 16_384;
 /// An interrupt during a probe must not pass for a slow miss.
 const SLOWEST_MISS: f64 = 20.0;
@@ -33,8 +35,12 @@ pub struct Stall {
     pub site: u64,
     pub nanos: f64,
     pub writes: bool,
-    /// Nothing else has measured the bytes that these misses move.
-    pub counts_bytes: bool,
+    /// What each miss moves, unless something else has measured that.
+    pub bytes: f64,
+    /// How much of a block follows each miss. Those lines stream, at less than a miss each.
+    pub block: Option<f64>,
+    /// The thread waited for this instruction, and not for another in its loop.
+    pub delays: bool,
     /// How long each iteration of a chain stalls, where that was measured.
     pub chain: Option<f64>,
     /// No other instruction in its loop misses, so an iteration's stall is one miss's.
@@ -98,6 +104,11 @@ pub struct Misses {
     verdicts: u64,
 }
 
+/// The misses in a row that take as long as a block whose first line misses and whose rest streams.
+pub fn misses_in_block(bytes: f64) -> f64 {
+    1.0 + bytes * HOST.streamed_byte / HOST.miss
+}
+
 impl Misses {
     pub fn note_guest_probe(&mut self, ticks: u64) {
         let nanos = HOST.latency(ticks);
@@ -113,6 +124,9 @@ impl Misses {
     /// The misses in a row that make up a stall, if all of it is misses.
     fn count(&self, stall: Stall) -> f64 {
         let whole = self.latency();
+        if let Some(bytes) = stall.block {
+            return stall.nanos / (whole + bytes * HOST.streamed_byte) * misses_in_block(bytes);
+        }
         let longest = if stall.alone {
             whole * MOST_HIDDEN
         } else {
@@ -128,6 +142,27 @@ impl Misses {
             let misses = stall.nanos / HOST.miss / places.len() as f64;
             bill.add_misses(*place, stall.writes, misses);
         }
+    }
+
+    /// Charges one stream of a stalled loop that works through `length` bytes at a time.
+    pub fn charge_block(
+        &mut self,
+        view: &mut View,
+        stall: Stall,
+        stream: &Stream,
+        length: f64,
+        bill: &mut Bill,
+    ) {
+        let bytes = length.min(LONGEST_BLOCK) * stream.density();
+        let stall = Stall {
+            site: stream.sites[0],
+            writes: stream.writes,
+            bytes: bytes / misses_in_block(bytes),
+            block: Some(bytes),
+            timed: false,
+            ..stall
+        };
+        self.charge(view, stall, Some(stream.address), &[], bill);
     }
 
     /// `address` is the one that the stalled instruction used, and `upcoming` are its next.
@@ -233,9 +268,9 @@ impl Misses {
         }
         let net = misses - self.overcharged;
         self.overcharged = (-net).max(0.0);
-        bill.add_misses(place, stall.writes, net.max(0.0));
-        if stall.counts_bytes {
-            bill.add_bytes(place, stall.writes, net.max(0.0) * LINE as f64);
+        if stall.delays {
+            bill.add_misses(place, stall.writes, net.max(0.0));
         }
+        bill.add_bytes(place, stall.writes, net.max(0.0) * stall.bytes);
     }
 }

@@ -25,13 +25,15 @@ mod tests;
 mod traffic;
 mod view;
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use kvm_bindings::kvm_regs;
-use rand::{SeedableRng, rngs::SmallRng};
+use rand::{Rng, SeedableRng, rngs::SmallRng};
 use tiervm_memory::Memory;
-use tiervm_units::EmulatedInstant;
+use tiervm_policies::Place;
+use tiervm_units::{EmulatedInstant, PAGE_BYTES};
 
 use self::activity::FaultSites;
 pub use self::activity::{Activity, RecentFaults};
@@ -39,8 +41,9 @@ use self::chains::{Chains, Sighting};
 use self::lookahead::{Access, Trace};
 use self::machine::Machine;
 use self::misses::Misses;
-use self::traffic::{Bill, Progress};
-use self::view::View;
+use self::probe::{HOST, LINE};
+use self::traffic::{Bill, Measured, Progress, Stream};
+use self::view::{Program, View};
 
 /// A guest's virtual memory, as the sampler may see it.
 pub trait AddressSpace {
@@ -49,6 +52,24 @@ pub trait AddressSpace {
 
     /// False for an instruction in the app guest's kernel.
     fn is_program(&self, instruction: u64) -> bool;
+}
+
+/// The nanoseconds of a load from this host's DRAM, without a page walk.
+pub fn host_miss_latency() -> f64 {
+    HOST.miss
+}
+
+/// Guest RAM at its own addresses.
+pub struct Physical;
+
+impl AddressSpace for Physical {
+    fn translate(&self, address: u64) -> Option<u64> {
+        Some(address)
+    }
+
+    fn is_program(&self, _: u64) -> bool {
+        true
+    }
 }
 
 /// A load to be timed inside the guest, where it pays for the guest's own page walk.
@@ -106,6 +127,40 @@ impl Sampler {
         self.misses.note_guest_probe(ticks);
     }
 
+    /// Charges a copy that has yet to be made, and returns its delay. Each page's part of it is
+    /// taken to be as cached as one of its lines.
+    pub fn charge_copy(
+        &mut self,
+        space: &dyn AddressSpace,
+        range: Range<u64>,
+        writes: bool,
+        start: EmulatedInstant,
+    ) -> Duration {
+        let mut bill = Bill::new(self.memory.pool());
+        let (mut view, mut at) = (View::new(&self.memory, space), range.start);
+        while at < range.end {
+            let end = range.end.min((at / PAGE_BYTES + 1) * PAGE_BYTES);
+            // Not the same line of each page, which a prefetcher would fetch ahead of the probe.
+            let probed = self.random.random_range(at..end);
+            if let Some(place @ Place::Tier(_)) = view.place(at)
+                && view
+                    .time_load(probed)
+                    .is_some_and(|nanos| nanos > HOST.miss_above)
+            {
+                let bytes = (end - at).next_multiple_of(LINE) as f64;
+                let is_first = f64::from(u8::from(at == range.start));
+                bill.add_misses(
+                    place,
+                    writes,
+                    misses::misses_in_block(bytes) - 1.0 + is_first,
+                );
+                bill.add_bytes(place, writes, bytes);
+            }
+            at = end;
+        }
+        bill.pay(&self.memory, start, Duration::ZERO)
+    }
+
     /// Charges `work`, which began at `start`, as if all of it had been like this sample.
     pub fn charge(
         &mut self,
@@ -125,7 +180,8 @@ impl Sampler {
         };
 
         let mut bill = Bill::new(self.memory.pool());
-        let rate = (self.progress).measure(&mut view, &trace, nanos, &mut self.random, &mut bill);
+        let Measured { rate, blocks } =
+            (self.progress).measure(&mut view, &trace, nanos, &mut self.random, &mut bill);
         let mut attributed = true;
         if let Some(instruction) = stalled {
             let upcoming: Vec<&Access> = trace
@@ -147,13 +203,26 @@ impl Sampler {
                 site: instruction.ip(),
                 nanos,
                 writes: decode::only_writes(&instruction),
-                counts_bytes: rate.is_none(),
+                bytes: rate.map_or(LINE as f64, |_| 0.0),
+                block: None,
+                delays: true,
                 alone: (trace.accesses.iter())
                     .all(|next| next.site == instruction.ip() || next.missed().is_none()),
                 timed: trace.frontier.is_some(),
                 chain: sighting.and_then(|sighting| self.chains.stall_of_a_miss(&sighting)),
             };
-            if let Some(places) = self.progress.stream_at(stall.site) {
+            let is_own = |block: &Stream| block.sites.contains(&stall.site);
+            if let Some(own) = blocks.iter().position(is_own) {
+                let (machine, stride) = (registers.into(), blocks[own].stride);
+                let length = lookahead::rest_of_stride(&mut view, machine, &instruction, stride);
+                for (index, block) in blocks.iter().enumerate() {
+                    let stall = misses::Stall {
+                        delays: index == own,
+                        ..stall
+                    };
+                    (self.misses).charge_block(&mut view, stall, block, length, &mut bill);
+                }
+            } else if let Some(places) = self.progress.stream_at(stall.site) {
                 self.misses.charge_stream(stall, places, &mut bill);
             } else {
                 let address = decode::address_of(&mut view, &instruction, &before, registers);

@@ -20,6 +20,8 @@ pub struct Calibration {
     pub miss_above: f64,
     /// A load from DRAM whose translation is at hand.
     pub miss: f64,
+    /// Each further byte from DRAM, to a plain loop over words.
+    pub streamed_byte: f64,
 }
 
 pub static HOST: LazyLock<Calibration> = LazyLock::new(|| {
@@ -44,8 +46,29 @@ pub static HOST: LazyLock<Calibration> = LazyLock::new(|| {
         timing,
         miss_above: 0.75 * (misses[TRIES / 10] - timing),
         miss: (usual.iter().sum::<f64>() / usual.len() as f64 - timing).max(FASTEST_DRAM),
+        streamed_byte: streamed_byte(&buffer),
     }
 });
+
+fn streamed_byte(buffer: &VolatileSlice) -> f64 {
+    const PARTS: usize = 8;
+    let length = buffer.len() / PARTS;
+    let parts = (0..PARTS).filter_map(|part| buffer.subslice(part * length, length).ok());
+    let time = |part: VolatileSlice| {
+        let (start, offsets) = (part.ptr_guard(), |step| (0..length).step_by(step));
+        // SAFETY: every offset lies in the part, and neither a flush nor a load changes it.
+        unsafe {
+            offsets(64).for_each(|at| _mm_clflush(start.as_ptr().add(at)));
+            _mm_mfence();
+            let began = fenced_ticks();
+            offsets(8).for_each(|at| _ = start.as_ptr().add(at).read_volatile());
+            nanoseconds(fenced_ticks().wrapping_sub(began)) / length as f64
+        }
+    };
+    let mut times: Vec<f64> = parts.map(time).collect();
+    times.sort_by(f64::total_cmp);
+    times[PARTS / 2]
+}
 
 impl Calibration {
     /// A load's own time, from the ticks between the fences around it.

@@ -117,19 +117,35 @@ impl Mark {
         (self.value, self.at) = (value, now);
         self.wraps = self.wraps << 1 | u16::from(wrapped);
         // A short loop keeps a speed by chance now and then, but cannot seem fast.
-        let is_long = self.wraps.count_ones() <= 2 || self.speed > FAST;
+        // Jumps between scattered blocks can, but not for long.
+        let is_long = self.wraps.count_ones() <= 2 || self.speed > FAST && self.trust >= 5;
         let plausible = !wrapped && speed < 3.0 * self.speed;
         (self.trust >= 2 && is_long).then_some(if plausible { moved } else { self.speed * work })
     }
 }
 
-struct Stream {
-    sites: Vec<u64>,
-    address: u64,
-    stride: i64,
-    writes: bool,
+pub struct Stream {
+    pub sites: Vec<u64>,
+    pub address: u64,
+    pub stride: i64,
+    pub writes: bool,
     /// The lines that one iteration touches.
     lines: Vec<u64>,
+}
+
+impl Stream {
+    /// The share of the bytes that it passes whose lines it touches.
+    pub fn density(&self) -> f64 {
+        ((self.lines.len() as u64 * LINE) as f64 / self.stride.unsigned_abs() as f64).min(1.0)
+    }
+}
+
+/// What a sample's loop was seen to do.
+pub struct Measured {
+    /// Its iterations a nanosecond, if it has a counter.
+    pub rate: Option<f64>,
+    /// Its streams whose progress is not known: they are too short, or have only just begun.
+    pub blocks: Vec<Stream>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -153,8 +169,7 @@ impl Progress {
         (self.now - seen < STILL_STREAMING).then_some(places)
     }
 
-    /// Bills the bytes of streams. If the loop has a counter it bills those of its other misses
-    /// too, and returns its iterations a nanosecond.
+    /// Bills the bytes of streams. If the loop has a counter it bills those of its other misses too.
     pub fn measure(
         &mut self,
         program: &mut impl Program,
@@ -162,7 +177,7 @@ impl Progress {
         work: f64,
         random: &mut SmallRng,
         bill: &mut Bill,
-    ) -> Option<f64> {
+    ) -> Measured {
         self.now += work;
         if self.marks.len() > MOST_REMEMBERED {
             self.marks.clear();
@@ -171,9 +186,12 @@ impl Progress {
         let streams = streams_in(trace);
         // Two streams may share lines, one reading and one writing; the first probe fetches them.
         let mut verdicts: Vec<(u64, bool)> = Vec::new();
-        for stream in &streams {
+        let strided: Vec<u64> = streams.iter().flat_map(|it| it.sites.clone()).collect();
+        let mut blocks = Vec::new();
+        for stream in streams {
             let writes = stream.writes;
-            let Some(distance) = self.advance_stream(stream, work) else {
+            let Some(distance) = self.advance_stream(&stream, work) else {
+                blocks.push(stream);
                 continue;
             };
             let along = |bytes: f64| {
@@ -197,8 +215,7 @@ impl Progress {
             if places.is_empty() {
                 places.extend(program.place(stream.address));
             }
-            let touched = (stream.lines.len() as u64 * LINE) as f64;
-            let bytes = distance * (touched / stream.stride.unsigned_abs() as f64).min(1.0);
+            let bytes = distance * stream.density();
             for place in &places {
                 bill.add_bytes(*place, writes, bytes / places.len() as f64);
             }
@@ -206,12 +223,12 @@ impl Progress {
                 self.streaming.insert(*site, (self.now, places.clone()));
             }
         }
-        let (iterations, rate) = self.iterations(trace, work)?;
-        let in_stream = |site| {
-            self.stream_at(site).is_some() || streams.iter().any(|s| s.sites.contains(&site))
-        };
-        bill_scattered_misses(trace, in_stream, iterations, bill);
-        Some(rate)
+        let rate = self.iterations(trace, work).map(|(iterations, rate)| {
+            let in_stream = |site| self.stream_at(site).is_some() || strided.contains(&site);
+            bill_scattered_misses(trace, in_stream, iterations, bill);
+            rate
+        });
+        Measured { rate, blocks }
     }
 
     /// The thread's own work so far, in nanoseconds.
@@ -364,5 +381,15 @@ mod tests {
     #[test]
     fn a_loop_that_wraps_between_samples_is_seldom_taken_for_a_stream() {
         assert!(follow(1 << 20, 50).0 < 0.005);
+    }
+
+    #[test]
+    fn jumps_between_scattered_blocks_are_seldom_taken_for_progress() {
+        let (mut random, mut mark) = (SmallRng::seed_from_u64(1), Mark::default());
+        let is_trusted = |sample: &u32| {
+            let (address, now) = (random.random_range(0..256 << 20), f64::from(*sample) * 2e6);
+            mark.advance(address, 64, now, 2e6).is_some()
+        };
+        assert!((0..10_000).filter(is_trusted).count() < 200);
     }
 }

@@ -20,7 +20,7 @@ use vm_memory::{Bytes, GuestAddress};
 use super::Status;
 use crate::app::space::Frames;
 use crate::app::{Error, errno, host, to_usize};
-use crate::clock::ThreadClock;
+use crate::clock::{Physical, ThreadClock};
 
 const CHUNK_PAGES: u32 = 64;
 const CHUNK_BYTES: u64 = CHUNK_PAGES as u64 * PAGE_BYTES;
@@ -252,6 +252,8 @@ impl CachedFile {
             let into = &mut data[to_usize(part.start - offset)..to_usize(part.end - offset)];
             // Faults first, so that only the copy counts as the guest's own work.
             self.memory().prefault(chunk.frames_of(&part), false);
+            let from = chunk.address(next).0;
+            clock.copies(&Physical, from..from + into.len() as u64, false);
             let copy = || self.memory().ram().read_slice(into, chunk.address(next));
             clock.work(copy).map_err(|_| rustix::io::Errno::IO)?;
             next = part.end;

@@ -106,13 +106,18 @@ impl Descriptors {
         Ok(number)
     }
 
-    pub fn replace(&self, number: i32, file: Arc<OpenFile>, close_on_exec: bool) -> Result<()> {
+    /// Returns the file that had the number.
+    pub fn replace(
+        &self,
+        number: i32,
+        file: Arc<OpenFile>,
+        close_on_exec: bool,
+    ) -> Result<Option<Arc<OpenFile>>> {
         let mut table = self.0.write();
         if !(0..table.limit).contains(&number) {
             return Err(Errno::BADF);
         }
-        table.put(number, file, close_on_exec);
-        Ok(())
+        Ok(table.put(number, file, close_on_exec).map(|old| old.file))
     }
 
     pub fn remove(&self, number: i32) -> Result<Arc<OpenFile>> {

@@ -47,8 +47,8 @@ pub struct OpenFile {
     /// Replaces the host file's status.
     pub made_up: Option<Status>,
     flags: AtomicU32,
-    /// The host descriptor that stands for each guest descriptor in epoll sets.
-    watched_as: Mutex<HashMap<i32, Arc<File>>>,
+    /// For each of its descriptors in epoll sets: the host's that stands for it, and in how many.
+    watched_as: Mutex<HashMap<i32, (Arc<File>, i32)>>,
 }
 
 impl OpenFile {
@@ -72,16 +72,28 @@ impl OpenFile {
         }
     }
 
-    /// epoll tells a file's descriptors apart by number, so each needs one of the host's.
-    pub fn host_for_epoll(&self, descriptor: i32) -> Result<Arc<File>> {
-        let mut known = self.watched_as.lock();
-        let host = match known.get(&descriptor) {
-            Some(host) => return Ok(host.clone()),
-            None if known.is_empty() => self.host.clone(),
-            None => Arc::new(self.host.try_clone().map_err(errno)?),
+    /// Gives `change` the host's descriptor for one of the guest's, since epoll tells a file's
+    /// descriptors apart by number. `change` returns the number of sets that it joined, or left.
+    pub fn change_watches(
+        &self,
+        descriptor: i32,
+        change: impl FnOnce(&File) -> Result<i32>,
+    ) -> Result<()> {
+        /// A guest must not use up the VMM's descriptors by closing copies that are still watched.
+        const MOST_COPIES: usize = 64;
+        let mut watched = self.watched_as.lock();
+        let is_own_taken = (watched.values()).any(|(host, _)| Arc::ptr_eq(host, &self.host));
+        let (host, sets) = match watched.get(&descriptor) {
+            Some(known) => known.clone(),
+            None if !is_own_taken => (self.host.clone(), 0),
+            None if watched.len() > MOST_COPIES => return Err(Errno::NOSPC),
+            None => (Arc::new(self.host.try_clone().map_err(errno)?), 0),
         };
-        known.insert(descriptor, host.clone());
-        Ok(host)
+        match sets.saturating_add(change(&host)?) {
+            0 => watched.remove(&descriptor),
+            sets => watched.insert(descriptor, (host, sets)),
+        };
+        Ok(())
     }
 
     /// A copy of one of the VMM's standard streams.

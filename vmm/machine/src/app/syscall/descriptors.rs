@@ -68,9 +68,9 @@ impl Thread {
     }
 
     pub(super) fn close(&mut self, descriptor: i32) -> Result<()> {
-        self.clock.publish();
         let file = self.process.descriptors.remove(descriptor)?;
         self.process.finish_report(&file);
+        self.let_go(file);
         Ok(())
     }
 
@@ -102,8 +102,8 @@ impl Thread {
 
     pub(super) fn duplicate_with_flags(&mut self, old: i32, new: i32, flags: i32) -> Result<i32> {
         valid(old != new && flags & !libc::O_CLOEXEC == 0)?;
-        self.clock.publish();
-        (self.process.descriptors).replace(new, self.file(old)?, flags != 0)?;
+        let replaced = (self.process.descriptors).replace(new, self.file(old)?, flags != 0)?;
+        replaced.into_iter().for_each(|file| self.let_go(file));
         Ok(new)
     }
 
@@ -140,7 +140,7 @@ impl Thread {
         let mut apply = |lock| host::record_lock(&file.host, lock, own_it, &mut record);
         match command {
             libc::F_SETLK | libc::F_OFD_SETLK => apply(Lock::Set),
-            libc::F_SETLKW | libc::F_OFD_SETLKW => self.keep_trying(|| apply(Lock::Set)),
+            libc::F_SETLKW | libc::F_OFD_SETLKW => self.keep_trying(|_| apply(Lock::Set)),
             _ => {
                 apply(Lock::Test)?;
                 self.space().write(address, &record.0[..FLOCK_BYTES])

@@ -142,16 +142,19 @@ impl Thread {
             _ => return Err(Errno::INVAL),
         };
         match operation & libc::LOCK_NB {
-            0 => self.keep_trying(|| rustix::fs::flock(&file.host, lock)),
+            0 => self.keep_trying(|_| rustix::fs::flock(&file.host, lock)),
             _ => rustix::fs::flock(&file.host, lock),
         }
     }
 
     /// Waits for something that cannot be polled, such as a lock.
-    pub(super) fn keep_trying<T>(&mut self, mut attempt: impl FnMut() -> Result<T>) -> Result<T> {
+    pub(super) fn keep_trying<T>(
+        &mut self,
+        mut attempt: impl FnMut(&mut Self) -> Result<T>,
+    ) -> Result<T> {
         const BETWEEN_ATTEMPTS: Duration = Duration::from_millis(2);
         loop {
-            match attempt() {
+            match attempt(self) {
                 Err(Errno::AGAIN) => {
                     let again = self.clock.now() + BETWEEN_ATTEMPTS;
                     self.pause(&[], Some(again))?

@@ -77,14 +77,22 @@ impl Buffers {
         Ok(())
     }
 
-    pub fn take_piece(&mut self, space: &Space) -> Result<Vec<u8>> {
+    pub fn take_piece(&mut self, thread: &mut Thread) -> Result<Vec<u8>> {
+        let (space, clock) = (&thread.process.space, &mut thread.clock);
         let mut data = vec![0; self.left.min(PIECE)];
-        self.advance(data.len(), |at, part| space.read(at, &mut data[part]))?;
+        self.advance(data.len(), |at, part| {
+            clock.copies(space, at..at + part.len() as u64, false);
+            space.read(at, &mut data[part])
+        })?;
         Ok(data)
     }
 
-    pub fn fill(&mut self, space: &Space, data: &[u8]) -> Result<()> {
-        self.advance(data.len(), |at, part| space.write(at, &data[part]))
+    pub fn fill(&mut self, thread: &mut Thread, data: &[u8]) -> Result<()> {
+        let (space, clock) = (&thread.process.space, &mut thread.clock);
+        self.advance(data.len(), |at, part| {
+            clock.copies(space, at..at + part.len() as u64, true);
+            space.write(at, &data[part])
+        })
     }
 }
 
@@ -130,13 +138,12 @@ impl Thread {
         let sends = events == PollFlags::OUT;
         let (channel, mut deadline) = (Channel::of(file, sends), None);
         loop {
-            // What this thread does may wake another, be it a reader or a writer short of room.
-            self.clock.publish();
             if let Some(channel) = channel.filter(|_| sends) {
                 self.sending_on(channel);
             }
             if !matches!(file.kind, Kind::Inherited) || is_ready(file, events) {
-                match self.clock.work(&mut attempt) {
+                // This may wake another thread, be it a reader or a writer short of room.
+                match self.clock.waking(|clock| clock.work(&mut attempt)) {
                     Err(Errno::AGAIN | Errno::INTR) => {}
                     result => {
                         if let Some(channel) = channel.filter(|_| !sends) {
@@ -190,7 +197,7 @@ impl Thread {
         let read = in_pieces(|done| {
             let (at, blocks) = (at.map(|at| at + done), file.blocks() && done == 0);
             let data = self.read_piece(&file, buffers.left.min(PIECE), at, blocks)?;
-            buffers.fill(self.space(), &data)?;
+            buffers.fill(self, &data)?;
             Ok((data.len(), data.len() == PIECE && buffers.left > 0))
         })?;
         position.iter_mut().for_each(|at| **at += read as u64);
@@ -251,7 +258,7 @@ impl Thread {
     fn write_from(&mut self, fd: i32, mut buffers: Buffers, at: Option<u64>) -> Result<usize> {
         let file = self.file(fd)?;
         let written = in_pieces(|done| {
-            let data = buffers.take_piece(self.space())?;
+            let data = buffers.take_piece(self)?;
             let written = self.write_piece(&file, &data, at.map(|at| at + done))?;
             Ok((written, written == data.len() && buffers.left > 0))
         });
@@ -281,7 +288,6 @@ impl Thread {
                 Ok(to_usize(written.end - written.start))
             }
             Kind::Report(lines) => {
-                self.clock.publish();
                 (lines.take(data).into_iter()).for_each(|event| self.process.tell(event));
                 Ok(data.len())
             }

@@ -6,7 +6,7 @@
 use std::ffi::OsStr;
 use std::fs::File;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -20,6 +20,7 @@ use super::io::is_ready;
 use super::paths::through_descriptor;
 use super::valid;
 use crate::app::fs::{Follow, Kind, Location, OpenFile, Status};
+use crate::app::messages::Channel;
 use crate::app::thread::Thread;
 
 pub const NEVER_BLOCKS: SocketFlags = SocketFlags::NONBLOCK.union(SocketFlags::CLOEXEC);
@@ -31,6 +32,8 @@ pub struct Socket {
     pub(super) is_stream: bool,
     /// Listening on a TCP socket that is not bound would pick any port, on every interface.
     is_bound: AtomicBool,
+    /// For one of a pair: what it receives on, and what it sends on.
+    pub(in crate::app) channels: Option<[Channel; 2]>,
 }
 
 impl Socket {
@@ -152,6 +155,7 @@ fn describe(family: AddressFamily, kind: SocketType) -> Socket {
         family,
         is_stream: kind == SocketType::STREAM,
         is_bound: AtomicBool::new(false),
+        channels: None,
     }
 }
 
@@ -183,8 +187,18 @@ impl Thread {
         }
         let (family, kind) = (AddressFamily::UNIX, socket_type(flags)?);
         let ends: [OwnedFd; 2] = rustix::net::socketpair(family, kind, NEVER_BLOCKS, None)?.into();
-        let add = |end| self.add_socket(end, describe(family, kind), flags);
-        self.put_pair(address, ends.map(add))
+        let [a, b] = ends
+            .each_ref()
+            .map(|end| Channel::Descriptor(end.as_raw_fd()));
+        let add = |end, channels| {
+            let socket = Socket {
+                channels: Some(channels),
+                ..describe(family, kind)
+            };
+            self.add_socket(end, socket, flags)
+        };
+        let [first, second] = ends;
+        self.put_pair(address, [add(first, [a, b]), add(second, [b, a])])
     }
 
     fn address(&self, socket: &Socket, address: u64, length: u32) -> Result<Address> {
@@ -302,10 +316,11 @@ impl Thread {
     pub(super) fn connect(&mut self, descriptor: i32, address: u64, length: u32) -> Result<()> {
         let file = self.file(descriptor)?;
         let (address, _held) = self.destination(&file, address, length)?;
-        self.clock.publish();
-        let connect = || rustix::net::connect(&file.host, &address);
+        let connect = |thread: &mut Self| {
+            (thread.clock).waking(|clock| clock.work(|| rustix::net::connect(&file.host, &address)))
+        };
         if !file.blocks() {
-            return self.clock.work(connect);
+            return connect(self);
         }
         match self.keep_trying(connect) {
             Err(Errno::INPROGRESS | Errno::ALREADY) => {
@@ -313,7 +328,7 @@ impl Thread {
                     self.pause(&[(&file, libc::POLLOUT)], None)?;
                 }
                 // A second call reports the outcome, and completes the socket's change of state.
-                connect()
+                connect(self)
             }
             result => result,
         }

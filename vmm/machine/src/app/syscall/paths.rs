@@ -108,7 +108,7 @@ impl Thread {
             && at
                 .status()
                 .is_ok_and(|status| status.kind() == FileType::Fifo);
-        let opened = self.keep_trying(|| match process.open(&at, flags, mode) {
+        let opened = self.keep_trying(|_| match process.open(&at, flags, mode) {
             Err(Errno::NXIO) if waits_for_peer => Err(Errno::AGAIN),
             opened => opened,
         });
@@ -126,7 +126,7 @@ impl Thread {
         if waits_for_peer && file.is_readable() {
             let (_reader, sink) = rustix::pipe::pipe_with(PipeFlags::CLOEXEC)?;
             // Copying from an empty FIFO would block only if it has a writer.
-            self.keep_trying(|| match tee(&file.host, &sink, 1, SpliceFlags::NONBLOCK) {
+            self.keep_trying(|_| match tee(&file.host, &sink, 1, SpliceFlags::NONBLOCK) {
                 Ok(0) if !is_ready(&file, PollFlags::IN) => Err(Errno::AGAIN),
                 _ => Ok(()),
             })?;

@@ -1,5 +1,6 @@
 //! poll, select and epoll. The host says what is ready; the guest's clock says when time is up.
 
+use std::fs::File;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,7 +8,7 @@ use rustix::buffer::spare_capacity;
 use rustix::event::{PollFd, PollFlags, Timespec, epoll};
 use rustix::io::{Errno, Result};
 use tiervm_units::EmulatedInstant;
-use zerocopy::{FromBytes, Immutable, IntoBytes};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::time::{MICROSECONDS, NANOSECONDS, Unit};
 use super::valid;
@@ -205,19 +206,20 @@ impl Thread {
         fd: i32,
         event: u64,
     ) -> Result<()> {
-        let (set, file) = (self.file(set)?, self.file(fd)?.host_for_epoll(fd)?);
-        if change == libc::EPOLL_CTL_DEL {
-            return epoll::delete(&set.host, &file);
-        }
-        let event: EpollEvent = self.space().get(event)?;
+        let (set, file) = (self.file(set)?, self.file(fd)?);
+        let event: EpollEvent = match change {
+            libc::EPOLL_CTL_DEL => FromZeros::new_zeroed(),
+            _ => self.space().get(event)?,
+        };
         let data = epoll::EventData::new_u64(event.data);
         let events = epoll::EventFlags::from_bits_retain(event.events) - epoll::EventFlags::WAKEUP;
-        self.clock.publish();
-        self.clock.work(|| match change {
-            libc::EPOLL_CTL_ADD => epoll::add(&set.host, &file, data, events),
-            libc::EPOLL_CTL_MOD => epoll::modify(&set.host, &file, data, events),
+        let apply = |host: &File| match change {
+            libc::EPOLL_CTL_ADD => epoll::add(&set.host, host, data, events).map(|()| 1),
+            libc::EPOLL_CTL_MOD => epoll::modify(&set.host, host, data, events).map(|()| 0),
+            libc::EPOLL_CTL_DEL => epoll::delete(&set.host, host).map(|()| -1),
             _ => Err(Errno::INVAL),
-        })
+        };
+        (self.clock).waking(|clock| file.change_watches(fd, |host| clock.work(|| apply(host))))
     }
 
     pub(super) fn wait_on_epoll(

@@ -9,6 +9,7 @@ use super::io::{Buffers, PIECE, in_pieces};
 use super::network::NEVER_BLOCKS;
 use super::valid;
 use crate::app::host::{self, Record};
+use crate::app::messages::Channel;
 use crate::app::thread::Thread;
 use crate::app::to_usize;
 
@@ -84,8 +85,12 @@ impl Thread {
             libc::SHUT_RDWR => Shutdown::Both,
             _ => return Err(Errno::INVAL),
         };
-        self.clock.publish();
-        rustix::net::shutdown(&self.file(descriptor)?.host, how)
+        let file = self.file(descriptor)?;
+        Channel::of(&file, true)
+            .into_iter()
+            .for_each(|channel| self.sending_on(channel));
+        self.clock
+            .waking(|_| rustix::net::shutdown(&file.host, how))
     }
 
     pub(super) fn socket_name(&self, descriptor: i32, address: u64, length: u64) -> Result<()> {
@@ -173,7 +178,7 @@ impl Thread {
         let mut piece = Vec::new();
         let sent = in_pieces(|_| {
             if piece.is_empty() {
-                piece = buffers.take_piece(self.space())?;
+                piece = buffers.take_piece(self)?;
             }
             let sent = self.when_ready(&file, PollFlags::OUT, blocks, || match &to {
                 Some((address, _)) => rustix::net::sendto(&file.host, &piece, passed, address),
@@ -228,7 +233,7 @@ impl Thread {
             let receive = || rustix::net::recvfrom(&file.host, &mut data[..], passed);
             let (kept, length, from) = self.when_ready(&file, PollFlags::IN, blocks, receive)?;
             (sender, whole) = (from, to_usize(done) + length);
-            buffers.fill(self.space(), &data[..kept])?;
+            buffers.fill(self, &data[..kept])?;
             Ok((kept, wants_all && kept > 0 && buffers.left > 0))
         })?;
         Ok(Received {

@@ -49,19 +49,15 @@ impl Thread {
         // A negative id holds the complement of a process or thread id, above three bits of kind.
         let (owner, is_thread) = (!(clock >> 3), clock & 4 != 0);
         match clock {
-            libc::CLOCK_PROCESS_CPUTIME_ID => Ok(self.process_cpu_time()),
+            libc::CLOCK_PROCESS_CPUTIME_ID => Ok(self.process.cpu_time()),
             libc::CLOCK_THREAD_CPUTIME_ID => Ok(self.clock.cpu_time()),
             ..0 if is_thread && [0, self.id].contains(&owner) => Ok(self.clock.cpu_time()),
             ..0 if !is_thread && [0, self.process.id].contains(&owner) => {
-                Ok(self.process_cpu_time())
+                Ok(self.process.cpu_time())
             }
+            ..0 if is_thread => Err(self.lacks("other threads' CPU clocks", Errno::INVAL)),
             _ => Ok(self.clock_origin(clock)? + (self.clock.now() - EmulatedInstant::START)),
         }
-    }
-
-    fn process_cpu_time(&mut self) -> Duration {
-        self.clock.publish();
-        self.process.cpu_time()
     }
 
     pub(super) fn clock_time(&mut self, clock: i32, address: u64) -> Result<()> {
@@ -119,7 +115,7 @@ impl Thread {
     }
 
     pub(super) fn process_times(&mut self, address: u64) -> Result<u64> {
-        let times = [ticks(self.process_cpu_time()), 0, 0, 0];
+        let times = [ticks(self.process.cpu_time()), 0, 0, 0];
         self.space().put_optional(address, &times)?;
         self.reading(libc::CLOCK_MONOTONIC).map(ticks)
     }
@@ -127,7 +123,7 @@ impl Thread {
     /// All CPU time counts as the user's.
     pub(super) fn resource_usage(&mut self, who: i32, address: u64) -> Result<()> {
         let (time, peak) = match who {
-            libc::RUSAGE_SELF => (self.process_cpu_time(), self.process.usage().peak),
+            libc::RUSAGE_SELF => (self.process.cpu_time(), self.process.usage().peak),
             libc::RUSAGE_THREAD => (self.clock.cpu_time(), self.process.usage().peak),
             libc::RUSAGE_CHILDREN => (Duration::ZERO, 0),
             _ => return Err(Errno::INVAL),
