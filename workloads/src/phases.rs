@@ -16,6 +16,8 @@ use crate::words::{Scatter, Zipf};
 
 /// Hot pages touched between two looks at the clock.
 const BATCH: usize = 256;
+/// Stray touches that fall due in a pause wait for no longer than this.
+const LONGEST_NAP: Duration = Duration::from_millis(50);
 /// At night the hot set and the stray touches shrink to this share of their peak.
 const NIGHT: f64 = 1.0 / 3.0;
 
@@ -132,10 +134,8 @@ impl Walk<'_> {
                 touches.hot += 1;
             }
             self.cursor = batch_end % peak;
-            let mut stray = |walk: &mut Self| {
-                let rate = options
-                    .stray
-                    .filter(|_| walk.next_stray <= time.as_secs_f64())?;
+            let mut stray = |walk: &mut Self, time: Duration| {
+                let rate = (options.stray).filter(|_| walk.next_stray <= time.as_secs_f64())?;
                 walk.next_stray += walk.random.sample::<f64, _>(Exp1) / (rate as f64 * activity);
                 let distance = distances.draw(&mut walk.random);
                 touches.stray += 1;
@@ -143,16 +143,19 @@ impl Walk<'_> {
             };
             // One batch at most, so that a rate too high to meet cannot starve the hot set.
             (0..BATCH)
-                .map_while(|_| stray(self))
+                .map_while(|_| stray(self, time))
                 .try_for_each(|touched| touched)?;
             if self.cursor == 0 && !options.pause.is_zero() {
                 let wakes = end.min(self.start.elapsed() + options.pause);
-                while self.start.elapsed() < wakes
-                    && let Some(touched) = stray(self)
+                let nap = options.stray.map_or(Duration::MAX, |_| LONGEST_NAP);
+                while let time = self.start.elapsed()
+                    && time < wakes
                 {
-                    touched?;
+                    match stray(self, time) {
+                        Some(touched) => touched?,
+                        None => std::thread::sleep(nap.min(wakes - time)),
+                    }
                 }
-                std::thread::sleep(wakes.saturating_sub(self.start.elapsed()));
             }
         }
     }
