@@ -14,14 +14,18 @@ pub struct Job {
 }
 
 impl Job {
-    /// Finds the mistakes that would otherwise show only once a guest had started.
-    pub fn check(&self) -> Result<(), String> {
+    pub fn check_shares(&self) -> Result<(), String> {
         if let Some(share) = self.shares.iter().find(|share| !share.is_dir()) {
             return Err(format!(
                 "cannot share {}: it is not a folder; create it first",
                 share.display()
             ));
         }
+        Ok(())
+    }
+
+    /// Finds the mistakes that would otherwise show only once a guest had started.
+    pub fn check(&self) -> Result<(), String> {
         match &self.workload {
             Some(name) => tiervm_workloads::headline(name, &self.words).map(drop),
             None => Ok(()),

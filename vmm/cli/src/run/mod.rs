@@ -88,6 +88,7 @@ pub fn run(args: Args, wants_nesting: bool) -> Outcome {
         return Ok(tiervm_workloads::main(name, &args.words));
     }
     let plan = Plan::new(args)?;
+    (plan.jobs.iter().try_for_each(Job::check_shares)).map_err(Failure::usage)?;
     plan.args.out.as_deref().map(Folder::check).transpose()?;
     // Checked here too when nesting, so that a mistake need not wait for a boot.
     let configs = (0..plan.jobs.len()).map(|index| GuestConfig::new(&plan, index));

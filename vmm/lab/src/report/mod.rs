@@ -22,14 +22,7 @@ pub use suite::write_suite;
 pub fn write(folder: &Path) -> Result<PathBuf, Error> {
     if let Some(suite) = Folder::open(folder)? {
         let results = Results::gather(&suite);
-        // The table may be all that is left of runs that were cleared away.
-        if let Some([first, ..]) = results.cleared_away().as_deref() {
-            let problem = format!(
-                "results.csv has runs whose folders are gone, such as {first}, and a new report \
-                 would lose them; restore them, or move results.csv away"
-            );
-            return Err(Error::in_file(folder, problem));
-        }
+        results.refuse_to_lose_runs()?;
         if results.verdict().missing == results.rows.len() {
             return Err(Error::in_file(
                 folder,

@@ -169,7 +169,7 @@ fn series_name(suite: &Suite, cell: &Cell, plot: &Plot, outside: bool) -> String
     };
     // A bare number says nothing without its axis.
     let word = |(axis, label): &(String, String)| {
-        if quantity(label).is_some() {
+        if quantity(label, false).is_some() {
             format!("{axis} {label}")
         } else {
             label.clone()

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 use tiervm_settings::parse_duration;
 
+use super::definition::{Axis, is_profile_key};
 use super::quantity::quantity;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -30,17 +31,19 @@ const OPERATORS: [(&str, bool, bool); 10] = [
 ];
 
 impl Condition {
-    pub fn parse(text: &str) -> Result<Self, String> {
+    pub fn parse(text: &str, axes: &[Axis]) -> Result<Self, String> {
         let lower = text.to_ascii_lowercase();
         let (at, (operator, below, or_equal)) = OPERATORS
             .into_iter()
             .find_map(|operator| Some((lower.find(operator.0).filter(|&at| at > 0)?, operator)))
             .ok_or_else(|| format!("`{text}` is no condition; write one like \"slowdown < 5%\""))?;
         let (column, bound) = (text[..at].trim(), text[at + operator.len()..].trim());
-        let value = quantity(bound).ok_or_else(|| format!("`{bound}` is no number"))?;
+        let is_setting = is_profile_key(column) && axes.iter().any(|axis| axis.name == column);
+        let value = quantity(bound, is_setting || column.ends_with("_bytes"))
+            .ok_or_else(|| format!("`{bound}` is no number"))?;
         let bound = match parse_duration(bound) {
-            // A capital M is a million here, never a minute.
-            Ok(time) if !time.is_zero() && !bound.ends_with('M') => value * units_a_second(column).ok_or_else(|| {
+            // A capital M is never a minute here, and an axis's times are in seconds.
+            Ok(time) if !time.is_zero() && !bound.ends_with('M') && !is_setting => value * units_a_second(column).ok_or_else(|| {
                 format!(
                     "the name `{column}` shows no unit of time; give the bound as a plain number"
                 )
@@ -87,9 +90,15 @@ mod tests {
             ("p99_us < 0.5ms", 499.0, 501.0),
             ("seconds < 2min", 119.0, 121.0),
             ("saved_bytes AT LEAST 1 MiB", 1_048_576.0, 1_048_575.0),
+            ("peak_dram_bytes < 1K", 1023.0, 1024.0),
+            ("vm.memory <= 1M", 1_048_576.0, 1_048_577.0),
             ("ops_per_second > 1.5M", 1.6e6, 1.4e6),
         ] {
-            let condition = Condition::parse(text).unwrap();
+            let memory = Axis {
+                name: "vm.memory".into(),
+                labels: Vec::new(),
+            };
+            let condition = Condition::parse(text, &[memory]).unwrap();
             assert!(condition.holds(passes) && !condition.holds(fails), "{text}");
         }
     }
@@ -103,7 +112,7 @@ mod tests {
             "latency < 5us",
             "x < nan",
         ] {
-            assert!(Condition::parse(text).is_err(), "{text}");
+            assert!(Condition::parse(text, &[]).is_err(), "{text}");
         }
     }
 }

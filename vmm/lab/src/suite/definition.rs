@@ -224,7 +224,8 @@ impl Suite {
         let own = self.cells[cell].label(name)?;
         let place = axis.labels.iter().position(|label| label == own)?;
         // An axis may have one odd label, such as "no limit", beside its numbers.
-        (axis.numbers().map(|numbers| numbers[place])).or_else(|| quantity(own))
+        (axis.numbers().map(|numbers| numbers[place]))
+            .or_else(|| quantity(own, is_profile_key(name)))
     }
 
     /// Whether the cell is a baseline that was added to the matrix.

@@ -166,7 +166,7 @@ fn expectation(item: Value, matrix: &Matrix) -> Result<Expectation> {
     };
     let mut fields = Fields::new("expect.", table, &["that", "where"])?;
     Ok(Expectation {
-        condition: Condition::parse(&fields.required("that")?)
+        condition: Condition::parse(&fields.required("that")?, &matrix.axes)
             .map_err(|problem| format!("`expect`: {problem}"))?,
         filter: filter(&mut fields, "where", matrix)?.unwrap_or_default(),
     })
@@ -218,7 +218,7 @@ fn comparison(mut fields: Fields, matrix: &Matrix) -> Result<Comparison> {
         filter: filter(&mut fields, "where", matrix)?.unwrap_or_default(),
         condition: fields
             .text("when")?
-            .map(|text| Condition::parse(&text))
+            .map(|text| Condition::parse(&text, &matrix.axes))
             .transpose()?,
         take: fields.choice("take", &takes)?.unwrap_or(Take::Mean),
         against,

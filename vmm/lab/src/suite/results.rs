@@ -216,8 +216,20 @@ impl<'a> Results<'a> {
         names.filter(|name| seen.insert(*name)).collect()
     }
 
+    /// The table may be all that is left of runs that were cleared away.
+    pub fn refuse_to_lose_runs(&self) -> Result<(), Error> {
+        let Some(first) = self.cleared_away().into_iter().flatten().next() else {
+            return Ok(());
+        };
+        let problem = format!(
+            "results.csv has runs whose folders are gone, such as {first}, and a new one would \
+             lose them; restore them, or move results.csv away"
+        );
+        Err(Error::in_file(&self.folder.path, problem))
+    }
+
     /// The runs that have ended by the results.csv on disk, and whose folders have gone since.
-    pub(crate) fn cleared_away(&self) -> Option<Vec<String>> {
+    fn cleared_away(&self) -> Option<Vec<String>> {
         let mut table = csv::Reader::from_path(self.folder.path.join(TABLE)).ok()?;
         let head = table.headers().ok()?.clone();
         let place = |name| head.iter().position(|column| column == name);
