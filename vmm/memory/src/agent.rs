@@ -118,7 +118,11 @@ impl Memory {
 
     fn act(&self, book: &mut Locked, action: Action) -> Result<()> {
         match action {
-            Action::Demote(demotion) => drop(self.demote_in_background(book, demotion)?),
+            Action::Demote(demotion) => {
+                let period =
+                    (book.policy.tick_period().unwrap_or_default()).max(self.config.scan_period);
+                self.demote_in_background(book, demotion, Some(period))?;
+            }
             Action::Promote {
                 from,
                 min_accesses,
@@ -141,12 +145,17 @@ impl Memory {
     }
 
     /// One batch at a time is on the devices, as from one kernel thread. That thread takes on no
-    /// more than it can write in a scan period.
-    fn demote_in_background(&self, book: &mut Locked, demotion: Demotion) -> Result<u64> {
+    /// more than it can write `within` that time.
+    fn demote_in_background(
+        &self,
+        book: &mut Locked,
+        demotion: Demotion,
+        within: Option<Duration>,
+    ) -> Result<u64> {
         let mut done = 0;
         while done < demotion.pages {
             let now = self.clock.now();
-            if book.demoting_until > now + self.config.scan_period {
+            if within.is_some_and(|time| book.demoting_until > now + time) {
                 self.warn(
                     "the policy demotes faster than the tiers can be written, so pages move later \
                      than it asks; time.scale speeds up the policy and not the devices"
@@ -173,7 +182,7 @@ impl Memory {
         let demotion = Demotion::coldest(bytes.div_ceil(PAGE_BYTES), to);
         let mut book = self.book.lock();
         let moved = (self.close_windows(&mut book))
-            .and_then(|()| self.demote_in_background(&mut book, demotion));
+            .and_then(|()| self.demote_in_background(&mut book, demotion, None));
         drop(book);
         moved.map_err(|error| self.fail(error)).unwrap_or(0) * PAGE_BYTES
     }

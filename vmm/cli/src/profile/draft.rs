@@ -21,6 +21,8 @@ pub struct Draft {
     pub(super) storage: Table,
     pub(super) tiers: Vec<Table>,
     pub(super) vms: Vec<VmDraft>,
+    /// It changes a running machine, whose tiers may hold pages whatever the policy.
+    pub(super) is_running: bool,
 }
 
 /// The tables in which the VMs of one run may differ.
@@ -70,6 +72,7 @@ impl Draft {
                 policy: root.take("policy")?,
             }],
             root,
+            is_running: false,
         };
         draft.root.refuse_other_tables(&TABLES)?;
         Ok(draft)
@@ -111,11 +114,12 @@ impl Draft {
         Ok(self)
     }
 
-    /// A copy in which assignments to the tables of a VM reach only the one at `index`.
+    /// A copy for a running machine, in which assignments to the tables of a VM reach only the one at `index`.
     pub fn with_for_vm(&self, index: usize, assignments: &[String]) -> Result<Self, Error> {
         let mut alone = self.clone();
         alone.vms = vec![self.vms[index].clone()];
         let mut changed = self.clone();
+        changed.is_running = true;
         changed.vms[index] = alone.with(assignments)?.vms.remove(0);
         Ok(changed)
     }

@@ -172,7 +172,9 @@ impl Profile {
         }
         for tier in self.hidden_tiers() {
             let (name, table) = (&tier.name, &draft.tiers[tier.id.index()]);
-            if (self.vms.iter()).all(|vm| tiervm_policies::ignores(vm.policy_kind, &tier)) {
+            if !draft.is_running
+                && (self.vms.iter()).all(|vm| tiervm_policies::ignores(vm.policy_kind, &tier))
+            {
                 let kind = self.vms[0].policy_kind;
                 let problem =
                     format!("tier.{name} has no effect: policy `{kind}` moves no page there");

@@ -85,8 +85,7 @@ fn read_vm(mut table: Table, number: usize, mut vm: VmDraft) -> Result<(VmDraft,
         .iter()
         .find(|entry| !JOB_KEYS.contains(&entry.key.as_str()))
     {
-        let remedy = tiervm_settings::suggest(&entry.key, &[&VM_KEYS[..], &JOB_KEYS].concat());
-        let error = SettingError::new(&entry.key, "there is no such key here", remedy);
+        let error = SettingError::unknown(&entry.key, &[&VM_KEYS[..], &JOB_KEYS].concat());
         return Err(table.locate("vm", error));
     }
     Ok((vm, table.read("vm", read_job)?.0))

@@ -92,8 +92,11 @@ impl Folder {
         let mut text = serde_json::to_vec_pretty(contents)?;
         text.push(b'\n');
         let draft = self.path.join(format!(".{name}.part"));
-        let written =
-            fs::write(&draft, text).and_then(|()| fs::rename(&draft, self.path.join(name)));
+        // In a shared folder, the guest may have put a link or a FIFO under that name.
+        let _ = fs::remove_file(&draft);
+        let written = File::create_new(&draft)
+            .and_then(|mut file| file.write_all(&text))
+            .and_then(|()| fs::rename(&draft, self.path.join(name)));
         written.inspect_err(|_| drop(fs::remove_file(&draft)))
     }
 

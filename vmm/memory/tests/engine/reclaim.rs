@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::rig::{Rig, Setup, lru, pages, text};
+use crate::rig::{Rig, Setup, lru, text};
 
 const DRAM: u32 = 2048;
 const PAGES: u32 = 2 * DRAM;
@@ -93,15 +93,18 @@ fn pages_read_ahead_from_compressed_memory_cost_their_decompression() {
 #[test]
 #[ignore = "needs userfaultfd"]
 fn background_demotion_keeps_to_what_the_tier_can_write_in_a_period() {
-    // A second has room for 66,667 compressions of 15 µs.
     let rig = Setup {
+        policy: "google",
         limit: 1 << 17,
         ..lru(1 << 17, &[("compressed", "1GiB")])
     }
     .start();
     (0..70_000).for_each(|page| rig.write(page, &[1]));
-    let moved = pages(rig.memory.reclaim(u64::MAX));
-    assert!((66_667..66_667 + 128).contains(&moved), "{moved}");
-    rig.scan();
-    assert!(pages(rig.memory.reclaim(u64::MAX)) > 3000);
+    // The policy warms up for 300 scans. A second has room for 66,667 compressions of 15 µs.
+    let far = std::iter::repeat_with(|| rig.scan().tiers[0].pages);
+    let far: Vec<u64> = far.take(400).filter(|pages| *pages > 0).take(2).collect();
+    assert!(
+        (66_667..66_667 + 128).contains(&far[0]) && far[1] == 70_000,
+        "{far:?}"
+    );
 }

@@ -60,6 +60,13 @@ fn a_link_beside_the_program_shows_nothing_outside_its_prefix() {
 
 #[test]
 #[ignore = "needs KVM"]
+fn a_guest_that_shares_the_runs_folder_cannot_hold_up_its_summary() {
+    let finished = run("--share . -- mkfifo out/.summary.json.part").succeeds();
+    assert_eq!(finished.summary()["status"], "ok");
+}
+
+#[test]
+#[ignore = "needs KVM"]
 fn an_argument_that_the_guest_cannot_see_is_explained() {
     let outside = tempfile::NamedTempFile::new().unwrap();
     let call = run("-- cat").arg(outside.path());
