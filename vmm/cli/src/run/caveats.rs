@@ -1,5 +1,7 @@
 //! Warnings about a run's timing that can be given only once it has ended.
 
+use std::time::Duration;
+
 use tiervm_devices::{Direction, TierSpec};
 use tiervm_machine::clock::{Breakdown, ClockKind};
 use tiervm_settings::round_duration;
@@ -9,11 +11,18 @@ use crate::profile::Profile;
 /// A smaller share of the own work, or fewer samples, could not move a result by much.
 const NOTABLE_SPINNING: f64 = 0.05;
 const FEWEST_SAMPLES: u64 = 50;
+/// A call leaves a few microseconds of cold caches, which is a tenth of this.
+const DENSE_CALLS: Duration = Duration::from_micros(30);
+/// Fewer are a program's start-up.
+const FEWEST_CALLS: u64 = 10_000;
 
 pub fn of(time: &Breakdown, profile: &Profile) -> Vec<String> {
     match profile.clock {
         ClockKind::Real => floors(time, &profile.tiers),
-        ClockKind::Emulated => Vec::from_iter(spinning(time)),
+        ClockKind::Emulated => spinning(time)
+            .into_iter()
+            .chain(dense_calls(time))
+            .collect(),
     }
 }
 
@@ -45,4 +54,34 @@ fn spinning(time: &Breakdown) -> Option<String> {
             share * 100.0
         )
     })
+}
+
+fn dense_calls(time: &Breakdown) -> Option<String> {
+    let between = time.own_work.div_f64(time.traps.max(1) as f64);
+    (time.traps >= FEWEST_CALLS && between < DENSE_CALLS).then(|| {
+        format!(
+            "the program made a system call for every {} of work; each leaves the caches cold, \
+             which counts as work, so its time is overstated and a tier's slowdown understated",
+            round_duration(between)
+        )
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_many_calls_close_together_are_warned_of() {
+        let warns = |traps, milliseconds| {
+            let own_work = Duration::from_millis(milliseconds);
+            dense_calls(&Breakdown {
+                traps,
+                own_work,
+                ..Breakdown::default()
+            })
+            .is_some()
+        };
+        assert!(warns(20_000, 200) && !warns(20_000, 2000) && !warns(2000, 2));
+    }
 }

@@ -23,10 +23,7 @@ fn matches_native(dram_mib: u32, program: &str, prepare: impl Fn(Call) -> Call) 
         "{:.2000}",
         guest.stdout
     );
-    // That one is about the program's timing. Any other names something that the guest lacks.
-    for warning in guest.summary()["warnings"].as_array().unwrap() {
-        assert!(warning.to_string().contains("spinning"), "{warning}");
-    }
+    guest.lacked_nothing();
     let evicted = guest.figure("tiers/far/demotions") + guest.figure("file/dropped");
     assert!(
         evicted >= f64::from(dram_mib * 256),

@@ -219,6 +219,15 @@ impl Finished {
         self
     }
 
+    /// Asserts that the run's only warnings are those about the program's own timing.
+    #[track_caller]
+    pub fn lacked_nothing(&self) {
+        for warning in self.summary()["warnings"].as_array().unwrap() {
+            let is_about = |topic| warning.to_string().contains(topic);
+            assert!(is_about("spinning") || is_about("caches cold"), "{warning}");
+        }
+    }
+
     /// A path in the current folder.
     pub fn path(&self, name: &str) -> PathBuf {
         self.scratch.path().join("work").join(name)

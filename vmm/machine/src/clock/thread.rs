@@ -296,6 +296,7 @@ impl ThreadClock {
         // Kicked out before its stub had stamped the return, the program has not run at all.
         let never_ran = lane.in_stub && stub_entered.is_none() && stub_exited.is_none();
         lane.in_stub = stub_exited.is_some() || never_ran;
+        vm.breakdown.traps += u64::from(stub_exited.is_some());
         let started = stub_entered.unwrap_or(lane.entered + vm.entry_cost());
         let ended = match stub_exited {
             _ if never_ran => lane.entered,

@@ -35,6 +35,8 @@ pub struct Breakdown {
     pub noise_cut: Duration,
     /// Own work that samples found to be one thread spinning for another.
     pub spinning: Duration,
+    /// The app guest's system calls and exceptions.
+    pub traps: u64,
     pub pager_faults: u64,
     pub samples: u64,
     /// Samples of the program at work while a byte-addressable tier held pages.

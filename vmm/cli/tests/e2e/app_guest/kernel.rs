@@ -13,7 +13,7 @@ fn passes_as_on_linux(name: &str, options: &str) -> Finished {
     let guest = run(options).args(["--share", ".", "--port", &port, "--"]);
     let guest = guest.arg(program).env("PORT", &port).succeeds();
     assert_eq!(guest.stdout, native.stdout);
-    assert_eq!(guest.summary()["warnings"], serde_json::json!([]));
+    guest.lacked_nothing();
     guest
 }
 
