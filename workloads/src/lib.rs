@@ -177,6 +177,7 @@ mod tests {
             "batch --size 1MiB --threads 3 --iterations 2",
             "phases --size 1MiB --duration 30ms --period 5ms --stray 10k --verify",
             "phases --size 1MiB --duration 30ms --period 9ms --pattern day --hot 100% --stray 1k",
+            "phases --size 8MiB --duration 30ms --sweep 10ms --stray 1k --verify",
             "files --size 1MiB --heap 1MiB --duration 20ms",
             "files --size 1MiB --heap 4KiB --duration 20ms --access read --seed 1 --seed 2",
         ] {

@@ -50,6 +50,9 @@ pub struct Options {
     /// How long to sleep after each sweep of the hot set
     #[arg(long, default_value = "0s", value_parser = options::duration)]
     pause: Duration,
+    /// Sleep a little after every few pages instead, so that a sweep takes this long
+    #[arg(long, conflicts_with = "pause", value_parser = options::period)]
+    sweep: Option<Duration>,
     /// How long to run before measuring
     #[arg(long, default_value = "0s", value_parser = options::duration)]
     warmup: Duration,
@@ -145,8 +148,12 @@ impl Walk<'_> {
             (0..BATCH)
                 .map_while(|_| stray(self, time))
                 .try_for_each(|touched| touched)?;
-            if self.cursor == 0 && !options.pause.is_zero() {
-                let wakes = end.min(self.start.elapsed() + options.pause);
+            let pause = match options.sweep {
+                Some(sweep) => sweep.div_f64(peak.div_ceil(BATCH) as f64),
+                None => options.pause * u32::from(self.cursor == 0),
+            };
+            if !pause.is_zero() {
+                let wakes = end.min(self.start.elapsed() + pause);
                 let nap = options.stray.map_or(Duration::MAX, |_| LONGEST_NAP);
                 while let time = self.start.elapsed()
                     && time < wakes
