@@ -22,6 +22,7 @@ const MOST_SITES: usize = 4096;
 const WAY_BACK: f64 = 0.35;
 /// A window with less overhead than this shows where samples fall without faults.
 const QUIET: f64 = 0.05;
+const MOST_UNSEEN_SITES: u32 = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Activity {
@@ -47,6 +48,9 @@ pub struct FaultSites {
     only_at_edges: HashMap<u64, bool>,
     /// How often a sample looks like a fault's last moment when there is no fault.
     false_alarms: f64,
+    /// Faults that may yet be found ending at an instruction never seen faulting: one for each new
+    /// site. Any more such samples are the program at work on the page that it has just been given.
+    unseen_sites: u32,
 }
 
 impl Default for FaultSites {
@@ -54,6 +58,7 @@ impl Default for FaultSites {
         Self {
             only_at_edges: HashMap::new(),
             false_alarms: 0.02,
+            unseen_sites: 1,
         }
     }
 }
@@ -102,6 +107,9 @@ impl FaultSites {
             if self.only_at_edges.len() > MOST_SITES {
                 self.only_at_edges.clear();
             }
+            if !self.only_at_edges.contains_key(&site) {
+                self.unseen_sites = (self.unseen_sites + 1).min(MOST_UNSEEN_SITES);
+            }
             *self.only_at_edges.entry(site).or_insert(true) &= at_edge;
             return Activity::Faulting;
         }
@@ -121,7 +129,10 @@ impl FaultSites {
         let at_work = (1.0 - recent.minor_share).max(0.05) * self.false_alarms.max(0.002);
         let in_minor_fault = suspect && random.random::<f64>() * (in_fault + at_work) < in_fault;
 
-        if needs_served_page && may_fault_here || in_minor_fault {
+        let at_unseen_site = needs_served_page && only_at_edges.is_none() && self.unseen_sites > 0;
+        self.unseen_sites -= u32::from(at_unseen_site);
+
+        if needs_served_page && suspect || at_unseen_site || in_minor_fault {
             Activity::Faulting
         } else if view.code(site.wrapping_sub(2), 2) == PAUSE {
             Activity::Spinning
