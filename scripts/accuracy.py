@@ -87,6 +87,8 @@ def cases() -> Iterator[Case]:
         for name, rounds in [("no work", 0), ("10 µs of work", 5000)]:
             loop, expected = f"fault 64 40000 {rounds}", micros * 1000
             yield Case(f"Page fault, {name}", loop, paged, expected, gain, "ns")
+        loop = "fault-and-read 64 40000 500"
+        yield Case("Page fault, then reading it", loop, paged, expected, gain, "ns")
     for name, way in [
         ("read", "read"),
         ("write", "write"),

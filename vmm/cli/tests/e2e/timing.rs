@@ -152,6 +152,18 @@ mod on_hardware {
     use super::*;
 
     #[test]
+    #[ignore = "needs KVM"]
+    fn work_on_a_page_just_faulted_in_is_not_taken_for_the_fault() {
+        let arguments = "fault-and-read 16 10000 1000";
+        let near = timed("--profile dram", arguments);
+        let far = timed(
+            &format!("{PAGED} --set tier.far.read_latency=1us"),
+            arguments,
+        );
+        assert_within(far.step / near.step, 0.5..3.0);
+    }
+
+    #[test]
     #[ignore = "needs KVM and a host that is not emulated"]
     fn misses_on_a_byte_tier_cost_its_latency_once_however_many_overlap() {
         for chase in ["chase", "chase-indices", "chase-four"] {

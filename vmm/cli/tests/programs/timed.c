@@ -176,6 +176,17 @@ static void fault(void) {
     sink = x;
 }
 
+// Adds a word of each page 64 times WORK times, so that all its work is on the page just faulted in.
+static void fault_and_read(void) {
+    char *pages = filled();
+    uint64_t x = 1;
+    start();
+    for (long i = 0; i < count; i++)
+        for (long round = 0; round < work; round++)
+            __asm__ volatile(".rept 64; add %1, %0; .endr" : "+r"(x) : "m"(pages[i * 4096 % bytes]));
+    sink = x;
+}
+
 static void compute(void) {
     filled();
     start();
@@ -304,6 +315,7 @@ int main(int argc, char **argv) {
         {"mostly-cached", mostly_cached},
         {"update", update},
         {"fault", fault},
+        {"fault-and-read", fault_and_read},
         {"compute", compute},
         {"read", stream_read},
         {"write", stream_write},

@@ -59,6 +59,8 @@ pub struct Lane {
     rate: f64,
     pub dial: Dial,
     pub window: Window,
+    /// What the next window begins with; see [`Window::overrun`].
+    pub overrun: f64,
     /// On the real clock, a stall that the thread has yet to sit through.
     pub real_delay: i64,
     /// Own work since the sampler last saw the program run.
@@ -94,6 +96,7 @@ impl Lane {
             rate: 1.0,
             dial,
             window: Window::default(),
+            overrun: 0.0,
             real_delay: 0,
             unsampled_work: 0,
             own_work: 0,
@@ -190,7 +193,10 @@ impl Lane {
         let had_faults = self.window.minor_faults + self.window.pager_faults > 0.0;
         self.own_work += self.dial.end_window(had_faults);
         self.alert = self.alert.saturating_sub(1);
-        self.window = Window::default();
+        self.window = Window {
+            set_aside: std::mem::take(&mut self.overrun),
+            ..Window::default()
+        };
     }
 
     pub fn set_timer(&mut self, now: Wall, after: i64) {

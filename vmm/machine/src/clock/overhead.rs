@@ -5,6 +5,10 @@
 //! estimated cost for each fault, which keeps it smooth, and the samples steer the estimate until
 //! the work that is left over agrees with theirs.
 
+use super::tsc;
+
+/// The share of a fault's unseen cost that comes before the pager hears of it.
+const EXIT_SHARE: f64 = 0.4;
 /// Windows that an estimate mostly rests on.
 const MEMORY: f64 = 200.0;
 /// A disagreement with the samples is made good over about this much overhead, in nanoseconds.
@@ -15,6 +19,8 @@ const HORIZON: f64 = 60e6;
 pub struct Window {
     /// Wall time inside the guest, faults included.
     pub in_guest: f64,
+    /// Further wall time that the sample stands for: waits for a core, and the last one's overrun.
+    pub set_aside: f64,
     /// What was taken for the guest's own work.
     pub work: f64,
     /// The part of it in which the pager was at work, which is known exactly.
@@ -23,6 +29,21 @@ pub struct Window {
     pub pager_faults: f64,
     /// Faults that the host's kernel served by itself.
     pub minor_faults: f64,
+}
+
+impl Window {
+    fn wall(self) -> f64 {
+        self.in_guest + self.set_aside
+    }
+
+    /// A sample that falls in a fault is `delay`ed to its end, so the next window begins with work.
+    /// Unless it takes in the rest of that fault, work is undercounted where faults are slow.
+    pub fn overrun(self, delay: f64) -> f64 {
+        match self.pager_faults > 0.0 {
+            true => delay.min(self.wall() / self.pager_faults).max(0.0),
+            false => 0.0,
+        }
+    }
 }
 
 /// What the sample at the end of a window found the thread doing.
@@ -89,8 +110,17 @@ impl Overhead {
     }
 
     /// How much to hide for the next such fault.
-    pub fn pager_fault(&self) -> f64 {
+    fn pager_fault(&self) -> f64 {
         self.pager.each() * self.correction()
+    }
+
+    /// The part of it that comes before the pager's work.
+    pub fn way_out(&self) -> i64 {
+        tsc::whole(self.pager_fault() * EXIT_SHARE)
+    }
+
+    pub fn way_back(&self) -> i64 {
+        tsc::whole(self.pager_fault() * (1.0 - EXIT_SHARE))
     }
 
     pub fn minor_fault(&self) -> f64 {
@@ -110,15 +140,23 @@ impl Overhead {
     pub fn learn(&mut self, window: Window, seen: Seen) {
         let pager = window.pager_faults * self.pager.each();
         let minor = window.minor_faults * self.minor.each();
-        // Only the time outside the pager is in question, and only a sample in it can answer.
-        let unknown = window.in_guest - window.in_pager;
-        if pager + minor == 0.0 || unknown <= 0.0 || seen == Seen::Elsewhere {
+        if pager + minor == 0.0 {
             return;
         }
-        let share = |state| unknown * f64::from(u8::from(seen == state));
-        let disagreement = window.work - share(Seen::Working);
+        // Every window counts: those that end in a wait hide their faults differently from the rest.
+        let span = match window.pager_faults > 0.0 {
+            true => window.wall(),
+            false => window.in_guest,
+        };
+        let disagreement = window.work - span * f64::from(u8::from(seen == Seen::Working));
         self.excess = (self.excess + disagreement).clamp(-HORIZON / 2.0, HORIZON / 2.0);
-        let faulting = share(Seen::Faulting) / (pager + minor);
+
+        // Only a sample outside the pager can tell what a fault costs there.
+        let unknown = window.in_guest - window.in_pager;
+        if unknown <= 0.0 || seen == Seen::Elsewhere {
+            return;
+        }
+        let faulting = unknown * f64::from(u8::from(seen == Seen::Faulting)) / (pager + minor);
         (self.pager).learn(faulting * pager, window.pager_faults, unknown);
         (self.minor).learn(faulting * minor, window.minor_faults, unknown);
     }
@@ -154,6 +192,38 @@ mod tests {
             faults += window.pager_faults;
         }
         total / faults
+    }
+
+    #[test]
+    fn work_is_found_when_most_faults_wait_for_a_core() {
+        let (work, on_core, floor) = (10_000.0, 30_000.0, 70_000.0);
+        let mut random = SmallRng::seed_from_u64(7);
+        let mut overhead = Overhead::default();
+        let (mut total, mut faults) = (0.0, 0.0);
+        for _ in 0..40_000 {
+            let (mut window, wait) = (
+                Window::default(),
+                [0.0, 400_000.0][random.random_range(0..2)],
+            );
+            while window.wall() < 1e6 {
+                // As the clock does, which counts no more than the thread's time on a core.
+                let by_wall = work + floor + wait - overhead.pager_fault();
+                let counted = by_wall.min(work + on_core - overhead.way_out() as f64);
+                window.work += counted;
+                window.set_aside += by_wall - counted;
+                window.in_guest += counted + overhead.pager_fault();
+                window.pager_faults += 1.0;
+            }
+            let seen = match random.random_range(0.0..work + floor + wait) {
+                moment if moment < work => Seen::Working,
+                moment if moment < work + floor => Seen::Faulting,
+                _ => Seen::Elsewhere,
+            };
+            overhead.learn(window, seen);
+            total += window.work;
+            faults += window.pager_faults;
+        }
+        assert!((total / faults - work).abs() < 700.0, "{}", total / faults);
     }
 
     #[test]

@@ -67,8 +67,8 @@ impl ThreadClock {
         if exception.injected != 0 || exception.pending != 0 {
             return Resume::InPlace;
         }
-        let since_fault = (lane.timer_expires - lane.fault_ended) as f64;
-        let just_faulted = since_fault < 2.0 * vm.overhead.unseen_cost();
+        let since_fault = lane.timer_expires - lane.fault_ended;
+        let just_faulted = ((since_fault - self.off_core) as f64) < 2.0 * vm.overhead.unseen_cost();
         let minor_share = vm.overhead.minor_share(lane.window);
         let activity = Locked::unlocked(&mut schedule, || {
             let served = || self.memory.last_fault(HostThread::current());
@@ -87,7 +87,12 @@ impl ThreadClock {
             return Resume::InPlace;
         };
         vm.breakdown.samples += 1;
-        let late = self.exited - lane.timer_expires > LATE_SAMPLE;
+        // A wait for a core follows a fault at once, or else lasts almost until the sample.
+        let delay = self.exited - lane.timer_expires - vm.entry_cost();
+        let set_aside = match activity {
+            Activity::Faulting => since_fault < self.off_core - vm.overhead.way_back(),
+            _ => self.off_core.min(delay) > vm.entry_cost(),
+        };
         let window = lane.window;
         (self.pin).update(
             window.pager_faults > 1.0,
@@ -98,12 +103,14 @@ impl ThreadClock {
         let seen = match activity {
             Activity::InKernel => return Resume::InPlace,
             _ if lane.was_in_pager_at(lane.timer_expires) => Seen::Elsewhere,
-            _ if late && lane.faults_since_entry > 0 => Seen::Elsewhere,
+            _ if set_aside && window.pager_faults > 0.0 => Seen::Elsewhere,
+            _ if delay > LATE_SAMPLE && lane.faults_since_entry > 0 => Seen::Elsewhere,
             Activity::Faulting => Seen::Faulting,
             Activity::Working | Activity::Spinning => Seen::Working,
         };
         vm.overhead.learn(window, seen);
         if seen != Seen::Working {
+            lane.overrun = window.overrun(delay as f64);
             return Resume::InPlace;
         }
         let work = std::mem::take(&mut lane.unsampled_work);

@@ -85,6 +85,7 @@ impl Ticket {
             usage: Usage::now(),
             counted_until: tsc::now(),
             exited: 0,
+            off_core: 0,
             timer_left,
             cpu_before: None,
             memory,
@@ -117,6 +118,8 @@ pub struct ThreadClock {
     /// Wall time up to here is in the VM's total.
     counted_until: Wall,
     pub(super) exited: Wall,
+    /// How long it was off its core between its last entry or fault and that exit.
+    pub(super) off_core: i64,
     /// The sample timer stands still during a wait, or a short burst would never be sampled.
     timer_left: Option<i64>,
     /// What the thread's CPU had run for other threads.
@@ -287,6 +290,7 @@ impl ThreadClock {
         let Some((lane, vm)) = schedule.get(self.lane) else {
             return;
         };
+        self.off_core = now - lane.fault_ended.max(lane.entered) - (usage.cpu - lane.cpu_time);
         let during_run = |stamp: &Wall| (lane.entered..=now).contains(stamp);
         let stub_entered = lane.page.map(|page| page.entered()).filter(during_run);
         let stub_exited = lane.page.map(|page| page.exited()).filter(during_run);
@@ -320,6 +324,7 @@ impl ThreadClock {
             let seen_working = stretch.observed - stretch.long;
             stretch.work = stretch.work.min(on_core.max(seen_working));
             in_guest -= stretch.length - stretch.work;
+            lane.window.set_aside += (stretch.length - stretch.work) as f64;
         }
         let minor_faults = (usage.minor_faults - self.usage.minor_faults) as f64;
         if minor_faults > 0.0 {

@@ -17,8 +17,6 @@ use super::wait::Waker;
 
 /// Samples at the full rate after a fault or a scan, in case more faults follow.
 pub(super) const ALERT_SAMPLES: u32 = 10;
-/// The share of a fault's unseen cost that comes before the pager hears of it.
-const EXIT_SHARE: f64 = 0.4;
 
 /// Where a VM's time went. Durations are summed over its threads.
 #[derive(Clone, Debug, Default)]
@@ -154,7 +152,7 @@ impl Clock for VmClock {
             return schedule.floor();
         };
         if lane.is_in_guest() {
-            let unseen = tsc::whole(vm.overhead.pager_fault() * EXIT_SHARE);
+            let unseen = vm.overhead.way_out();
             let left = (now - unseen).min(lane.timer_expires);
             let mut stretch = lane.stretch(now, left, self.emulated);
             // What exceeds the thread's time on a core, the host gave to something else.
@@ -162,6 +160,7 @@ impl Clock for VmClock {
             let on_core = cpu - std::mem::replace(&mut lane.cpu_time, cpu) - unseen;
             let lost = (stretch.length - on_core).max(0);
             lane.window.in_guest -= lost as f64;
+            lane.window.set_aside += lost as f64;
             stretch.work -= lost;
             vm.cut_noise(lane, &mut stretch);
             vm.cpus[lane.cpu].busy += lane.settle(stretch);
@@ -196,8 +195,7 @@ impl Clock for VmClock {
                     lane.window.in_pager += in_pager as f64;
                     let stalled = tsc::nanoseconds(stall) * i64::from(!self.emulated);
                     vm.in_pager += (now - lane.fault_began - stalled).max(0);
-                    let entry = tsc::whole(vm.overhead.pager_fault() * (1.0 - EXIT_SHARE));
-                    lane.resume(now, entry, self.emulated);
+                    lane.resume(now, vm.overhead.way_back(), self.emulated);
                 }
                 (lane.cpu, vm)
             }
