@@ -23,7 +23,7 @@ pub struct Window {
     pub set_aside: f64,
     /// What was taken for the guest's own work.
     pub work: f64,
-    /// The part of it in which the pager was at work, which is known exactly.
+    /// The part of `in_guest` in which the pager was at work, which is known exactly.
     pub in_pager: f64,
     /// Faults that went to the pager.
     pub pager_faults: f64,
