@@ -163,7 +163,7 @@ impl Thread {
         let Some(code) = self.exit_code else {
             return;
         };
-        self.clock.settle_up();
+        self.clock.catch_up();
         // A thread that joins this one may do so with no system call. It will not be behind if
         // this one first waits for the slowest, which is what a deadline does.
         let now = self.clock.now() + Duration::from_nanos(1);

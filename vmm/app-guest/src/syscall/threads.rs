@@ -85,7 +85,7 @@ impl Thread {
     }
 
     pub(super) fn exit(&mut self, code: i32) -> Result<()> {
-        self.clock.settle_up();
+        self.clock.catch_up();
         self.process.end(Some(GuestEvent::Exited(code & 0xff)));
         Ok(())
     }

@@ -39,16 +39,22 @@ pub struct Pin {
 
 impl Pin {
     /// Called at each sample. Only a thread that runs `alone` has the handlers to itself.
-    pub fn update(&mut self, faulting: bool, alone: bool, cores: Cores, handlers: &[HostThread]) {
+    pub fn update(
+        &mut self,
+        faulting: bool,
+        alone: bool,
+        cores: Cores,
+        handlers: impl FnOnce() -> Vec<HostThread>,
+    ) {
         if self.samples_left == 1 || self.samples_left > 0 && !alone {
             self.samples_left = 0;
-            cores.release(handlers);
+            cores.release(&handlers());
         } else if self.samples_left > 0 {
             self.samples_left -= 1;
         } else if faulting && alone {
             let mut here = CpuSet::new();
             here.set(sched_getcpu().min(CpuSet::MAX_CPU - 1));
-            confine(&here, handlers);
+            confine(&here, &handlers());
             self.samples_left = LEASE;
         }
     }

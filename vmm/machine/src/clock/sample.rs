@@ -95,8 +95,8 @@ impl ThreadClock {
         }
         drop(shared);
         let vm = &self.ticket.vm;
-        let handlers = vm.handlers.lock().clone();
-        (self.pin).update(recent.frequent, alone, vm.time.cores, &handlers);
+        let handlers = || vm.handlers.lock().clone();
+        (self.pin).update(recent.frequent, alone, vm.time.cores, handlers);
         if !is_working {
             return Resume::InPlace;
         }
@@ -115,9 +115,10 @@ impl ThreadClock {
         if let Some(time) = self.page.and_then(|page| page.take_probe_time()) {
             self.sampler().note_guest_probe(time);
         }
-        let work = self.lock().clock.work_since_trace(self.id);
-        if let Some(found) = self.sampler().second_look(view, registers, work) {
-            self.settle(found);
+        if self.sampler().awaits_second_look() {
+            let work = self.lock().clock.work_since_trace(self.id);
+            let found = self.sampler().second_look(view, registers, work)?;
+            self.replace_stalls(found);
         }
         let sampled = self.lock().clock.take_unsampled(self.id)?;
         if !self.needs_traces() {
@@ -125,13 +126,13 @@ impl ThreadClock {
         }
         let latencies = pricing::latencies(self.memory.pool(), sampled.start);
         match self.sampler().sample(view, registers, sampled, latencies) {
-            Some(found) => self.settle(found),
+            Some(found) => self.replace_stalls(found),
             None => self.lock().clock.look_again(self.id),
         }
         self.sampler().take_probe()
     }
 
-    fn settle(&mut self, mut found: Findings) {
+    fn replace_stalls(&mut self, mut found: Findings) {
         let sampled = found.sampled;
         if !self.memory.pool().emulates_dram() {
             found.cost = Cost {

@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use kvm_ioctls::{SyncReg, VcpuFd};
 use tiervm_memory::{HostThread, Memory};
-use tiervm_timing::Span;
 use tiervm_timing::clock::{Clock, Exit, Sampling, ThreadId};
 use tiervm_timing::sampler::Sampler;
+use tiervm_timing::{Span, Wall};
 use tiervm_units::EmulatedInstant;
 
 use super::affinity::Pin;
@@ -123,7 +123,7 @@ impl ThreadClock {
     }
 
     /// Before the thread or its process ends: moves its time on by all that it has yet to show.
-    pub fn settle_up(&mut self) {
+    pub fn catch_up(&mut self) {
         self.lock().clock.catch_up(self.id);
     }
 
@@ -133,17 +133,25 @@ impl ThreadClock {
     }
 
     pub fn entering(&mut self) {
-        self.sit_through_stall();
-        self.keep_pace();
-        // Before the timer is set and the kick is looked at, so that neither signal is lost.
-        kick::set_immediate_exit(false);
         let sampling = Sampling {
             often: self.pin.is_pinned(),
             misses: self.needs_traces(),
         };
-        let usage = usage::of_this_thread();
-        self.lock().clock.start_timer(self.id, tsc::now(), sampling);
+        let mut shared = self.lock();
+        let (stall, began) = (shared.clock.take_stall(self.id), tsc::now());
+        shared.clock.advance(began);
+        if stall > Span::ZERO || shared.clock.must_hold(self.id) {
+            drop(shared);
+            self.sit_through(stall, began);
+            shared = self.keep_pace();
+        }
+        // Before the timer is set and the kick is looked at, so that neither signal is lost.
+        kick::set_immediate_exit(false);
+        shared.clock.start_timer(self.id, tsc::now(), sampling);
+        // That sets the timer, which is no part of the guest's time.
+        drop(shared);
 
+        let usage = usage::of_this_thread();
         let mut shared = self.lock();
         if self.ticket.doorbell.kicked.load(SeqCst) {
             kick::set_immediate_exit(true);
@@ -152,11 +160,7 @@ impl ThreadClock {
         shared.clock.enter(self.id, tsc::now(), usage);
     }
 
-    fn sit_through_stall(&mut self) {
-        let mut shared = self.lock();
-        let (stall, began) = (shared.clock.take_stall(self.id), tsc::now());
-        shared.clock.advance(began);
-        drop(shared);
+    fn sit_through(&self, stall: Span, began: Wall) {
         if stall > Span::ZERO {
             tsc::stall_until(began + stall);
             self.lock().clock.waited(self.id, began, tsc::now());
@@ -164,7 +168,7 @@ impl ThreadClock {
     }
 
     /// Waits out a pause, or for the slowest thread to come near.
-    fn keep_pace(&mut self) {
+    fn keep_pace(&self) -> Locked<'_> {
         let mut shared = self.lock();
         while shared.clock.must_hold(self.id) {
             let (began, paused) = (tsc::now(), shared.clock.is_paused());
@@ -174,6 +178,7 @@ impl ThreadClock {
                 false => shared.clock.was_held(self.id, began),
             }
         }
+        shared
     }
 
     pub fn exited(&mut self) {

@@ -26,6 +26,7 @@ pub(super) struct Peer {
     pub thread: Option<HostThread>,
     /// Used only with the clock locked, since the thread may end at any other time.
     pub page: Option<ClockPage>,
+    /// The clock knows that too, but not after a halt, when the thread must still be kicked out.
     pub in_guest: bool,
     /// The descriptors that it waits for, if any.
     pub awaited: Option<Arc<[libc::pollfd]>>,

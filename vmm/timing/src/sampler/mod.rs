@@ -152,6 +152,10 @@ impl Sampler {
         Some(self.findings(sampled, covered))
     }
 
+    pub fn awaits_second_look(&self) -> bool {
+        self.pending.is_some()
+    }
+
     /// Gives the findings that [`Self::sample`] held back, if any. `work` is what the thread has run
     /// since then, if that is known well.
     pub fn second_look(
