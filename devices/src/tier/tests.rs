@@ -68,6 +68,16 @@ fn traffic_queues_on_the_link_and_raises_the_latency_unless_the_curve_is_off() {
 }
 
 #[test]
+fn a_short_stretch_of_traffic_does_not_wait_for_a_long_one_that_leaves_room() {
+    let at = |ms: u64| EmulatedInstant(ms * 1_000_000);
+    let device = spec("cxl", &[("read_bandwidth", "1GB/s")]).unwrap();
+    let timing = device.open().unwrap().timing;
+    assert!(timing.carry(8_000_000, 0, at(0)..at(10)).is_zero());
+    assert!(timing.carry(100_000, 0, at(1)..at(2)).is_zero());
+    assert!(!timing.carry(500_000, 0, at(3)..at(4)).is_zero());
+}
+
+#[test]
 fn impossible_and_idle_keys_are_refused_by_name() {
     for (kind, key, value) in [
         ("cxl", "read_latency", "100ns"),

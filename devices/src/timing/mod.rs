@@ -81,7 +81,9 @@ impl Timing {
     pub fn carry(&self, read: u64, written: u64, during: Range<EmulatedInstant>) -> Duration {
         let mut end = during.end;
         let busy = [(Direction::Read, read), (Direction::Write, written)].map(|(way, bytes)| {
-            end = end.max(self.transfer(way, during.start, bytes));
+            let crossed =
+                (self.channels[way as usize].lock()).spread(bytes, during.start.0..during.end.0);
+            end = end.max(EmulatedInstant(crossed));
             self.model.figures(way).transfer_nanos(bytes)
         });
         if let Some(load) = self.load.as_ref().filter(|_| busy != [0, 0]) {
