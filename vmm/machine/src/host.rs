@@ -47,7 +47,7 @@ pub(crate) fn measure() -> Result<Host, Error> {
         cycle,
         miss: memory.miss,
         slowest_hit: memory.slowest_hit,
-        streamed_byte: memory.streamed_byte,
+        streamed_line: memory.streamed_line,
     })
 }
 

@@ -1,9 +1,10 @@
-//! Timing one load on the host, to learn whether its line is in any cache.
+//! Timing loads on the host: to learn whether a line is in any cache, and how quick its memory is.
 
 use std::arch::x86_64::{_mm_clflush, _mm_lfence, _mm_mfence};
 use std::sync::LazyLock;
 
 use tiervm_timing::{Host, Span};
+use tiervm_units::PAGE_SIZE;
 use vm_memory::VolatileSlice;
 
 use crate::tsc;
@@ -14,7 +15,7 @@ pub struct Calibration {
     timing: Span,
     pub slowest_hit: Span,
     pub miss: Span,
-    pub streamed_byte: Span,
+    pub streamed_line: Span,
 }
 
 pub static MEMORY: LazyLock<Calibration> = LazyLock::new(|| {
@@ -23,6 +24,7 @@ pub static MEMORY: LazyLock<Calibration> = LazyLock::new(|| {
     const STRIDE: usize = 4096 + 5 * 64;
     let mut buffer = vec![1_u8; TRIES * STRIDE];
     let buffer = VolatileSlice::from(buffer.as_mut_slice());
+    let streamed_line = sorted((0..5).map(|_| streamed_line()))[2];
     let sorted = |time: &dyn Fn(&VolatileSlice) -> Span| {
         let lines = (0..TRIES).filter_map(|line| buffer.subslice(line * STRIDE, 1).ok());
         sorted(lines.inspect(load).map(|line| time(&line)))
@@ -42,7 +44,7 @@ pub static MEMORY: LazyLock<Calibration> = LazyLock::new(|| {
             false => Span::ns(-1.0),
         },
         miss: (mean - timing).max(Host::FASTEST_DRAM),
-        streamed_byte: streamed_byte(&buffer),
+        streamed_line,
     }
 });
 
@@ -52,22 +54,38 @@ pub fn sorted(times: impl Iterator<Item = Span>) -> Vec<Span> {
     times
 }
 
-fn streamed_byte(buffer: &VolatileSlice) -> Span {
-    const PARTS: usize = 8;
-    let length = buffer.len() / PARTS;
-    let parts = (0..PARTS).filter_map(|part| buffer.subslice(part * length, length).ok());
-    let time = |part: VolatileSlice| {
-        let (start, offsets) = (part.ptr_guard(), |step| (0..length).step_by(step));
-        // SAFETY: every offset lies in the part, and neither a flush nor a load changes it.
+/// What each line takes of a few pages in a row that are in no cache.
+pub fn streamed_line() -> Span {
+    const LINE: usize = 64;
+    const BYTES: usize = 8 * PAGE_SIZE;
+    fn evict(pages: &[u8]) {
+        // SAFETY: every line is mapped, and a flush changes no data.
         unsafe {
-            offsets(64).for_each(|at| _mm_clflush(start.as_ptr().add(at)));
+            (pages.iter().step_by(LINE)).for_each(|byte| _mm_clflush(byte));
             _mm_mfence();
-            let began = fenced_ticks();
-            offsets(8).for_each(|at| _ = start.as_ptr().add(at).read_volatile());
-            tsc::span_of(fenced_ticks().wrapping_sub(began)) / length as f64
         }
-    };
-    sorted(parts.map(time))[PARTS / 2]
+    }
+    fn read(pages: &[u8]) {
+        // SAFETY: a reference is valid for a read.
+        (pages.iter().step_by(LINE)).for_each(|byte| _ = unsafe { std::ptr::read_volatile(byte) });
+    }
+    thread_local! {
+        static PAGES: Vec<u8> = {
+            let pages = vec![1; BYTES];
+            evict(&pages);
+            pages
+        };
+    }
+    PAGES.with(|pages| {
+        // The first page sets the prefetchers going, and warms the page tables.
+        let (first, rest) = pages.split_at(PAGE_SIZE);
+        read(first);
+        let began = fenced_ticks();
+        read(rest);
+        let time = tsc::span_of(fenced_ticks().wrapping_sub(began));
+        evict(pages);
+        time / (rest.len() / LINE) as f64
+    })
 }
 
 /// One cycle of this core, from a chain of multiplications, which take three on every x86-64 server.

@@ -2,8 +2,8 @@
 
 use crate::Span;
 
-/// Measured when a run starts. The costs of exits and faults drift, so for those the clock only
-/// begins here, and follows each VM's own from then on.
+/// Measured when a run starts. The costs of exits, faults and misses drift, so for those the
+/// clock and the sampler only begin here, and follow the run's own from then on.
 #[derive(Clone, Copy, Debug)]
 pub struct Host {
     /// From calling `KVM_RUN` to the guest's first instruction. The way out takes as long.
@@ -18,8 +18,8 @@ pub struct Host {
     pub miss: Span,
     /// A load that takes longer than this came from DRAM. On a host with no caches it is negative.
     pub slowest_hit: Span,
-    /// Each further byte from DRAM, to a plain loop over words.
-    pub streamed_byte: Span,
+    /// Each further line of a stream from DRAM.
+    pub streamed_line: Span,
 }
 
 impl Host {

@@ -141,7 +141,7 @@ impl ThreadClock {
             };
         }
         let cost = pricing::carry(&self.memory, found.cost, &found.samples, sampled.start);
-        (self.lock().clock).traced(self.id, &sampled, cost, found.unattributed);
+        (self.lock().clock).traced(self.id, &sampled, cost, found.basis);
     }
 
     fn cpu_times_in_guest(&self) -> Vec<(ThreadId, Span)> {

@@ -131,6 +131,10 @@ impl Program for View<'_> {
         }
     }
 
+    fn time_streamed_line(&mut self) -> Span {
+        probe::streamed_line()
+    }
+
     fn place(&mut self, address: u64) -> Option<Place> {
         self.page(address).map(|it| it.place)
     }

@@ -31,6 +31,7 @@ mod running;
 mod sample;
 mod schedule;
 mod slew;
+mod steadiness;
 mod thread;
 mod vm;
 

@@ -7,7 +7,7 @@ use super::overhead::Seen;
 use super::running::DESCHEDULED;
 use super::thread::{Thread, Unsampled};
 use super::{Clock, ThreadId};
-use crate::sampler::{Activity, Cost};
+use crate::sampler::{Activity, Basis, Cost};
 use crate::{Span, Wall};
 
 /// The mean length of a window. It trades the sampler's overhead against its noise, and no result
@@ -24,12 +24,6 @@ const LATE_SAMPLE: Span = Span::us(400.0);
 
 /// A trace costs more than a sample, so at the full rate only about every other sample has one.
 const SHORTEST_TRACED: Span = Span::ms(1.0);
-/// A thread that has not waited for memory is traced half as often after twice this much work, and
-/// so on up to a limit. When it begins to miss, under 2% of that work is mistaken for such.
-const CACHED_WORK: Span = Span::ms(64.0);
-const RAREST: f64 = 16.0;
-/// Stalls under this share of the work do not count as waiting for memory.
-const NEGLIGIBLE_STALLS: f64 = 0.02;
 /// A second look comes this long after its trace: before most loops over uncached data end, and
 /// long after the few microseconds for which an exit leaves the core cold.
 const SECOND_LOOK: Span = Span::us(400.0);
@@ -108,7 +102,7 @@ impl Clock {
                     _ if often => jittered,
                     // Each sample also leaves the caches a little colder.
                     true => {
-                        let rarer = (thread.cached_work / CACHED_WORK).clamp(1.0, RAREST);
+                        let rarer = thread.steadiness.rarer(thread.slew.is_read());
                         until_due.clamp(jittered * 2.0, jittered * 2.0 * rarer)
                     }
                     false => until_due.clamp(jittered, HEARTBEAT),
@@ -225,7 +219,7 @@ impl Clock {
     }
 
     /// Puts `cost` in the place of the sampled work.
-    pub fn traced(&mut self, id: ThreadId, sampled: &Sampled, cost: Cost, unattributed: bool) {
+    pub fn traced(&mut self, id: ThreadId, sampled: &Sampled, cost: Cost, basis: Basis) {
         let Some((thread, vm)) = self.get(id) else {
             return;
         };
@@ -234,17 +228,14 @@ impl Clock {
         let (totals, in_dram) = (&mut vm.breakdown, cost.work + cost.dram_stall);
         totals.dram_stall += cost.dram_stall.duration();
         totals.tier_samples += 1;
-        if unattributed {
+        if basis == Basis::Unattributed {
             totals.unattributed_samples += 1;
             totals.unattributed += in_dram.duration();
         }
         // From the differences between neighbours, so that a change of phase is not taken for noise.
         let surprise = cost.tier_delay - in_dram * thread.last_slowdown;
         totals.tier_delay_variance += surprise.abs().duration().as_secs_f64().powi(2) / 2.0;
-        thread.cached_work += sampled.work;
-        if cost.dram_stall.abs() + cost.tier_delay.abs() > sampled.work * NEGLIGIBLE_STALLS {
-            thread.cached_work = Span::ZERO;
-        }
+        thread.steadiness.note(sampled.work, cost, basis);
         thread.last_slowdown = cost.tier_delay.share_of(in_dram);
         self.add_delay(id, cost.total() - sampled.work);
     }

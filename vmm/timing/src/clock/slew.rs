@@ -175,9 +175,9 @@ impl Slew {
         self.work = self.work.positive();
     }
 
-    /// The rate for the next slice.
-    pub fn rate(&mut self) -> Rate {
-        self.faster = (1.0 + self.delay / (SAMPLE_INTERVAL * WINDOWS)).max(SLOWEST);
+    /// The rate for the next slice, in a window of this length.
+    pub fn rate(&mut self, window: Span) -> Rate {
+        self.faster = (1.0 + self.delay / window.max(SAMPLE_INTERVAL * WINDOWS)).max(SLOWEST);
         let leaves_after = match self.is_polled() {
             true => self.cutoff.unwrap_or(VERY_LONG_GAP).min(VERY_LONG_GAP),
             false => SAMPLE_INTERVAL,
@@ -278,7 +278,7 @@ mod tests {
         slew.add_delay(Span::ms(4.0));
         assert_eq!(slew.end_slice(Slice::default()), Span::ms(4.0));
         slew.add_delay(Span::ms(4.0));
-        assert_eq!(slew.rate().speed, 2.0);
+        assert_eq!(slew.rate(SAMPLE_INTERVAL).speed, 2.0);
         let read = Slice {
             length: Span::ms(1.0),
             work: Span::ms(1.0),

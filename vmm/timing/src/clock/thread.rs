@@ -12,6 +12,7 @@ use super::overhead::Window;
 use super::running::Usage;
 use super::sample::{ALERT_SAMPLES, SAMPLE_INTERVAL};
 use super::slew::{Rate, Slew, Slice};
+use super::steadiness::Steadiness;
 use super::vm::Vm;
 use super::{Effect, ThreadId, VmId};
 use crate::{Span, Wall};
@@ -103,8 +104,7 @@ pub(super) struct Thread {
     /// Own work since a sample last found the program running.
     pub recent_work: Span,
     pub unsampled: Unsampled,
-    /// Own work since a trace last found it waiting for memory.
-    pub cached_work: Span,
+    pub steadiness: Steadiness,
     /// The last trace's tier delay, over its time in DRAM.
     pub last_slowdown: f64,
     pub timer_expires: Wall,
@@ -151,7 +151,7 @@ impl Thread {
             window: Window::default(),
             recent_work: Span::ZERO,
             unsampled: Unsampled::default(),
-            cached_work: Span::ZERO,
+            steadiness: Steadiness::default(),
             last_slowdown: 0.0,
             timer_expires: Wall::ORIGIN,
             was_sampled: false,
@@ -212,7 +212,7 @@ impl Thread {
 
     /// Starts a slice. The guest is expected to be at work again `entry` from `now`.
     pub fn begin_slice(&mut self, now: Wall, entry: Span, emulated: bool) {
-        let (anchor, time, rate) = (now + entry, self.time, self.slew.rate());
+        let (anchor, time, rate) = (now + entry, self.time, self.slew.rate(self.window.interval));
         (self.resumed, self.anchor, self.speed) = (now, anchor, rate.speed);
         if emulated {
             self.effects.push(Effect::Show { anchor, time, rate });

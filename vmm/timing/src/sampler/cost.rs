@@ -34,6 +34,17 @@ impl Cost {
     }
 }
 
+/// What a [`Cost`] rests on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Basis {
+    /// A trace, and a counter that says how much of the program ran.
+    Counter,
+    /// A trace, and the model's time for it on the host.
+    Model,
+    /// The program could not be followed, or its loads could not.
+    Unattributed,
+}
+
 /// One line that was seen to cross to or from memory, and all that it stands for.
 #[derive(Clone, Copy, Debug)]
 pub struct Sample {
@@ -51,6 +62,8 @@ pub struct Sample {
 /// The measured part of a trace.
 pub struct Traced {
     pub took: Times,
+    /// Most of the loads that may have missed had unknown addresses.
+    pub is_blind: bool,
     pub transfers: Vec<Transfer>,
     pub latencies: Latencies,
 }

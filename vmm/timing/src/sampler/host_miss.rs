@@ -1,7 +1,7 @@
-//! What one miss takes on the host, page walk included.
+//! What misses take on the host: one by itself, page walk included, and each of a stream.
 //!
-//! That depends on how much memory the program roams over, and drifts. So the guest itself times a
-//! load as it goes back to work: of a line that the program missed a while ago, flushed since.
+//! Both drift, and the first depends on how much memory the program roams over. So the guest itself
+//! times a load as it goes back to work: of a line that the program missed a while ago, flushed since.
 
 use std::collections::VecDeque;
 
@@ -15,7 +15,7 @@ use crate::{Host, Span};
 const WAIT: usize = 16;
 /// The mean rests on this many loads, which brings its noise to a few percent.
 const MEMORY: u32 = 48;
-/// A load that took this many times a plain miss was interrupted, or faulted.
+/// What took this many times as long as at the start was interrupted, or faulted.
 const SLOWEST: f64 = 12.0;
 
 /// Leads to a page under the same page table, whose entry is in another line of it.
@@ -29,10 +29,27 @@ pub struct GuestProbe {
     pub target: u64,
 }
 
+/// The mean of the latest timings. Its first value is only a guess, which the first timing replaces.
+struct Mean {
+    time: Span,
+    count: u32,
+}
+
+impl Mean {
+    fn guess(time: Span) -> Self {
+        Self { time, count: 0 }
+    }
+
+    fn add(&mut self, time: Span) {
+        self.count = (self.count + 1).min(MEMORY);
+        self.time += (time - self.time) / f64::from(self.count);
+    }
+}
+
 pub struct HostMiss {
     host: Host,
-    mean: Span,
-    count: u32,
+    alone: Mean,
+    streamed: Mean,
     /// The line that the program was about to miss at the last sample, and those before it.
     latest: Option<u64>,
     flushed: VecDeque<u64>,
@@ -42,21 +59,30 @@ impl HostMiss {
     pub fn new(host: Host) -> Self {
         Self {
             host,
-            mean: host.miss,
-            count: 0,
+            alone: Mean::guess(host.miss),
+            streamed: Mean::guess(host.streamed_line),
             latest: None,
             flushed: VecDeque::new(),
         }
     }
 
     pub fn time(&self) -> Span {
-        self.mean
+        self.alone.time
+    }
+
+    pub fn streamed_line(&self) -> Span {
+        self.streamed.time
+    }
+
+    pub fn note_streamed_line(&mut self, time: Span) {
+        if time < self.host.streamed_line * SLOWEST {
+            self.streamed.add(time);
+        }
     }
 
     pub fn note_probe(&mut self, time: Span) {
         if (self.host.slowest_hit..self.host.miss * SLOWEST).contains(&time) {
-            self.count = (self.count + 1).min(MEMORY);
-            self.mean += (time - self.mean) / f64::from(self.count);
+            self.alone.add(time);
         }
     }
 
@@ -73,7 +99,7 @@ impl HostMiss {
             self.flushed.push_back(line);
         }
         missed?;
-        let is_due = self.flushed.len() > WAIT.min(self.count as usize / 2 + 1);
+        let is_due = self.flushed.len() > WAIT.min(self.alone.count as usize / 2 + 1);
         let target = is_due.then(|| self.flushed.pop_front())??;
         let warm_up = target ^ NEIGHBOUR;
         let may_be_loaded = program.is_touched(target) && program.is_touched(warm_up);

@@ -10,6 +10,7 @@ use std::collections::VecDeque;
 use rustc_hash::FxHashMap;
 use tiervm_units::{PAGE_BYTES, Place};
 
+use super::hot::HotLines;
 use super::program::{LINE, Program};
 use crate::{Host, Span};
 
@@ -20,9 +21,6 @@ const NEAR: i64 = 2;
 const PAGES_AHEAD: i64 = 4;
 /// Hits in a row after which the rest of a page's stream is taken to hit, untimed.
 const ENOUGH_HITS: u32 = 3;
-/// Hits in one page after which the rest of its lines are taken to hit, untimed. While the thread is
-/// stopped the host's caches lose a few lines that a running program would have kept in them.
-const HOT_PAGE: u32 = 2;
 const REMEMBERED_PAGES_AHEAD: usize = 64;
 
 #[derive(Clone, Copy, Debug)]
@@ -82,13 +80,15 @@ pub struct Lines {
     sources: Vec<Source>,
     /// By page.
     streams: FxHashMap<u64, Stream>,
-    /// By page, the lines in a row that were timed, hit, and were in no stream.
-    scattered_hits: FxHashMap<u64, u32>,
+    hot: HotLines,
     next_stream: usize,
     /// The pages that were timed ahead of streams, in this trace and those before it.
     pages_ahead: VecDeque<u64>,
     /// The trace is still within what the CPU may have run ahead through.
     pub is_early: bool,
+    /// The trace is at the instruction that was interrupted. That is more likely one that stalls, and
+    /// part of its stall is over, so its lines are taken to have arrived.
+    pub is_interrupted: bool,
     /// Loads that were timed and missed, since this was last reset.
     pub timed_misses: u32,
     /// An address in a page of its own that missed.
@@ -100,9 +100,10 @@ impl Lines {
         self.known.clear();
         self.sources.clear();
         self.streams.clear();
-        self.scattered_hits.clear();
+        self.hot.start_trace();
         (self.next_stream, self.timed_misses) = (0, 0);
-        (self.is_early, self.scattered_miss) = (true, None);
+        (self.is_early, self.is_interrupted) = (true, true);
+        self.scattered_miss = None;
     }
 
     pub fn has_seen_page(&self, address: u64) -> bool {
@@ -177,12 +178,10 @@ impl Lines {
             }
         }
         let mut time = Span::ZERO;
-        let hits = self.scattered_hits.entry(page).or_default();
-        if *hits >= HOT_PAGE {
-            stream.verdict = Verdict::Hits(0);
-        } else if let Verdict::Hits(..ENOUGH_HITS) | Verdict::Open = stream.verdict {
-            time = program.time_load(address).unwrap_or_default();
-            *hits = u32::from(time <= host.slowest_hit) * (*hits + u32::from(stream.step == 0));
+        if !self.is_interrupted
+            && let Verdict::Hits(..ENOUGH_HITS) | Verdict::Open = stream.verdict
+        {
+            time = self.time_load(program, host, line);
             if time > host.slowest_hit {
                 self.timed_misses += 1;
                 self.scattered_miss = walks.then_some(address).or(self.scattered_miss);
@@ -202,6 +201,16 @@ impl Lines {
             }),
             _ => Source::Cache(time),
         }
+    }
+
+    fn time_load(&mut self, program: &mut impl Program, host: &Host, line: u64) -> Span {
+        let time = program.time_load(line * LINE).unwrap_or_default();
+        if time <= host.slowest_hit {
+            self.hot.note_hit(line);
+        } else if self.hot.excuses(line) {
+            return Span::ZERO;
+        }
+        time
     }
 
     /// The stream that the line goes on with, in its page or from a neighbour; or else a new one.

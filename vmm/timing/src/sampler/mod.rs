@@ -5,13 +5,14 @@
 //! a core times the trace on both. The work since the last sample is scaled by the ratio.
 //!
 //! - `activity` tells work from faults, which is what the clock needs.
-//! - `trace` follows the program, `lines` finds which of its accesses miss, and `model` times it.
+//! - `trace` follows the program, `lines` and `hot` find which accesses miss, and `model` times it.
 //! - `host_miss` measures what a miss takes on the host, and `progress` how far loops really get.
 //! - `cost` scales a trace up.
 
 mod activity;
 mod cost;
 mod host_miss;
+mod hot;
 mod lines;
 mod model;
 mod program;
@@ -27,7 +28,7 @@ use tiervm_units::{PAGE_BYTES, Place};
 pub use self::activity::Activity;
 use self::activity::FaultSites;
 use self::cost::Traced;
-pub use self::cost::{Cost, Sample};
+pub use self::cost::{Basis, Cost, Sample};
 pub use self::host_miss::GuestProbe;
 use self::host_miss::HostMiss;
 use self::model::{Case, HostNow, PREFETCH_DISTANCE};
@@ -46,14 +47,15 @@ const MOST_STAND_INS: u32 = 4;
 /// sample, and stays within these multiples of the host's.
 const CYCLE_GAIN: f64 = 0.25;
 const CYCLES: Range<f64> = 0.5..4.0;
+/// A trace fetches lines for a few percent of the work up to the next one, and never for this much.
+const MOST_SPARED: f64 = 0.1;
 
 /// What a stretch of a thread's work costs.
 pub struct Findings {
     pub sampled: Sampled,
     pub cost: Cost,
     pub samples: Vec<Sample>,
-    /// The program could not be followed.
-    pub unattributed: bool,
+    pub basis: Basis,
 }
 
 pub struct Sampler {
@@ -67,6 +69,8 @@ pub struct Sampler {
     /// The last trace that could be made, and how many could not since.
     last: Option<Traced>,
     lost_in_a_row: u32,
+    /// The stalls that the trace before it spared the program, by fetching its lines for it.
+    spared: Span,
     /// The work that it stands for, while that awaits a second look.
     pending: Option<(Sampled, Marks)>,
     probe: Option<GuestProbe>,
@@ -84,6 +88,7 @@ impl Sampler {
             progress: Progress::default(),
             last: None,
             lost_in_a_row: 0,
+            spared: Span::ZERO,
             pending: None,
             probe: None,
             random: SmallRng::seed_from_u64(0),
@@ -123,9 +128,15 @@ impl Sampler {
         let host = HostNow {
             cycle: self.cycle,
             miss: self.host_miss.time(),
+            streamed_line: self.host_miss.streamed_line(),
         };
+        self.spared = tracer.stalls_on_host();
         let took = tracer.run(program, registers, &latencies, host, &mut self.random);
         self.probe = self.host_miss.next_probe(program, tracer.scattered_miss());
+        if tracer.transfers.iter().any(|transfer| transfer.in_stream) {
+            self.host_miss
+                .note_streamed_line(program.time_streamed_line());
+        }
         let Some(took) = took else {
             self.lost_in_a_row += 1;
             self.last.take_if(|_| self.lost_in_a_row > MOST_STAND_INS);
@@ -134,6 +145,7 @@ impl Sampler {
         self.lost_in_a_row = 0;
         self.last = Some(Traced {
             took,
+            is_blind: tracer.is_blind,
             transfers: std::mem::take(&mut tracer.transfers),
             latencies,
         });
@@ -183,14 +195,19 @@ impl Sampler {
             sampled,
             cost: Cost::of_work(sampled.work),
             samples: Vec::new(),
-            unattributed: self.lost_in_a_row > 0,
+            basis: Basis::Unattributed,
         };
         let Some(traced) = &self.last else {
             return found;
         };
+        // Among faults, addresses are unknown for want of the pages that they are read from.
+        if self.lost_in_a_row == 0 && (!traced.is_blind || sampled.had_faults) {
+            found.basis = counted.map_or(Basis::Model, |_| Basis::Counter);
+        }
+        let work = sampled.work + self.spared.min(sampled.work * MOST_SPARED);
         let covered = counted.unwrap_or(Covered {
-            modelled: sampled.work,
-            work: sampled.work,
+            modelled: work,
+            work,
         });
         (found.cost, found.samples) = (traced.cost(covered), traced.samples(covered));
         // Beside scattered misses a slow core cannot be told from misses that overlap less.

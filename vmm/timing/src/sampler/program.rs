@@ -21,6 +21,9 @@ pub trait Program {
     /// What a load takes once its page is translated. The line is cached afterwards.
     fn time_load(&mut self, address: u64) -> Option<Span>;
 
+    /// What each line of a stream from DRAM takes the host just now. It touches none of the program's.
+    fn time_streamed_line(&mut self) -> Span;
+
     /// Puts a line out of every cache.
     fn flush(&mut self, address: u64);
 

@@ -18,7 +18,7 @@ use super::lines::{Lines, Miss, Source};
 use super::model::{Case, Core, HostNow, Latencies, Times, Touch};
 use super::program::{LINE, Program};
 use super::progress::Counters;
-use crate::Host;
+use crate::{Host, Span};
 
 /// A trace is meant to end after this many instructions or timed misses, which each cost the host
 /// some tens of microseconds. It is cut off at twice that.
@@ -38,6 +38,8 @@ const LENGTH: Range<f32> = 0.4..0.9;
 const LONGEST_GLANCE: u32 = 1000;
 /// With more branches guessed, the trace is no longer the program's.
 const MOST_GUESSES: u32 = 32;
+/// A few accesses to unknown addresses follow any unknown result, and hide little.
+const MOST_UNSEEN: f32 = 16.0;
 
 /// A line that crossed to or from memory in the measured part.
 #[derive(Clone, Copy)]
@@ -60,6 +62,9 @@ pub struct Tracer {
     touches: Vec<Touch>,
     /// What earlier traces took on the host.
     usual_time: Option<f32>,
+    /// When the last trace's last instruction retired.
+    ended: Times,
+    pub is_blind: bool,
     pub counters: Counters,
     pub transfers: Vec<Transfer>,
 }
@@ -148,6 +153,8 @@ impl Tracer {
             transferred: FxHashSet::default(),
             touches: Vec::new(),
             usual_time: None,
+            ended: Times::ZERO,
+            is_blind: false,
             counters: Counters::default(),
             transfers: Vec::new(),
             host,
@@ -157,6 +164,11 @@ impl Tracer {
     /// An address in a page of its own that missed in the last trace.
     pub fn scattered_miss(&self) -> Option<u64> {
         self.lines.scattered_miss
+    }
+
+    /// What all of the last trace's misses would have taken the host.
+    pub fn stalls_on_host(&self) -> Span {
+        self.ended.of(Case::Host) - self.ended.of(Case::NoMisses)
     }
 
     /// Follows the program, with no model, until `look` has an answer for an instruction and its result.
@@ -208,7 +220,7 @@ impl Tracer {
         let usual_time = self.usual_time.unwrap_or(f32::MAX);
         let [begins, length] = [BEGINS, LENGTH].map(|it| usual_time * random.random_range(it));
         let (mut instructions, mut guesses, mut misses, mut spent) = (0, 0, 0.0, 0.0);
-        let (mut retired, mut began) = (Times::ZERO, None);
+        let (mut retired, mut began, mut unseen) = (Times::ZERO, None, 0);
 
         let stop = loop {
             let step = match self.lookahead.step(&mut reader) {
@@ -219,8 +231,12 @@ impl Tracer {
             (step.accesses().iter()).for_each(|access| reader.touch(access, &mut self.touches));
             let before = std::mem::replace(&mut retired, self.core.run(step, &self.touches));
             instructions += 1;
+            unseen += (step.accesses().iter())
+                .filter(|it| it.address.is_none())
+                .count();
             guesses += u32::from(step.branch.is_some_and(|branch| branch.guessed));
             reader.has_guessed = guesses > 0;
+            reader.lines.is_interrupted = false;
             reader.lines.is_early = instructions < BEYOND_THE_CPU;
             let only_stores = self.touches.iter().all(|it| it.kind == AccessKind::Store);
             let weight = if only_stores { STORE_MISS } else { 1.0 };
@@ -253,6 +269,7 @@ impl Tracer {
             }
         };
 
+        (self.ended, self.is_blind) = (retired, unseen as f32 > MOST_UNSEEN.max(misses));
         if stop.is_none() {
             let time = retired[Case::Host] / spent;
             self.usual_time = Some(

@@ -3,11 +3,12 @@
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use tiervm_timing::clock::{Breakdown, Clock, ClockKind, Effect, Exit, Sampling};
 use tiervm_timing::clock::{ThreadId, Usage, VmId};
-use tiervm_timing::sampler::{Activity, Cost};
+use tiervm_timing::sampler::{Activity, Basis, Cost};
 use tiervm_timing::{Host, Span, Wall};
 use tiervm_units::EmulatedInstant;
 
 use crate::clock_page::ClockPage;
+use crate::memory::STREAMED_IN_A_MISS;
 
 /// Threads are simulated in turn, by at most this much wall time each.
 const QUANTUM: Span = Span::us(200.0);
@@ -61,7 +62,7 @@ impl Machine {
             cycle: CYCLE,
             miss: self.miss * 0.8,
             slowest_hit: self.miss * 0.5,
-            streamed_byte: self.miss / 1024.0,
+            streamed_line: self.miss / STREAMED_IN_A_MISS * 0.8,
         }
     }
 }
@@ -383,7 +384,7 @@ impl Simulation {
                         ..Cost::default()
                     };
                     if self.machine.scale != 1.0 {
-                        self.clock.traced(id, &sampled, cost, false);
+                        self.clock.traced(id, &sampled, cost, Basis::Counter);
                     }
                 }
             }

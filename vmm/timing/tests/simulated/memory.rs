@@ -9,6 +9,8 @@ use tiervm_units::{Place, TierId};
 pub const CODE: u64 = 0x40_1000;
 pub const STACK: u64 = 0x80_0000;
 pub const DATA: u64 = 1 << 32;
+/// The lines of a stream that the host fetches in the time of one miss.
+pub const STREAMED_IN_A_MISS: f64 = 12.5;
 pub const FAR: Place = Place::Tier(TierId(0));
 
 /// Each line of the data leads to another, in no order.
@@ -18,6 +20,8 @@ pub struct Memory {
     pub lines: u64,
     pub in_dram: u64,
     pub hot: u64,
+    /// Those of the hot lines that are not cached just now.
+    pub lost: HashSet<u64>,
     pub miss: Span,
     /// The other lines that have been loaded.
     pub cached: HashSet<u64>,
@@ -57,8 +61,13 @@ impl Program for Memory {
     }
 
     fn time_load(&mut self, address: u64) -> Option<Span> {
-        let misses = address >= DATA + self.hot * 64 && self.cached.insert(address / 64);
+        let is_cold = address >= DATA + self.hot * 64 || self.lost.contains(&(address / 64));
+        let misses = is_cold && self.cached.insert(address / 64);
         Some(if misses { self.miss } else { Span::ZERO })
+    }
+
+    fn time_streamed_line(&mut self) -> Span {
+        self.miss / STREAMED_IN_A_MISS
     }
 
     fn flush(&mut self, address: u64) {

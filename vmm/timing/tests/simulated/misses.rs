@@ -7,7 +7,7 @@ use iced_x86::code_asm::*;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use tiervm_timing::Span;
 use tiervm_timing::clock::Sampled;
-use tiervm_timing::sampler::{Latencies, Latency, Registers, Sampler};
+use tiervm_timing::sampler::{Basis, Latencies, Latency, Registers, Sampler};
 use tiervm_units::EmulatedInstant;
 
 use crate::assert_near;
@@ -35,11 +35,17 @@ struct Loop {
     is_counted: bool,
     /// Its counter starts again between samples.
     is_short: bool,
+    /// It starts somewhere else even before a second look.
+    is_in_blocks: bool,
+    /// The interpreter cannot work out its addresses.
+    is_blind: bool,
     /// How far the body moves RSI.
     stride: u64,
     lines: u64,
     in_dram: u64,
     hot: u64,
+    /// One in this many of the hot lines is lost from the caches while the thread is stopped.
+    lost: Option<u64>,
     /// The share of its true work that the clock has counted, among faults.
     counted_work: f64,
 }
@@ -49,10 +55,13 @@ const CHASE: Loop = Loop {
     on_host: |miss| miss,
     is_counted: true,
     is_short: false,
+    is_in_blocks: false,
+    is_blind: false,
     stride: 0,
     lines: 1 << 26,
     in_dram: 0,
     hot: 0,
+    lost: None,
     counted_work: 1.0,
 };
 
@@ -94,6 +103,7 @@ fn sample(machine: Machine, case: Loop) -> Found {
         lines: case.lines,
         in_dram: case.in_dram,
         hot: case.hot,
+        lost: HashSet::new(),
         miss: machine.miss,
         cached: HashSet::new(),
     };
@@ -104,8 +114,12 @@ fn sample(machine: Machine, case: Loop) -> Found {
     let each = (case.on_host)(machine.miss.as_ns());
     let (mut done, mut counted, mut sums) = (0, 0.0, Found::default());
     for sample in 0..LEARNING + SAMPLES {
-        let iterations: u64 = random.random_range(5_000..15_000);
+        #[expect(clippy::cast_possible_truncation, reason = "whole iterations")]
+        let iterations = (random.random_range(1e6..3e6) / each) as u64;
         done = if case.is_short { 0 } else { done + iterations };
+        if case.is_in_blocks {
+            done = random.random_range(0..case.lines);
+        }
         let mut registers = Registers {
             general: std::array::from_fn(|_| memory.next(random.random())),
             rip: CODE,
@@ -123,6 +137,9 @@ fn sample(machine: Machine, case: Loop) -> Found {
             had_faults,
         };
         memory.cached.clear();
+        let lost = 0..case.lost.map_or(0, |one_in| case.hot / one_in);
+        memory.lost =
+            HashSet::from_iter(lost.map(|_| DATA / 64 + random.random_range(0..case.hot)));
         let found = sampler.sample(&mut memory, &registers, sampled, latencies());
         if sampler.take_probe().is_some() {
             sampler.note_guest_probe(machine.miss);
@@ -130,11 +147,11 @@ fn sample(machine: Machine, case: Loop) -> Found {
         let found = found.unwrap_or_else(|| {
             registers.general[1] += SECOND_LOOK;
             registers.general[6] += SECOND_LOOK * case.stride;
-            let work = Span::ns(each * SECOND_LOOK as f64);
-            let found = sampler.second_look(&mut memory, &registers, Some(work));
+            let work = (!case.is_in_blocks).then(|| Span::ns(each * SECOND_LOOK as f64));
+            let found = sampler.second_look(&mut memory, &registers, work);
             found.unwrap()
         });
-        assert!(!found.unattributed);
+        assert_eq!(found.basis == Basis::Unattributed, case.is_blind);
         if sample >= LEARNING {
             counted += iterations as f64;
             sums.in_dram += (found.cost.work + found.cost.dram_stall).as_ns();
@@ -359,6 +376,11 @@ const STREAM: Loop = Loop {
 #[test]
 fn a_stream_moves_all_its_lines_with_about_twenty_in_flight() {
     for machine in HOSTS {
+        let in_blocks = Loop {
+            is_in_blocks: true,
+            ..STREAM
+        };
+        assert_near(sample(machine, in_blocks).far_reads, 0.5, 0.03, machine);
         let found = sample(machine, STREAM);
         assert_near(found.far_reads, 0.5, 0.02, machine);
         assert_near(
@@ -394,6 +416,38 @@ fn a_loop_in_the_cache_keeps_its_time_though_cold_memory_lies_beyond_its_array()
 }
 
 #[test]
+fn lines_that_the_caches_lose_during_a_trace_are_not_the_programs_misses() {
+    let body: Body = |code| {
+        code.add(rax, qword_ptr(rdi + rbx))?;
+        code.imul_3(rbx, rbx, 0x5851_f42d)?;
+        code.add(rbx, 64)?;
+        code.and(rbx, 4096 * 64 - 1)?;
+        code.mov(rdi, DATA)
+    };
+    let case = Loop {
+        body,
+        on_host: |_| 4.0,
+        lines: 4096,
+        hot: 4096,
+        lost: Some(100),
+        ..CHASE
+    };
+    let found = sample(SHADOW_PAGING, case);
+    assert!(found.far_reads < 0.001, "{found:?}");
+}
+
+#[test]
+fn loads_through_unknown_addresses_are_unattributed() {
+    let body: Body = |code| code.rdrand(rbx).and(code.mov(rax, qword_ptr(rbx)));
+    let case = Loop {
+        body,
+        is_blind: true,
+        ..CHASE
+    };
+    assert_eq!(sample(EPT, case).tier_delay, 0.0);
+}
+
+#[test]
 fn any_code_and_registers_give_finite_costs() {
     let mut random = SmallRng::seed_from_u64(3);
     let mut sampler = Sampler::new(EPT.as_measured());
@@ -403,6 +457,7 @@ fn any_code_and_registers_give_finite_costs() {
             lines: 1 << 20,
             in_dram: 0,
             hot: 0,
+            lost: HashSet::new(),
             miss: EPT.miss,
             cached: HashSet::new(),
         };

@@ -5,7 +5,6 @@ use tiervm_units::Place;
 use super::times::{Case, Queue, Times, nanoseconds};
 use super::{HostNow, Touch};
 use crate::sampler::lines::{Miss, Source};
-use crate::sampler::program::LINE;
 use crate::{Host, Span};
 
 /// Lines that the first level of cache may wait for at once, and that the second may, prefetches
@@ -102,7 +101,7 @@ impl Memory {
             latencies: Latencies::default(),
             second_level: 0.0,
             host_miss: [nanoseconds(host.miss); 2],
-            host_line: nanoseconds(host.streamed_byte * LINE as f64),
+            host_line: 0.0,
             host_streamed: 0.0,
             lines: Vec::new(),
             streams: Vec::new(),
@@ -117,7 +116,7 @@ impl Memory {
         self.latencies.clone_from(latencies);
         self.second_level = SECOND_LEVEL * nanoseconds(host.cycle);
         self.host_miss[1] = nanoseconds(host.miss);
-        self.host_streamed = 0.0;
+        (self.host_line, self.host_streamed) = (nanoseconds(host.streamed_line), 0.0);
         self.lines.clear();
         self.streams.clear();
         self.fill_buffers.clear();

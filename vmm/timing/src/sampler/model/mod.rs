@@ -48,6 +48,7 @@ pub struct HostNow {
     pub cycle: Span,
     /// With its page walk.
     pub miss: Span,
+    pub streamed_line: Span,
 }
 
 pub struct Core {
