@@ -4,7 +4,10 @@ use crate::Span;
 use crate::sampler::{Basis, Cost};
 
 /// Traces agree if their stalls in DRAM and on tiers differ by under this share of their time.
-const AGREEMENT: f64 = 0.02;
+/// The mean of the many that it takes to back off is then good to about a percent.
+const AGREEMENT: f64 = 0.1;
+/// Stalls under this share of the time do not count as waiting for memory.
+const NEGLIGIBLE: f64 = 0.02;
 /// After twice this much work with traces that agree, they come half as often, and so on. When the
 /// thread then changes, about 1% of that work is mistaken for what follows.
 const STEADY_WORK: Span = Span::ms(128.0);
@@ -38,7 +41,7 @@ impl Steadiness {
     /// The factor on the time to the next trace. A guest that reads its clock would see stalls lag,
     /// and with no counter each sample is also needed to time a miss.
     pub fn rarer(&self, reads_its_clock: bool) -> f64 {
-        let most = match self.stalls.iter().all(|share| share.abs() < AGREEMENT) {
+        let most = match self.stalls.iter().all(|share| share.abs() < NEGLIGIBLE) {
             true => RAREST,
             false if reads_its_clock || !self.is_counted => 1.0,
             false => RAREST_WITH_STALLS,
