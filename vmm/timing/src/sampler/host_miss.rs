@@ -13,8 +13,8 @@ use crate::{Host, Span};
 /// Samples for which a flushed line waits, until the caches have forgotten how the sampler found
 /// its page. The first few wait less, so that a short run has a figure too.
 const WAIT: usize = 16;
-/// The mean rests on this many loads, which brings its noise to a few percent.
-const MEMORY: u32 = 48;
+/// Timings that are kept, which brings the noise of their mean to a few percent.
+const MEMORY: usize = 48;
 /// What took this many times as long as at the start was interrupted, or faulted.
 const SLOWEST: f64 = 12.0;
 
@@ -29,27 +29,35 @@ pub struct GuestProbe {
     pub target: u64,
 }
 
-/// The mean of the latest timings. Its first value is only a guess, which the first timing replaces.
-struct Mean {
-    time: Span,
-    count: u32,
+/// The latest timings; at first, a guess.
+struct Timings {
+    latest: VecDeque<Span>,
+    is_guess: bool,
 }
 
-impl Mean {
+impl Timings {
     fn guess(time: Span) -> Self {
-        Self { time, count: 0 }
+        Self {
+            latest: [time].into(),
+            is_guess: true,
+        }
     }
 
     fn add(&mut self, time: Span) {
-        self.count = (self.count + 1).min(MEMORY);
-        self.time += (time - self.time) / f64::from(self.count);
+        let kept = if std::mem::take(&mut self.is_guess) {
+            0
+        } else {
+            MEMORY - 1
+        };
+        self.latest.truncate(kept);
+        self.latest.push_front(time);
     }
 }
 
 pub struct HostMiss {
     host: Host,
-    alone: Mean,
-    streamed: Mean,
+    alone: Timings,
+    streamed: Timings,
     /// The line that the program was about to miss at the last sample, and those before it.
     latest: Option<u64>,
     flushed: VecDeque<u64>,
@@ -59,19 +67,21 @@ impl HostMiss {
     pub fn new(host: Host) -> Self {
         Self {
             host,
-            alone: Mean::guess(host.miss),
-            streamed: Mean::guess(host.streamed_line),
+            alone: Timings::guess(host.miss),
+            streamed: Timings::guess(host.streamed_line),
             latest: None,
             flushed: VecDeque::new(),
         }
     }
 
-    pub fn time(&self) -> Span {
-        self.alone.time
+    /// Not their mean, since misses that overlap wait for the slowest.
+    pub fn times(&mut self) -> &[Span] {
+        self.alone.latest.make_contiguous()
     }
 
     pub fn streamed_line(&self) -> Span {
-        self.streamed.time
+        let times = &self.streamed.latest;
+        times.iter().copied().sum::<Span>() / times.len() as f64
     }
 
     pub fn note_streamed_line(&mut self, time: Span) {
@@ -99,7 +109,7 @@ impl HostMiss {
             self.flushed.push_back(line);
         }
         missed?;
-        let is_due = self.flushed.len() > WAIT.min(self.alone.count as usize / 2 + 1);
+        let is_due = self.flushed.len() > WAIT.min(self.alone.latest.len() / 2 + 1);
         let target = is_due.then(|| self.flushed.pop_front())??;
         let warm_up = target ^ NEIGHBOUR;
         let may_be_loaded = program.is_touched(target) && program.is_touched(warm_up);

@@ -5,12 +5,14 @@
 //! a core times the trace on both. The work since the last sample is scaled by the ratio.
 //!
 //! - `activity` tells work from faults, which is what the clock needs.
-//! - `trace` follows the program, `lines` and `hot` find which accesses miss, and `model` times it.
+//! - `trace` follows the program as far as `effort` allows, `lines` and `hot` find which of its
+//!   accesses miss, and `model` times it.
 //! - `host_miss` measures what a miss takes on the host, and `progress` how far loops really get.
 //! - `cost` scales a trace up.
 
 mod activity;
 mod cost;
+mod effort;
 mod host_miss;
 mod hot;
 mod lines;
@@ -127,8 +129,8 @@ impl Sampler {
         let tracer = (self.tracer).get_or_insert_with(|| Box::new(Tracer::new(self.host)));
         let host = HostNow {
             cycle: self.cycle,
-            miss: self.host_miss.time(),
             streamed_line: self.host_miss.streamed_line(),
+            misses: self.host_miss.times(),
         };
         self.spared = tracer.stalls_on_host();
         let took = tracer.run(program, registers, &latencies, host, &mut self.random);

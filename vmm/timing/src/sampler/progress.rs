@@ -35,8 +35,9 @@ struct Results {
     /// None once it has stood still or turned round.
     steps: Option<u32>,
     steps_are_equal: bool,
-    /// How far it moved in the measured part.
+    /// How far it moved in the measured part, and in the part that was measured before that.
     moved: f64,
+    moved_before: f64,
     /// Its first run was in that part, by a step that only its second will show.
     owes_a_step: bool,
 }
@@ -62,9 +63,15 @@ impl Counters {
     }
 
     pub fn begin_measuring(&mut self) {
-        self.0
-            .values_mut()
-            .for_each(|results| (results.moved, results.owes_a_step) = (0.0, false));
+        for results in self.0.values_mut() {
+            results.moved_before = std::mem::take(&mut results.moved);
+            results.owes_a_step = false;
+        }
+    }
+
+    /// Undoes the last [`Self::begin_measuring`].
+    pub fn measure_from_before(&mut self) {
+        (self.0.values_mut()).for_each(|results| results.moved += results.moved_before);
     }
 
     pub fn see(&mut self, step: &Step) {
@@ -78,6 +85,7 @@ impl Counters {
             steps: Some(0),
             steps_are_equal: true,
             moved: 0.0,
+            moved_before: 0.0,
             owes_a_step: true,
         };
         let again = |results: &mut Results| {

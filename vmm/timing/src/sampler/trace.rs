@@ -14,21 +14,13 @@ use rustc_hash::FxHashSet;
 use tiervm_lookahead::{Access, AccessKind, Lookahead, Registers, Step, Stop, Vectors};
 use tiervm_units::{PAGE_BYTES, Place};
 
+use super::effort::Effort;
 use super::lines::{Lines, Miss, Source};
 use super::model::{Case, Core, HostNow, Latencies, Times, Touch};
 use super::program::{LINE, Program};
 use super::progress::Counters;
 use crate::{Host, Span};
 
-/// A trace is meant to end after this many instructions or timed misses, which each cost the host
-/// some tens of microseconds. It is cut off at twice that.
-const INSTRUCTIONS: f32 = 2000.0;
-const TIMED_MISSES: f32 = 48.0;
-/// Stores stall nothing until they fill the store buffer, so a trace takes in more of their misses.
-const STORE_MISS: f32 = 1.0 / 3.0;
-const CUT_OFF: f32 = 2.0;
-/// More instructions than any CPU has in flight.
-const BEYOND_THE_CPU: u32 = 600;
 /// Where the measured part begins, and its length, as shares of a trace's usual time. An interrupt
 /// waits for a stall to end, so traces tend to start at one point of a loop. These are drawn at
 /// random, so that the measured part does not.
@@ -36,10 +28,6 @@ const BEGINS: Range<f32> = 0.2..0.8;
 const LENGTH: Range<f32> = 0.4..0.9;
 /// Enough for one iteration of any loop whose counter a trace has shown.
 const LONGEST_GLANCE: u32 = 1000;
-/// With more branches guessed, the trace is no longer the program's.
-const MOST_GUESSES: u32 = 32;
-/// A few accesses to unknown addresses follow any unknown result, and hide little.
-const MOST_UNSEEN: f32 = 16.0;
 
 /// A line that crossed to or from memory in the measured part.
 #[derive(Clone, Copy)]
@@ -219,8 +207,9 @@ impl Tracer {
         };
         let usual_time = self.usual_time.unwrap_or(f32::MAX);
         let [begins, length] = [BEGINS, LENGTH].map(|it| usual_time * random.random_range(it));
-        let (mut instructions, mut guesses, mut misses, mut spent) = (0, 0, 0.0, 0.0);
-        let (mut retired, mut began, mut unseen) = (Times::ZERO, None, 0);
+        let (mut effort, mut retired) = (Effort::default(), Times::ZERO);
+        // When the measured part could have begun, when it did, and the transfers between the two.
+        let (mut beyond, mut began, mut transfers_before) = (None, None, 0);
 
         let stop = loop {
             let step = match self.lookahead.step(&mut reader) {
@@ -230,25 +219,18 @@ impl Tracer {
             self.touches.clear();
             (step.accesses().iter()).for_each(|access| reader.touch(access, &mut self.touches));
             let before = std::mem::replace(&mut retired, self.core.run(step, &self.touches));
-            instructions += 1;
-            unseen += (step.accesses().iter())
-                .filter(|it| it.address.is_none())
-                .count();
-            guesses += u32::from(step.branch.is_some_and(|branch| branch.guessed));
-            reader.has_guessed = guesses > 0;
-            reader.lines.is_interrupted = false;
-            reader.lines.is_early = instructions < BEYOND_THE_CPU;
-            let only_stores = self.touches.iter().all(|it| it.kind == AccessKind::Store);
-            let weight = if only_stores { STORE_MISS } else { 1.0 };
-            misses += std::mem::take(&mut reader.lines.timed_misses) as f32 * weight;
-            spent = (instructions as f32 / INSTRUCTIONS).max(misses / TIMED_MISSES);
+            effort.add(step, std::mem::take(&mut reader.lines.timed_misses));
+            reader.has_guessed = effort.has_guessed();
+            (reader.lines.is_interrupted, reader.lines.is_early) = (false, effort.is_early());
 
-            // A miss shows that the CPU had not come this far. If the program has become much
-            // quicker than it was, the usual time is no guide.
-            let is_beyond = !reader.lines.is_early || misses > 0.0;
-            if began.is_none() && (is_beyond && retired[Case::Host] > begins || spent >= 1.0) {
-                began = Some(between(before, retired, begins));
+            if beyond.is_none() && effort.is_beyond_the_cpu() {
+                beyond = Some(before);
                 self.transfers.clear();
+                self.counters.begin_measuring();
+            }
+            if began.is_none() && beyond.is_some() && retired[Case::Host] > begins {
+                began = Some(between(before, retired, begins));
+                transfers_before = self.transfers.len();
                 self.counters.begin_measuring();
             }
             if let Some(began) = began
@@ -264,18 +246,27 @@ impl Tracer {
                 &mut self.transferred,
                 &mut self.transfers,
             );
-            if spent >= CUT_OFF || guesses > MOST_GUESSES {
-                break (guesses > MOST_GUESSES).then_some(Stop::Lost);
+            if effort.is_cut_off() || effort.is_lost() {
+                break effort.is_lost().then_some(Stop::Lost);
             }
         };
 
-        (self.ended, self.is_blind) = (retired, unseen as f32 > MOST_UNSEEN.max(misses));
+        (self.ended, self.is_blind) = (retired, effort.is_blind());
         if stop.is_none() {
-            let time = retired[Case::Host] / spent;
+            let time = retired[Case::Host] / effort.spent();
             self.usual_time = Some(
                 self.usual_time
                     .map_or(time, |usual| usual * (time / usual).powf(0.25)),
             );
+        }
+        // A trace is cut off where instructions come thick and fast. Measuring only its end would
+        // make much of a short burst of them.
+        if effort.is_cut_off() || began.is_none() {
+            if std::mem::replace(&mut began, beyond).is_some() {
+                self.counters.measure_from_before();
+            }
+        } else {
+            self.transfers.drain(..transfers_before);
         }
         // Between dense system calls there is no more than the first part to go by.
         let began = began.or((stop == Some(Stop::Trap)).then_some(Times::ZERO))?;

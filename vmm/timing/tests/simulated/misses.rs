@@ -39,6 +39,8 @@ struct Loop {
     is_in_blocks: bool,
     /// The interpreter cannot work out its addresses.
     is_blind: bool,
+    /// Samples fall on its first instructions: their length in bytes, and their number.
+    stops: (u64, u64),
     /// How far the body moves RSI.
     stride: u64,
     lines: u64,
@@ -57,6 +59,7 @@ const CHASE: Loop = Loop {
     is_short: false,
     is_in_blocks: false,
     is_blind: false,
+    stops: (0, 1),
     stride: 0,
     lines: 1 << 26,
     in_dram: 0,
@@ -122,7 +125,7 @@ fn sample(machine: Machine, case: Loop) -> Found {
         }
         let mut registers = Registers {
             general: std::array::from_fn(|_| memory.next(random.random())),
-            rip: CODE,
+            rip: CODE + case.stops.0 * random.random_range(0..case.stops.1),
             ..Registers::default()
         };
         let stream = DATA + done * case.stride % (case.lines * 64);
@@ -179,8 +182,15 @@ fn sample(machine: Machine, case: Loop) -> Found {
 
 #[test]
 fn each_step_of_a_chase_is_one_miss_at_the_profiles_latency() {
-    let bodies: [Body; 4] = [
+    let bodies: [Body; 5] = [
         CHASE.body,
+        // As unoptimised code has it: the pointer lives on the stack, beside other stores.
+        |code| {
+            code.mov(qword_ptr(rsp + 8), rax)?;
+            code.mov(dword_ptr(rax + 8), 1)?;
+            code.mov(rax, qword_ptr(rsp + 8))?;
+            code.mov(rax, qword_ptr(rax))
+        },
         |code| code.push(qword_ptr(rax)).and(code.pop(rax)),
         |code| {
             code.mov(dword_ptr(rax + 8), 1)
@@ -309,6 +319,26 @@ fn samples_that_all_fall_at_the_end_of_a_stall_do_not_bias_a_long_loop() {
         );
         assert_near(found.tier_delay, EXTRA, 0.04, (machine.miss, is_counted));
     }
+}
+
+#[test]
+fn a_short_burst_of_many_instructions_is_not_taken_for_all_of_the_work() {
+    const MISSES: u32 = 64;
+    const BURST: u32 = 5000;
+    let body: Body = |code| {
+        (0..MISSES).try_for_each(|_| code.mov(rax, qword_ptr(rax)))?;
+        (0..BURST).try_for_each(|_| code.nop())
+    };
+    // Samples fall on each miss alike, and hardly ever in the burst.
+    let case = Loop {
+        body,
+        on_host: |miss| miss * f64::from(MISSES),
+        is_counted: false,
+        stops: (3, MISSES.into()),
+        ..CHASE
+    };
+    let found = sample(SHADOW_PAGING, case);
+    assert_near(found.tier_delay, EXTRA * f64::from(MISSES), 0.03, &found);
 }
 
 #[test]

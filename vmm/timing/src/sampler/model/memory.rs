@@ -82,8 +82,11 @@ impl Stream {
 pub struct Memory {
     latencies: Latencies,
     second_level: f32,
-    /// The host's own misses, without a page walk and with one, and its time for a line of a stream.
-    host_miss: [f32; 2],
+    /// The host's own misses: without a page walk; and with one, which are taken in turn.
+    host_miss: f32,
+    host_walks: Vec<f32>,
+    next_walk: usize,
+    /// Its time for a line of a stream.
     host_line: f32,
     /// When the host will have fetched all the lines of streams so far.
     host_streamed: f32,
@@ -100,7 +103,9 @@ impl Memory {
         Self {
             latencies: Latencies::default(),
             second_level: 0.0,
-            host_miss: [nanoseconds(host.miss); 2],
+            host_miss: nanoseconds(host.miss),
+            host_walks: Vec::new(),
+            next_walk: 0,
             host_line: 0.0,
             host_streamed: 0.0,
             lines: Vec::new(),
@@ -115,7 +120,8 @@ impl Memory {
     pub fn start(&mut self, latencies: &Latencies, host: HostNow) {
         self.latencies.clone_from(latencies);
         self.second_level = SECOND_LEVEL * nanoseconds(host.cycle);
-        self.host_miss[1] = nanoseconds(host.miss);
+        self.host_walks.clear();
+        (self.host_walks).extend(host.misses.iter().copied().map(nanoseconds));
         (self.host_line, self.host_streamed) = (nanoseconds(host.streamed_line), 0.0);
         self.lines.clear();
         self.streams.clear();
@@ -196,6 +202,7 @@ impl Memory {
     fn miss(&mut self, miss: &Miss, issued: Times) -> Times {
         let mut translated = issued;
         if miss.walks {
+            self.next_walk += 1;
             translated = issued.max(self.walkers.next_free()) + self.walk_time(miss);
             // The host's walks are part of its misses, as those are measured.
             let mut walker_is_free = translated;
@@ -250,7 +257,10 @@ impl Memory {
     }
 
     fn read_time(&self, miss: &Miss) -> Times {
-        let host = self.host_miss[usize::from(miss.walks)];
+        let host = match miss.walks {
+            true => self.host_walks[self.next_walk % self.host_walks.len()],
+            false => self.host_miss,
+        };
         by_case(
             host,
             self.latencies.dram.read,
@@ -260,7 +270,7 @@ impl Memory {
 
     fn write_time(&self, miss: &Miss) -> Times {
         by_case(
-            self.host_miss[0],
+            self.host_miss,
             self.latencies.dram.write,
             self.latencies.of(miss.place).write,
         )

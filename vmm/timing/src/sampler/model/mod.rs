@@ -9,6 +9,7 @@ mod branches;
 mod memory;
 mod times;
 
+use rustc_hash::FxHashMap;
 use tiervm_lookahead::{AccessKind, Order, RegisterSet, Step};
 
 use super::lines::Source;
@@ -28,8 +29,6 @@ const STORES_A_CYCLE: f32 = 2.0;
 /// In cycles: a load from the first level of cache or from a store, and a mispredicted branch.
 const NEAREST_LOAD: f32 = 5.0;
 const MISPREDICTION: f32 = 16.0;
-/// Earlier stores are found by their address among this many.
-const FORWARDING: usize = 256;
 
 /// One access of an instruction, to one line.
 #[derive(Clone, Copy)]
@@ -43,11 +42,11 @@ pub struct Touch {
 
 /// The host, as the program has lately found it.
 #[derive(Clone, Copy)]
-pub struct HostNow {
+pub struct HostNow<'a> {
     /// Longer than the core's own where the program gets less done in one than the model would.
     pub cycle: Span,
-    /// With its page walk.
-    pub miss: Span,
+    /// What recent misses took, each with its page walk. There is at least one.
+    pub misses: &'a [Span],
     pub streamed_line: Span,
 }
 
@@ -65,8 +64,8 @@ pub struct Core {
     written: Times,
     fenced: Times,
     store_buffer: Queue<STORE_BUFFER>,
-    /// The word that a store wrote, and when its value was ready.
-    stored: [(u64, Times); FORWARDING],
+    /// For each word that a store wrote, when its value was ready.
+    stored: FxHashMap<u64, Times>,
 }
 
 impl Core {
@@ -82,7 +81,7 @@ impl Core {
             written: Times::ZERO,
             fenced: Times::ZERO,
             store_buffer: Queue::default(),
-            stored: [(u64::MAX, Times::ZERO); FORWARDING],
+            stored: FxHashMap::default(),
         }
     }
 
@@ -94,7 +93,7 @@ impl Core {
         [self.entered, self.retired, self.written, self.fenced] = [Times::ZERO; 4];
         self.window.clear();
         self.store_buffer.clear();
-        self.stored.fill((u64::MAX, Times::ZERO));
+        self.stored.clear();
     }
 
     /// Returns when the instruction retires.
@@ -163,9 +162,9 @@ impl Core {
 
     fn load(&mut self, touch: &Touch, issued: Times) -> Times {
         let nearest = NEAREST_LOAD * self.cycle;
-        match self.stored[forwarding_slot(touch.address)] {
-            (word, ready) if word == touch.address / 8 => issued.max(ready) + nearest,
-            _ => self.memory.load(touch, issued).max(issued + nearest),
+        match self.stored.get(&(touch.address / 8)) {
+            Some(ready) => issued.max(*ready) + nearest,
+            None => self.memory.load(touch, issued).max(issued + nearest),
         }
     }
 
@@ -179,12 +178,8 @@ impl Core {
                 _ => continue,
             };
             self.written = self.written.max(accepted);
-            self.stored[forwarding_slot(touch.address)] = (touch.address / 8, ready);
+            self.stored.insert(touch.address / 8, ready);
         }
         self.store_buffer.push(self.written);
     }
-}
-
-fn forwarding_slot(address: u64) -> usize {
-    usize::try_from(address / 8 % FORWARDING as u64).unwrap_or(0)
 }
