@@ -19,6 +19,8 @@ const DENSE_CALLS: Duration = Duration::from_micros(30);
 /// Fewer are a program's start-up.
 const FEWEST_CALLS: u64 = 10_000;
 const MUCH_UNATTRIBUTED: f64 = 0.2;
+/// With fewer, one or two would make up that share.
+const FEWEST_TRACES: u64 = 20;
 /// The most own work that the cold caches after a fault have been seen to add.
 const COLD_AFTER_FAULT: Duration = Duration::from_micros(4);
 const NOTABLE_COLD: f64 = 0.1;
@@ -49,7 +51,7 @@ fn work(time: &Breakdown) -> Duration {
 
 fn unattributed(time: &Breakdown) -> Option<String> {
     let share = time.unattributed.div_duration_f64(work(time));
-    (time.samples >= FEWEST_SAMPLES && share > MUCH_UNATTRIBUTED).then(|| {
+    (time.tier_samples >= FEWEST_TRACES && share > MUCH_UNATTRIBUTED).then(|| {
         format!(
             "{:.0}% of the program's time is unattributed: the sampler could not follow its code \
              there, and could only guess at its memory stalls, so its time and its slowdown may \
@@ -117,7 +119,7 @@ fn floors(time: &Breakdown, tiers: &[TierSpec]) -> Vec<String> {
 
 /// A thread that spins waits out the other's overhead too, and the clock cannot see what it is for.
 fn spinning(time: &Breakdown) -> Option<String> {
-    let share = time.spinning.div_duration_f64(work(time)).min(1.0);
+    let share = time.spinning.div_duration_f64(work(time).max(time.spinning));
     (time.samples >= FEWEST_SAMPLES && share > NOTABLE_SPINNING).then(|| {
         format!(
             "threads spent {:.0}% of their time spinning for each other, which the emulated clock \
@@ -155,16 +157,26 @@ mod tests {
 
     #[test]
     fn over_a_fifth_of_work_and_stalls_unattributed_is_warned_of() {
-        let warning = |milliseconds| {
+        let warning = |tier_samples, milliseconds| {
             unattributed(&Breakdown {
-                samples: 1000,
+                tier_samples,
                 own_work: Duration::from_millis(100),
                 dram_stall: Duration::from_millis(900),
                 unattributed: Duration::from_millis(milliseconds),
                 ..Breakdown::default()
             })
         };
-        assert!(warning(190).is_none() && warning(970).unwrap().starts_with("97%"));
+        assert!(warning(500, 190).is_none() && warning(3, 970).is_none());
+        assert!(warning(500, 970).unwrap().starts_with("97%"));
+    }
+
+    #[test]
+    fn a_run_with_no_work_to_speak_of_has_not_spun() {
+        let time = Breakdown {
+            samples: 1000,
+            ..Breakdown::default()
+        };
+        assert_eq!(spinning(&time), None);
     }
 
     #[test]
