@@ -114,6 +114,7 @@ def chases() -> Iterator[Case]:
         ("by `memcpy`", "chases copied 512 3000000"),
         ("by AVX2 gathers", "chases gathered 512 2000000"),
         ("with no loop counter", "chases uncounted 512 3000000"),
+        ("by recursion", "chases recursive 512 3000000"),
         ("with arithmetic", "timed chase-work 512 3000000 100"),
         ("beside arithmetic", "timed chase-beside 512 3000000 50"),
         ("four at a time", "timed chase-four 512 3000000"),
@@ -126,10 +127,14 @@ def chases() -> Iterator[Case]:
     yield Case("Gain of a chase, half its pages far", 150, "ns", 0.1, measure)
     measure = bind(gain, far, plain, by_counter=True)
     yield Case("Gain of a chase, timed by `rdtsc`", 300, "ns", 0.1, measure)
-    for compiler in ("gcc -O0", "clang -O0", "clang -O3"):
+    for name, loop, compiler in [
+        ("after a store to the line", "after-store", "gcc -O0"),
+        ("behind a branch", "behind-branch", "clang -O0"),
+        ("by AVX2 gathers", "gathered", "clang -O3"),
+    ]:
         if shutil.which(compiler.split()[0]):
-            measure = bind(gain, far, "chases behind-branch 512 3000000", compiler)
-            name = f"Gain of a chase behind a branch, `{compiler}`"
+            measure = bind(gain, far, f"chases {loop} 512 3000000", compiler)
+            name = f"Gain of a chase {name}, `{compiler}`"
             yield Case(name, 300, "ns", 0.1, measure)
         else:
             print(f"NOT RUN: {compiler} is not installed", file=sys.stderr)

@@ -55,6 +55,20 @@ static void uncounted(void) {
         at = at->next;
 }
 
+// Nor has this one, and its misses alternate with bursts of returns.
+static long descend(struct node **at, int depth) {
+    struct node *own = *at;
+    *at = own->next;
+    return depth ? descend(at, depth - 1) * 3 ^ own->index : 0;
+}
+
+static void recursive(void) {
+    struct node *at = ring();
+    start();
+    for (long done = 0; done < count; done += 200)
+        sink = descend(&at, 199);
+}
+
 int main(int argc, char **argv) {
     static const struct loop loops[] = {
         {"plain", plain},
@@ -66,6 +80,7 @@ int main(int argc, char **argv) {
         {"copied", copied},
         {"gathered", gathered},
         {"uncounted", uncounted},
+        {"recursive", recursive},
         {0},
     };
     return run_loop(argc, argv, loops);
