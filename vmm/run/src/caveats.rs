@@ -119,7 +119,9 @@ fn floors(time: &Breakdown, tiers: &[TierSpec]) -> Vec<String> {
 
 /// A thread that spins waits out the other's overhead too, and the clock cannot see what it is for.
 fn spinning(time: &Breakdown) -> Option<String> {
-    let share = time.spinning.div_duration_f64(work(time).max(time.spinning));
+    let share = time
+        .spinning
+        .div_duration_f64(work(time).max(time.spinning));
     (time.samples >= FEWEST_SAMPLES && share > NOTABLE_SPINNING).then(|| {
         format!(
             "threads spent {:.0}% of their time spinning for each other, which the emulated clock \

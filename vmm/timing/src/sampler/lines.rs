@@ -53,6 +53,8 @@ struct Stream {
     position: u32,
     verdict: Verdict,
     ongoing: bool,
+    /// It is more than two lines, or began before the trace, so it is not just one small object.
+    is_established: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -167,7 +169,7 @@ impl Lines {
         let walks = !self.streams.contains_key(&page);
         let mut stream = self.stream_of(line);
         if stream.verdict == Verdict::Open && stream.step != 0 {
-            stream.verdict = Verdict::Hits(0);
+            (stream.verdict, stream.is_established) = (Verdict::Hits(0), true);
             if self.misses_ahead(program, host, page, stream.step) {
                 let passed = match stream.step > 0 {
                     true => line % LINES_A_PAGE,
@@ -182,6 +184,13 @@ impl Lines {
             && let Verdict::Hits(..ENOUGH_HITS) | Verdict::Open = stream.verdict
         {
             time = self.time_load(program, host, line);
+            // One lost line must not turn a stream that has been hitting into one that misses.
+            if time > host.slowest_hit
+                && stream.is_established
+                && !self.misses_ahead(program, host, page, stream.step)
+            {
+                time = Span::ZERO;
+            }
             if time > host.slowest_hit {
                 self.timed_misses += 1;
                 self.scattered_miss = walks.then_some(address).or(self.scattered_miss);
@@ -227,6 +236,7 @@ impl Lines {
                 last: line,
                 step,
                 position: stream.position + 1,
+                is_established: stream.step != 0,
                 ..stream
             },
             Some((_, stream, step)) => Stream {
@@ -235,6 +245,7 @@ impl Lines {
                 step,
                 position: 0,
                 ongoing: stream.verdict == Verdict::Misses && stream.step != 0,
+                is_established: stream.step != 0,
                 verdict: match stream.verdict {
                     Verdict::Hits(_) => Verdict::Hits(0),
                     verdict => verdict,
@@ -251,6 +262,7 @@ impl Lines {
                     Verdict::Hits(0)
                 },
                 ongoing: false,
+                is_established: false,
             },
         }
     }

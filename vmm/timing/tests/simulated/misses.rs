@@ -467,6 +467,21 @@ fn lines_that_the_caches_lose_during_a_trace_are_not_the_programs_misses() {
 }
 
 #[test]
+fn nor_does_one_of_them_make_a_cached_stream_miss() {
+    let case = Loop {
+        on_host: |_| 0.5,
+        stride: 8,
+        body: |code| code.add(rbx, qword_ptr(rsi)).and(code.add(rsi, 8)),
+        lines: 4096,
+        hot: 8192,
+        lost: Some(30),
+        ..CHASE
+    };
+    let found = sample(SHADOW_PAGING, case);
+    assert!(found.far_reads * 8.0 < 0.015, "{found:?}");
+}
+
+#[test]
 fn loads_through_unknown_addresses_are_unattributed() {
     let body: Body = |code| code.rdrand(rbx).and(code.mov(rax, qword_ptr(rbx)));
     let case = Loop {
