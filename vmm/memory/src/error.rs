@@ -26,6 +26,8 @@ pub enum Error {
     MemoryLimit(u64),
     #[error("DRAM ({}) is full and {cause}", format_size(*.capacity))]
     DramFull { capacity: u64, cause: String },
+    #[error("tier {0:?} is full, and the program has bound its memory to it; raise its capacity")]
+    NodeFull(String),
     #[error(
         "evicted to make room for VM {0:?} when DRAM ran out; raise dram.capacity or this VM's \
          priority"
@@ -47,7 +49,7 @@ impl Error {
     pub fn is_out_of_memory(&self) -> bool {
         matches!(
             self,
-            Self::MemoryLimit(_) | Self::DramFull { .. } | Self::Evicted(_)
+            Self::MemoryLimit(_) | Self::DramFull { .. } | Self::NodeFull(_) | Self::Evicted(_)
         )
     }
 }

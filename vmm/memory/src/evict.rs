@@ -111,6 +111,21 @@ pub(crate) fn demote(vm: &Vm, book: &mut Locked, demotion: &Demotion) -> Result<
     Ok(moved)
 }
 
+/// Evicts at most [`BATCH_PAGES`] pages that the guest has named. None may be claimed.
+pub(crate) fn evict_named(
+    vm: &Vm,
+    book: &mut Locked,
+    pages: Vec<Page>,
+    to: TierSet,
+) -> Result<Moved> {
+    let mut moved = Moved::default();
+    pages.iter().for_each(|page| book.pages.claim(*page));
+    let evicted = Batch::new(vm, to).evict(book, &pages, &mut moved);
+    book.settle(pages);
+    book.announce_progress();
+    evicted.map(|()| moved)
+}
+
 /// Copies of pages that are in DRAM must not be what fills a tier.
 fn trade_copies_for_room(pool: &Pool, book: &mut Locked, to: TierSet, pages: u64) {
     let short = |tier: &TierId| pool.free_pages(Place::Tier(*tier)) < pages;

@@ -43,12 +43,14 @@ mod userfault;
 mod victims;
 mod vm;
 mod windows;
+mod wishes;
 
 pub use clock::{Clock, CpuTime, HostThread};
 pub use error::Error;
 pub use files::Sharing;
-pub use memory::Memory;
+pub use memory::{Holding, Memory};
 pub use pages::SMALLEST_DRAM;
+pub use placement::Wish;
 pub use pool::{Pool, PoolConfig};
 pub use pressure::Pressure;
 pub use ram::{Ram, check_host};

@@ -8,20 +8,27 @@ use std::time::Duration;
 
 use tiervm_devices::{Slot, StoreError};
 use tiervm_policies::Policy;
-use tiervm_units::{EmulatedInstant, PAGE_BYTES, Page, PageData, PageRange, TierId};
+use tiervm_units::{EmulatedInstant, PAGE_BYTES, Page, PageData, PageRange, Place, TierId};
 use vm_memory::GuestMemoryMmap;
 
 use crate::clock::{Clock, HostThread};
 use crate::error::Error;
 use crate::files::{Backing, Sharing};
-use crate::pages::State;
+use crate::pages::{CHUNK_PAGES, Entry, State, flag};
 use crate::pool::Pool;
 use crate::snapshot::Snapshot;
 use crate::vm::{Events, Vm, VmConfig};
-use crate::{advisor, demoter, fault, files, release, scan, swap};
+use crate::{advisor, demoter, fault, files, release, scan, swap, windows};
 
 pub struct Memory {
     pub(crate) vm: Arc<Vm>,
+}
+
+/// A page that the guest holds.
+#[derive(Clone, Copy, Debug)]
+pub struct Holding {
+    pub place: Place,
+    pub is_file: bool,
 }
 
 impl Pool {
@@ -58,6 +65,36 @@ impl Memory {
     /// Whether a touch of the page would go through without the pager.
     pub fn is_resident(&self, page: Page) -> bool {
         self.vm.book.lock().resident_state(page).is_some()
+    }
+
+    /// The pages of `range` that hold nothing: a touch would find zeros, or their file's bytes.
+    pub fn untouched(&self, range: PageRange) -> Vec<bool> {
+        self.look_at(range, |entry| {
+            entry.state == State::Untouched && !entry.is_busy()
+        })
+    }
+
+    /// Where each page of `range` is, if the guest holds it.
+    pub fn holdings(&self, range: PageRange) -> Vec<Option<Holding>> {
+        self.vm
+            .or_fail(windows::count_touched_among(&self.vm, range));
+        self.look_at(range, |entry| {
+            Some(Holding {
+                place: entry.state.place()?,
+                is_file: entry.has(flag::FILE),
+            })
+        })
+    }
+
+    fn look_at<T>(&self, range: PageRange, look: impl Fn(Entry) -> T) -> Vec<T> {
+        let (mut book, mut seen) = (self.vm.book.lock(), Vec::new());
+        for page in range.pages() {
+            seen.push(look(book.pages.get(page)));
+            if seen.len().is_multiple_of(CHUNK_PAGES as usize) {
+                book.give_way();
+            }
+        }
+        seen
     }
 
     /// The page that a thread last waited for, if that was among the latest faults.

@@ -1,18 +1,37 @@
 //! Where a new page goes, and which pages must stay where they are.
 
+use std::collections::HashMap;
+
+use tiervm_devices::Expose;
 use tiervm_policies::Place;
 use tiervm_units::{EmulatedInstant, Page, PageRange, TierId};
 
 use crate::book::Book;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::locks::Locked;
+use crate::pages::{CHUNK_PAGES, chunk_around};
 use crate::vm::Vm;
 use crate::{reclaim, windows};
+
+/// What a guest's kernel asks for one page.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Wish {
+    /// Where it goes when it comes into memory, in place of the policy's choice.
+    pub place: Option<Place>,
+    /// It is not to go to another node when that one is full.
+    pub is_strict: bool,
+    /// No policy moves it.
+    pub is_locked: bool,
+}
 
 #[derive(Default)]
 pub(crate) struct Placement {
     /// Ranges that the guest itself sees as a tier.
     fixed: Vec<(PageRange, TierId)>,
+    /// By chunk, for those with any.
+    wishes: HashMap<Page, Vec<Wish>>,
+    /// When one node is full, new pages go to the next.
+    spills: bool,
 }
 
 impl Placement {
@@ -21,7 +40,30 @@ impl Placement {
     }
 
     pub fn may_move(&self, page: Page) -> bool {
-        self.fixed_tier(page).is_none()
+        self.fixed_tier(page).is_none() && !self.wish(page).is_locked
+    }
+
+    pub fn spill_to_nodes(&mut self) {
+        self.spills = true;
+    }
+
+    pub fn has_wishes(&self) -> bool {
+        !self.wishes.is_empty()
+    }
+
+    pub fn wish(&self, page: Page) -> Wish {
+        let chunk = chunk_around(page).start;
+        (self.wishes.get(&chunk)).map_or_else(Wish::default, |it| it[page.index() - chunk.index()])
+    }
+
+    /// Returns whether that changes anything.
+    pub fn set_wish(&mut self, page: Page, wish: Wish) -> bool {
+        let (chunk, is_new) = (chunk_around(page).start, self.wish(page) != wish);
+        if is_new {
+            let none = || vec![Wish::default(); CHUNK_PAGES as usize];
+            self.wishes.entry(chunk).or_insert_with(none)[page.index() - chunk.index()] = wish;
+        }
+        is_new
     }
 
     fn fixed_tier(&self, page: Page) -> Option<TierId> {
@@ -45,7 +87,10 @@ pub(crate) fn admit(
         if frames.free(Place::Dram) == 0 && frames.taken() > book.pages.counts().in_dram() {
             windows::close_all(vm, book)?;
         }
-        let place = choose(vm, book, page, now);
+        let (place, wish) = (choose(vm, book, page, now), book.placement.wish(page));
+        if let Some(Place::Tier(tier)) = wish.place.filter(|it| wish.is_strict && *it != place) {
+            return Err(Error::NodeFull(vm.pool.tier(tier).name.clone()));
+        }
         if place == Place::Dram {
             now = reclaim::make_room(vm, book, now)?;
         }
@@ -61,12 +106,18 @@ pub(crate) fn choose(vm: &Vm, book: &mut Book, page: Page, now: EmulatedInstant)
     if let Some(tier) = book.placement.fixed_tier(page) {
         return Place::Tier(tier);
     }
-    match book.ask(now, |policy, status| policy.place(status)) {
-        place @ Place::Tier(tier)
-            if vm.pool.store(tier).is_none() && book.pages.frames().free(place) > 0 =>
-        {
-            place
-        }
-        _ => Place::Dram,
-    }
+    let wish = book.placement.wish(page);
+    let first =
+        (wish.place).unwrap_or_else(|| book.ask(now, |policy, status| policy.place(status)));
+    let has_room = |place: &Place| match place {
+        Place::Tier(tier) if vm.pool.store(*tier).is_some() => false,
+        _ => book.pages.frames().free(*place) > 0,
+    };
+    let spills = book.placement.spills && !wish.is_strict;
+    let nodes =
+        (vm.pool.tier_ids()).filter(|tier| spills && vm.pool.tier(*tier).expose == Expose::Numa);
+    let mut choices = [first, Place::Dram]
+        .into_iter()
+        .chain(nodes.map(Place::Tier));
+    choices.find(has_room).unwrap_or(Place::Dram)
 }

@@ -97,7 +97,7 @@ impl Pool {
         self.timing(place).bandwidth(direction)
     }
 
-    pub(crate) fn timing(&self, place: Place) -> &Timing {
+    pub fn timing(&self, place: Place) -> &Timing {
         match place {
             Place::Dram => &self.dram_timing,
             Place::Tier(tier) => &self.tier(tier).timing,

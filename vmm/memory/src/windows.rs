@@ -15,7 +15,7 @@ use tiervm_policies::Place;
 use tiervm_units::{EmulatedInstant, PAGE_SIZE, Page, PageRange};
 
 use crate::error::Result;
-use crate::locks::Locked;
+use crate::locks::{Locked, Walk};
 use crate::pages::{State, chunk_around};
 use crate::placement;
 use crate::ram::Ram;
@@ -136,6 +136,15 @@ pub(crate) fn count_touched_in(vm: &Vm, book: &mut Locked, range: PageRange) -> 
     inspect(book, range, |pages, findings| {
         findings.sort_by_mapping(&vm.ram, range, pages).map(drop)
     })
+}
+
+/// The same within any range.
+pub(crate) fn count_touched_among(vm: &Vm, range: PageRange) -> Result<()> {
+    let (book, mut walk) = (&mut vm.book.lock(), Walk::over(vm.ram.clip(range)));
+    while let Some(part) = walk.next(book) {
+        count_touched_in(vm, book, part)?;
+    }
+    Ok(())
 }
 
 fn close_oldest(vm: &Vm, book: &mut Locked) -> Result<()> {

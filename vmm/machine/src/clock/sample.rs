@@ -63,7 +63,7 @@ impl ThreadClock {
         let view = &mut View::new(&memory, space, None);
         let (cost, samples) = self.sampler().copy(view, range, writes, &latencies);
         let cost = pricing::carry(&memory, cost, &samples, start);
-        self.lock().clock.add_delay(self.id, cost.total());
+        self.lock().clock.add_tier_delay(self.id, cost.total());
     }
 
     /// Takes a sample, if it was the timer that interrupted the vCPU.

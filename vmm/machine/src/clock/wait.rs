@@ -46,6 +46,12 @@ impl Waker {
         self.time.lock().clock.wake(self.id, at, tsc::now());
     }
 
+    /// The thread's time on a CPU and its delay by tiers; zero once it has ended.
+    pub fn times(&self) -> [Duration; 2] {
+        let clock = &self.time.lock().clock;
+        [clock.cpu_time_of(self.id), clock.tier_delay_of(self.id)]
+    }
+
     /// Makes the thread's current or next `KVM_RUN` return `EINTR`.
     pub fn kick(&self) {
         let in_guest = self.time.lock().peers.get(&self.id).and_then(|peer| {

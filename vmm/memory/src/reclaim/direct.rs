@@ -178,6 +178,10 @@ fn why_nothing_leaves(pool: &Pool, book: &Book) -> String {
     if let Some(tier) = pool.tier_ids().filter(is_full).last() {
         let name = &pool.tier(tier).name;
         format!("so is tier {name:?}; raise its capacity or dram.capacity, or add a tier")
+    } else if book.placement.has_wishes() {
+        "nothing more may leave it, as the program has locked or bound its pages; raise \
+         dram.capacity"
+            .to_owned()
     } else if book.ledgers.has_refusals() {
         "the pages that may leave it do not compress; raise dram.capacity, or add an ssd or rdma \
          tier after the compressed one"

@@ -70,6 +70,7 @@ impl Clock {
         if let Some((thread, vm)) = id.and_then(|id| self.get(id)) {
             cpu = thread.cpu;
             thread.faulting = false;
+            thread.tier_delay += length.into();
             thread.fault_ended = now;
             thread.time = thread.time.max(stall.end);
             if thread.is_in_guest() {

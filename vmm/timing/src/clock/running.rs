@@ -140,6 +140,14 @@ impl Clock {
         }
     }
 
+    /// Adds what tiers cost a copy that the VMM makes for the thread.
+    pub fn add_tier_delay(&mut self, id: ThreadId, delay: Span) {
+        if let Some((thread, _)) = self.get(id) {
+            thread.tier_delay += delay;
+        }
+        self.add_delay(id, delay);
+    }
+
     /// Adds a modelled delay that has no exact moment.
     pub fn add_delay(&mut self, id: ThreadId, delay: Span) {
         let emulated = self.emulated;

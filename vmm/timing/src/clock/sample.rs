@@ -235,6 +235,7 @@ impl Clock {
         // From the differences between neighbours, so that a change of phase is not taken for noise.
         let surprise = cost.tier_delay - in_dram * thread.last_slowdown;
         totals.tier_delay_variance += surprise.abs().duration().as_secs_f64().powi(2) / 2.0;
+        thread.tier_delay += cost.tier_delay;
         thread.steadiness.note(sampled.work, cost, basis);
         thread.last_slowdown = cost.tier_delay.share_of(in_dram);
         self.add_delay(id, cost.total() - sampled.work);

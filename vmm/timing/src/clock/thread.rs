@@ -69,6 +69,8 @@ pub(super) struct Thread {
     pub phase: Phase,
     pub time: EmulatedInstant,
     pub own_work: Span,
+    /// What it has waited for pages, for reclaim and on byte-addressable tiers.
+    pub tier_delay: Span,
     /// A wake that has not ended a wait yet.
     pub woken_at: Option<EmulatedInstant>,
     /// On the real clock, a stall that the thread has yet to sit through.
@@ -130,6 +132,7 @@ impl Thread {
             phase: Phase::Host,
             time,
             own_work: Span::ZERO,
+            tier_delay: Span::ZERO,
             woken_at: None,
             real_stall: Span::ZERO,
             slew,

@@ -136,6 +136,10 @@ impl Clock {
         })
     }
 
+    pub fn tier_delay_of(&self, id: ThreadId) -> Duration {
+        (self.threads.get(&id)).map_or(Duration::ZERO, |thread| thread.tier_delay.duration())
+    }
+
     pub fn running_threads(&self, vm: VmId) -> usize {
         self.running().filter(|thread| thread.vm == vm).count()
     }
