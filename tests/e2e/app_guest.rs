@@ -1,6 +1,8 @@
 //! Programs in the app guest: how they start and end, and the kernel that they find.
 
 mod kernel;
+mod placing;
+mod processes;
 mod sandbox;
 
 use std::fs;
@@ -65,15 +67,7 @@ fn a_crash_is_reported_with_its_signal_and_address() {
 #[ignore = "needs KVM"]
 fn a_missing_call_is_named_once() {
     let finished = misbehave("missing_call").succeeds();
-    assert_eq!(finished.stderr.matches("inotify_init").count(), 1);
-}
-
-#[test]
-#[ignore = "needs KVM"]
-fn fork_and_exec_point_to_the_linux_guest() {
-    for case in ["forks", "executes"] {
-        misbehave(case).succeeds().said("--guest linux");
-    }
+    assert_eq!(finished.stderr.matches("mq_unlink").count(), 1);
 }
 
 #[test]

@@ -54,6 +54,49 @@ fn xz() {
 
 #[test]
 #[ignore = "needs KVM"]
+fn scripts_and_pipelines() {
+    let script = r#"set -e
+        env A=1 printenv A
+        taskset -c 0 nproc
+        /usr/bin/time -o /tmp/$$.time true && grep -c maxresident /tmp/$$.time && rm /tmp/$$.time
+        timeout 0.05 sleep 1000 || echo $?
+        sort -k2 rows | xz -1 | xz -d | awk '{ sum += $1 } END { print sum }'
+        diff <(head -2 rows) <(tail -2 rows) | wc -l
+        yes | head -1"#;
+    matches_native(4, "bash", |call| {
+        call.file("rows", rows(60_000)).args(["-c", script])
+    });
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn make_with_gcc() {
+    let makefile = "all: a.o b.o c.o\n\tgcc $^ -o program && ./program\n\
+        a.o:\n\techo 'int b, c; int main() { return puts(\"built\") < b + c; }' | $(COMPILE)\n\
+        %.o:\n\techo 'int $*;' | $(COMPILE)\n\
+        COMPILE = gcc -w -fcommon -include stdio.h -xc -c -o $@ -\n";
+    let script = "set -e; work=$(mktemp -d); make -s -j4 -C $work -f $PWD/Makefile; rm -r $work";
+    matches_native(8, "sh", |call| {
+        call.file("Makefile", makefile).args(["-c", script])
+    });
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn python_with_multiprocessing() {
+    let script = "import hashlib, multiprocessing as m
+data = bytes(range(256)) * 40000
+def work(n): return hashlib.sha1(data[n:]).hexdigest()
+if __name__ == '__main__':
+    for way in 'fork', 'forkserver':
+        with m.get_context(way).Pool(2) as pool: print(pool.map(work, range(4)))";
+    matches_native(12, "/usr/bin/python3", |call| {
+        call.file("pool.py", script).arg("pool.py")
+    });
+}
+
+#[test]
+#[ignore = "needs KVM"]
 fn sha256sum() {
     matches_native(2, "sha256sum", |call| {
         call.file("rows", rows(400_000)).arg("rows")

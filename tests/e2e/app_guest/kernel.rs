@@ -45,6 +45,20 @@ fn threads() {
 
 #[test]
 #[ignore = "needs KVM"]
+fn processes() {
+    for options in [TIGHT, "--set time.clock=real"] {
+        passes_as_on_linux("processes", options);
+    }
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn sharing() {
+    passes_as_on_linux("sharing", TIGHT);
+}
+
+#[test]
+#[ignore = "needs KVM"]
 fn signals() {
     passes_as_on_linux("signals", TIGHT);
 }

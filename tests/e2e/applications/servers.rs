@@ -20,7 +20,7 @@ impl Server {
     /// `command` is followed by the port.
     fn start(command: &str) -> Self {
         let port = free_port();
-        let call = paged(12).words(&format!("--port {port} -- {command} {port}"));
+        let call = paged(12).words(&format!("--share . --port {port} -- {command} {port}"));
         let running = call.spawn();
         let connection = wait_for("the server", || {
             TcpStream::connect(("127.0.0.1", port)).ok()
@@ -94,6 +94,11 @@ fn redis() {
     );
     let report = Call::of("redis-benchmark").words(&load).succeeds().stdout;
     assert_eq!(report.matches("requests per second").count(), 2, "{report}");
+    server.expect("BGSAVE\r\n", "+Background saving started\r\n");
+    let dump = server.running.path("dump.rdb");
+    wait_for("the dump", || dump.exists().then_some(()));
+    let checked = Call::of("redis-check-rdb").arg(dump).succeeds().stdout;
+    assert!(checked.contains("RDB looks OK"), "{checked}");
     for (key, value) in values() {
         let reply = format!("${VALUE_BYTES}\r\n{value}\r\n");
         server.expect(&format!("GET k{key}\r\n"), &reply);

@@ -14,6 +14,7 @@
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
+#include <sys/wait.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -68,6 +69,27 @@ static inline void *join(pthread_t thread) {
     void *result;
     CHECK(pthread_join(thread, &result) == 0);
     return result;
+}
+
+// Runs the statement in a new process, and gives its id.
+#define CHILD(...)              \
+    ({                          \
+        fflush(stdout);         \
+        pid_t started = fork(); \
+        CHECK(started >= 0);    \
+        if (!started) {         \
+            __VA_ARGS__;        \
+            _exit(0);           \
+        }                       \
+        started;                \
+    })
+#define IN_CHILD(...) CHECK(ending(CHILD(__VA_ARGS__)) == 0)
+
+// Waits for a child, and returns its status.
+static inline int ending(pid_t child) {
+    int status;
+    CHECK(waitpid(child, &status, 0) > 0);
+    return status;
 }
 
 static inline void handle(int number, void (*handler)(int, siginfo_t *, void *), int flags) {

@@ -21,6 +21,7 @@
 
 static uint64_t state;
 static int is_reckless;
+static pid_t first;
 
 static uint64_t next(void) {
     state = state * 6364136223846793005 + 1442695040888963407;
@@ -95,7 +96,7 @@ static int would_end_it(long number) {
     for (unsigned n = 0; n < COUNT(calls); n++)
         if (calls[n] == number)
             return !is_reckless;
-    return number == SYS_exit || number == SYS_exit_group;
+    return number == SYS_vfork || number == SYS_exit || number == SYS_exit_group;
 }
 
 // Keeps a range that may be unmapped inside the arena, unless no program could have it.
@@ -124,6 +125,12 @@ static void tame(long number, uint64_t *a) {
         a[3] %= 4;
         spare_the_program(&a[0], &a[1]);
         spare_the_program(&a[4], &a[2]);
+        break;
+    case SYS_mbind:
+        spare_the_program(&a[0], &a[1]);
+        break;
+    case SYS_shmat:
+        a[1] = 0;
         break;
     case SYS_fallocate:
     case SYS_sendfile:
@@ -163,6 +170,9 @@ static void *make_calls(void *count) {
         tame(number, a);
         if (!would_end_it(number))
             syscall(number, a[0], a[1], a[2], a[3], a[4], a[5]);
+        // A child has no alarm to end a call that blocks.
+        if ((number == SYS_fork || number == SYS_clone) && getpid() != first)
+            _exit(0);
     }
     return 0;
 }
@@ -171,6 +181,7 @@ int main(int argc, char **argv) {
     CHECK(argc >= 3 && getenv("TIERVM_METRICS"));
     state = atol(argv[1]);
     is_reckless = argc > 3;
+    first = getpid();
     for (int stream = 0; stream < FIRST_DESCRIPTOR; stream++)
         dup2(open("/dev/null", O_RDWR), stream);
     // Ends any call that blocks.

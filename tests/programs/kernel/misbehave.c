@@ -14,15 +14,15 @@ static void aborts(void) {
 
 static void missing_call(void) {
     for (int attempt = 0; attempt < 3; attempt++)
-        FAILS(syscall(SYS_inotify_init), ENOSYS);
+        FAILS(syscall(SYS_mq_unlink, "queue"), ENOSYS);
 }
 
-static void forks(void) {
-    FAILS(fork(), ENOSYS);
-}
-
-static void executes(void) {
-    FAILS(execl("/bin/true", "true", NULL), ENOSYS);
+// Only the first process ends, once nobody can fork.
+static void forks_for_ever(void) {
+    pid_t first = getpid();
+    while (fork() >= 0) continue;
+    CHECK(errno == EAGAIN);
+    while (getpid() != first) pause();
 }
 
 static void wild_arguments(void) {
@@ -48,5 +48,5 @@ static void reports(void) {
     fputs("ond 2", report);
 }
 
-CASES(CASE(crash), CASE(aborts), CASE(missing_call), CASE(forks), CASE(executes),
+CASES(CASE(crash), CASE(aborts), CASE(missing_call), CASE(forks_for_ever),
       CASE(wild_arguments), CASE(reports))

@@ -1,4 +1,4 @@
-//! Who waits on which word. With one process, a virtual address names a futex.
+//! Who waits on which word.
 
 use parking_lot::Mutex;
 use rustix::io::{Errno, Result};
@@ -8,9 +8,24 @@ use crate::space::Space;
 use crate::thread::ThreadId;
 use tiervm_machine::clock::Waker;
 
+/// Names a futex.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Word {
+    /// By its address space and its address there.
+    Private(u64, u64),
+    /// By its physical address.
+    Shared(u64),
+}
+
+impl Word {
+    pub fn at(space: &Space, address: u64) -> Self {
+        (space.shared_address(address)).map_or(Self::Private(space.root(), address), Self::Shared)
+    }
+}
+
 pub struct Waiter {
     pub thread: ThreadId,
-    pub address: u64,
+    pub word: Word,
     pub bits: u32,
     pub waker: Waker,
     pub since: EmulatedInstant,
@@ -23,11 +38,11 @@ pub struct Futexes(Mutex<Vec<(Waiter, Option<EmulatedInstant>)>>);
 
 impl Futexes {
     /// Joins the queue if the word still holds `expected`; no wake-up can come between the two.
-    pub fn join(&self, space: &Space, waiter: Waiter, expected: u32) -> Result<()> {
+    pub fn join(&self, space: &Space, address: u64, waiter: Waiter, expected: u32) -> Result<()> {
         // A far page comes back now, not while other threads wait for the lock.
-        space.load(waiter.address)?;
+        space.load(address)?;
         let mut waiters = self.0.lock();
-        if space.load(waiter.address)? != expected {
+        if space.load(address)? != expected {
             return Err(Errno::AGAIN);
         }
         waiters.push((waiter, None));
@@ -42,16 +57,16 @@ impl Futexes {
     }
 
     /// When the last of a word's waiters began to wait.
-    pub fn last_arrival(&self, address: u64) -> Option<EmulatedInstant> {
+    pub fn last_arrival(&self, word: Word) -> Option<EmulatedInstant> {
         let waiters = self.0.lock();
-        let waiting = (waiters.iter()).filter(|(w, woken)| w.address == address && woken.is_none());
+        let waiting = (waiters.iter()).filter(|(w, woken)| w.word == word && woken.is_none());
         waiting.map(|(waiter, _)| waiter.since).max()
     }
 
-    pub fn wake(&self, address: u64, bits: u32, most: u32, now: EmulatedInstant) -> u32 {
+    pub fn wake(&self, word: Word, bits: u32, most: u32, now: EmulatedInstant) -> u32 {
         let mut waiters = self.0.lock();
         let waiting = waiters.iter_mut().filter(|(waiter, woken)| {
-            waiter.address == address && waiter.bits & bits != 0 && woken.is_none()
+            waiter.word == word && waiter.bits & bits != 0 && woken.is_none()
         });
         waiting
             .take(most as usize)
@@ -63,12 +78,11 @@ impl Futexes {
     }
 
     /// Makes waiters on one word wait on another, and returns how many.
-    pub fn requeue(&self, from: u64, to: u64, most: u32) -> u32 {
+    pub fn requeue(&self, from: Word, to: Word, most: u32) -> u32 {
         let mut waiters = self.0.lock();
-        let waiting =
-            (waiters.iter_mut()).filter(|(w, woken)| w.address == from && woken.is_none());
+        let waiting = (waiters.iter_mut()).filter(|(w, woken)| w.word == from && woken.is_none());
         waiting.take(most as usize).fold(0, |count, (waiter, _)| {
-            waiter.address = to;
+            waiter.word = to;
             count + 1
         })
     }

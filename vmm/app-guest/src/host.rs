@@ -4,6 +4,7 @@
 
 use std::fs::File;
 use std::os::fd::AsRawFd;
+use std::path::PathBuf;
 
 use rustix::io::Result;
 
@@ -26,6 +27,11 @@ impl Record {
         record.0[0] = libc::F_UNLCK.to_le_bytes()[0];
         record
     }
+}
+
+/// A path by which the host reaches exactly what a descriptor names.
+pub fn through_descriptor(descriptor: &impl AsRawFd) -> PathBuf {
+    format!("/proc/self/fd/{}", descriptor.as_raw_fd()).into()
 }
 
 fn checked(result: libc::c_int) -> Result<()> {
@@ -80,13 +86,12 @@ pub enum Lock {
     Set,
 }
 
-/// Tests or sets the record lock that a `struct flock` describes, without waiting.
-pub fn record_lock(file: &File, lock: Lock, own_it: bool, record: &mut Record) -> Result<()> {
-    let command = match (lock, own_it) {
-        (Lock::Test, false) => libc::F_GETLK,
-        (Lock::Set, false) => libc::F_SETLK,
-        (Lock::Test, true) => libc::F_OFD_GETLK,
-        (Lock::Set, true) => libc::F_OFD_SETLK,
+/// Tests or sets the record lock that a `struct flock` describes, without waiting. It belongs to
+/// the open file description.
+pub fn record_lock(file: &File, lock: Lock, record: &mut Record) -> Result<()> {
+    let command = match lock {
+        Lock::Test => libc::F_OFD_GETLK,
+        Lock::Set => libc::F_OFD_SETLK,
     };
     // SAFETY: these commands use one `struct flock`, which is smaller than a record.
     checked(unsafe { libc::fcntl(file.as_raw_fd(), command, record.0.as_mut_ptr()) })

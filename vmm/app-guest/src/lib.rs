@@ -1,8 +1,9 @@
-//! The app guest: one unmodified Linux program in ring 3, with the VMM as its kernel.
+//! The app guest: unmodified Linux programs in ring 3, with the VMM as their kernel.
 //!
-//! Each of the program's threads is a host thread with a vCPU of its own (`thread`). A system call
-//! or an exception leaves the guest and is served on that thread (`syscall`, `signal`), from state
-//! that all threads share (`process`): the address space (`space`) and the files (`fs`).
+//! Each thread is a host thread with a vCPU of its own (`thread`). A system call or an exception
+//! leaves the guest and is served on that thread (`syscall`, `signal`). It works on what the threads
+//! of a `process` share, such as its address `space`, and on what all processes do (`kernel`), such
+//! as the files (`fs`).
 
 mod counter;
 mod cpu;
@@ -10,6 +11,7 @@ mod error;
 mod fs;
 mod futex;
 mod host;
+mod kernel;
 mod load;
 mod messages;
 mod process;
@@ -20,6 +22,7 @@ mod spin;
 mod syscall;
 mod thread;
 mod timer;
+mod waiters;
 
 use std::ffi::OsString;
 use std::path::PathBuf;
@@ -27,14 +30,16 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rustix::io::Errno;
+use rustix::process::Resource;
 
 pub use error::Error;
 
 use fs::Tree;
+use kernel::Kernel;
 use load::Program;
-use process::Process;
+use process::{Process, Settings};
 use tiervm_machine::confine::Reach;
-use tiervm_machine::guest::{Guest, Platform};
+use tiervm_machine::guest::{Guest, Platform, ProcessUsage};
 use tiervm_machine::scratch::Scratch;
 
 /// As many as `cpu_set_t` holds.
@@ -48,7 +53,7 @@ pub struct Config {
     pub args: Vec<OsString>,
     /// Folders that the guest may read and write.
     pub shares: Vec<PathBuf>,
-    /// Files that it may read, wherever they are.
+    /// Files and folders that it may read, wherever they are.
     pub inputs: Vec<PathBuf>,
     /// Loopback ports on which it may listen and to which it may connect.
     pub ports: Vec<u16>,
@@ -82,46 +87,54 @@ pub fn start(config: Config, platform: Platform) -> Result<Box<dyn Guest>, Error
     let host_cpus = || rustix::thread::sched_getaffinity(None).map_or(1, |cpus| cpus.count());
     let cpus = config.cpus.unwrap_or_else(host_cpus).clamp(1, MOST_CPUS);
 
-    let readable = tiervm_machine::readable::paths(&current, &program.files, &config.inputs);
-    let mut tree = Tree::new(&readable, &config.shares, scratch.path())?;
-    tree.describe(program.executable(), cpus);
-    let process = Arc::new(Process::new(
+    let programs = [&program.files[..], &load::programs_among(&config.args)].concat();
+    let readable = tiervm_machine::readable::paths(&current, &programs, &config.inputs);
+    let mut tree = Tree::new(&current, &readable, &config.shares, scratch.path())?;
+    tree.describe(cpus, &cpu::numa_nodes(platform.memory.pool()));
+    let settings = Settings::first(current);
+    let [_, host_descriptors] = settings.limit(Resource::Nofile);
+    let kernel = Arc::new(Kernel::new(
         platform,
         tree,
-        &program,
-        current,
+        &config,
         cpus,
-        config.ports,
+        host_descriptors,
     )?);
+    let process = Process::first(kernel.clone(), settings, &program)?;
     process.warn_of_hidden_arguments();
     thread::start_first(&process, program)?;
     Ok(Box::new(Running {
-        process,
+        kernel,
         scratch: Mutex::new(Some(scratch)),
     }))
 }
 
 struct Running {
-    process: Arc<Process>,
+    kernel: Arc<Kernel>,
     scratch: Mutex<Option<Scratch>>,
 }
 
 impl Guest for Running {
     fn reach(&self) -> Reach {
         let paths = |wanted: bool| {
-            let reach = self.process.tree.reach.iter();
+            let reach = self.kernel.tree.reach.iter();
             let chosen = reach.filter(|(_, writable)| *writable == wanted);
             chosen.map(|(path, _)| path.clone()).collect()
         };
         Reach {
             readable: paths(false),
             writable: paths(true),
-            ports: self.process.network.ports.clone(),
+            ports: self.kernel.network.ports.clone(),
         }
     }
 
+    fn processes(&self) -> Option<(u64, Vec<ProcessUsage>)> {
+        let table = &self.kernel.processes;
+        Some((table.count_ever(), table.usages()))
+    }
+
     fn stop(&self) {
-        self.process.end(None);
+        self.kernel.end(None);
         self.scratch.lock().take();
     }
 }

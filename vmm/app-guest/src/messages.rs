@@ -14,11 +14,12 @@ use rustix::net::{getpeername, getsockname};
 use tiervm_units::EmulatedInstant;
 
 use crate::fs::{Kind, OpenFile};
+use crate::futex::Word;
 use crate::syscall::Socket;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Channel {
-    Futex(u64),
+    Futex(Word),
     Pipe((u64, u64)),
     /// An eventfd, or one of a pair of sockets.
     Descriptor(RawFd),

@@ -12,14 +12,15 @@ use tiervm_units::EmulatedInstant;
 use crate::Error;
 use crate::cpu::{FloatState, Trap, Vcpu};
 use crate::fs::OpenFile;
+use crate::kernel::Kernel;
 use crate::load::{self, Program};
 use crate::messages::Channel;
 use crate::process::Process;
 use crate::signal::{AlternateStack, SignalSet};
 use crate::space::Space;
 use crate::spin::Spin;
+use crate::waiters::Waiter;
 use tiervm_machine::clock::{ThreadClock, Ticket, Wake, Waker};
-use tiervm_machine::guest::GuestEvent;
 use tiervm_machine::kick;
 
 /// A signal interrupted the call, and it starts again unless the handler asks otherwise.
@@ -28,6 +29,7 @@ pub const RESTART: Errno = Errno::from_raw_os_error(512);
 pub type ThreadId = i32;
 
 pub struct Thread {
+    pub kernel: Arc<Kernel>,
     pub process: Arc<Process>,
     pub id: ThreadId,
     pub clock: ThreadClock,
@@ -50,24 +52,28 @@ pub struct Thread {
 pub struct NewThread {
     process: Arc<Process>,
     pub id: ThreadId,
-    pub vcpu: Vcpu,
-    ticket: Ticket,
+    /// None once the thread has it.
+    vcpu: Option<Vcpu>,
+    ticket: Option<Ticket>,
 }
 
 impl NewThread {
     /// None when there are as many threads as KVM allows vCPUs.
     pub fn new(
         process: &Arc<Process>,
+        id: ThreadId,
         start: EmulatedInstant,
         mask: SignalSet,
     ) -> Result<Option<Self>, Error> {
-        Ok(process.machine.take_vcpu()?.map(|vcpu| {
-            let ticket = process.platform.clock.ticket(start);
+        Ok(process.kernel.machine.take_vcpu()?.map(|mut vcpu| {
+            let ticket = process.kernel.platform.clock.ticket(start);
+            process.signals.add_thread(id, mask, ticket.waker());
+            vcpu.switch_to(&process.space);
             Self {
-                id: process.signals.add_thread(process.id, mask, ticket.waker()),
+                id,
                 process: process.clone(),
-                vcpu,
-                ticket,
+                vcpu: Some(vcpu),
+                ticket: Some(ticket),
             }
         }))
     }
@@ -77,11 +83,11 @@ impl NewThread {
         self,
         prepare: impl FnOnce(&mut Thread) -> Result<(), Error> + Send + 'static,
     ) -> Result<(), Error> {
-        let process = self.process.clone();
+        let kernel = self.process.kernel.clone();
         let life = move || {
             let outcome = catch_unwind(AssertUnwindSafe(|| self.live(prepare)));
             if let Err(error) = outcome.unwrap_or(Err(Error::ThreadDied)) {
-                process.fail(error);
+                kernel.fail(error);
             }
         };
         let builder = std::thread::Builder::new().name("tiervm-vcpu".into());
@@ -90,16 +96,20 @@ impl NewThread {
     }
 
     fn live(mut self, prepare: impl FnOnce(&mut Thread) -> Result<(), Error>) -> Result<(), Error> {
-        let (memory, page) = (self.process.platform.memory.clone(), self.vcpu.clock_page());
-        let waker = self.ticket.waker();
-        let clock = self.ticket.start(&mut self.vcpu.fd, memory, Some(page));
+        let (Some(mut vcpu), Some(ticket)) = (self.vcpu.take(), self.ticket.take()) else {
+            return Ok(());
+        };
+        let (kernel, waker) = (self.process.kernel.clone(), ticket.waker());
+        let (memory, page) = (kernel.platform.memory.clone(), vcpu.clock_page());
+        let clock = ticket.start(&mut vcpu.fd, memory, Some(page));
         let mut thread = Thread {
             clock: clock.map_err(Error::host("start a thread's clock"))?,
             name: self.process.name(),
-            process: self.process,
+            process: self.process.clone(),
             id: self.id,
+            kernel,
             waker,
-            vcpu: self.vcpu,
+            vcpu,
             regs: kvm_regs::default(),
             clear_on_exit: 0,
             robust_list: 0,
@@ -108,6 +118,7 @@ impl NewThread {
             exit_code: None,
             spin: Spin::default(),
         };
+        drop(self);
         prepare(&mut thread)?;
         thread.run()?;
         thread.finish();
@@ -115,8 +126,16 @@ impl NewThread {
     }
 }
 
+impl Drop for NewThread {
+    fn drop(&mut self) {
+        if let Some(vcpu) = self.vcpu.take() {
+            self.process.kernel.machine.return_vcpu(vcpu);
+        }
+    }
+}
+
 pub fn start_first(process: &Arc<Process>, program: Program) -> Result<(), Error> {
-    let first = NewThread::new(process, process.now(), SignalSet::EMPTY)?;
+    let first = NewThread::new(process, process.id, process.kernel.now(), SignalSet::EMPTY)?;
     first.ok_or(Error::Exhausted)?.spawn(move |thread| {
         thread.vcpu.set_float_state(&FloatState::initial())?;
         thread.regs = load::load(&thread.process, &program)
@@ -145,9 +164,9 @@ impl Thread {
                     self.deliver_signals(None)?;
                 }
                 Trap::Interrupted => {
-                    let way = (self.clock).interrupted(&mut self.vcpu.fd, &self.process.space);
+                    let way = (self.clock).interrupted(&mut self.vcpu.fd, &*self.process.space);
                     self.vcpu.resume_after_sample(way);
-                    if self.process.signals.claim(self.id)
+                    if (self.process.signals.is_stopped() || self.process.signals.claim(self.id))
                         && let Some(regs) = self.vcpu.interrupted_at()
                     {
                         self.regs = regs;
@@ -160,9 +179,9 @@ impl Thread {
     }
 
     fn finish(mut self) {
-        let Some(code) = self.exit_code else {
+        if self.kernel.has_ended() {
             return;
-        };
+        }
         self.clock.catch_up();
         // A thread that joins this one may do so with no system call. It will not be behind if
         // this one first waits for the slowest, which is what a deadline does.
@@ -170,13 +189,19 @@ impl Thread {
         while !self.process.has_ended()
             && !matches!(self.clock.wait(&mut [], Some(now)), Wake::TimedOut)
         {}
-        let last_code = self.process.signals.remove_thread(self.id, code, now);
-        self.release_futexes(now);
+        self.abandon_robust_locks();
+        let (space, signals) = (self.process.space.clone(), self.process.signals.clone());
+        // The last thread may free the memory as soon as this one is off the list.
+        space.join();
+        let last_code = signals.remove_thread(self.id, self.process.id, self.exit_code, now);
+        self.wake_joiner();
+        space.leave();
         if let Some(code) = last_code {
-            self.process.end(Some(GuestEvent::Exited(code)));
+            self.bury_process(code);
         }
+        self.kernel.processes.forget_thread(self.id);
         drop(self.clock);
-        self.process.machine.return_vcpu(self.vcpu);
+        self.kernel.machine.return_vcpu(self.vcpu);
     }
 
     /// Waits once for a file to be ready, a wake-up or the deadline; it may also return early.
@@ -186,6 +211,9 @@ impl Thread {
         files: &[(&OpenFile, i16)],
         deadline: Option<EmulatedInstant>,
     ) -> Result<bool, Errno> {
+        if self.sit_out_stop() {
+            return Ok(false);
+        }
         if self.process.has_ended() || self.process.signals.claim(self.id) {
             return Err(RESTART);
         }
@@ -199,6 +227,10 @@ impl Thread {
         Ok(matches!(wake, Wake::TimedOut))
     }
 
+    pub fn as_waiter(&self) -> Waiter {
+        (self.id, self.waker.clone())
+    }
+
     /// Moves this thread's clock up to that of the thread that woke it.
     pub fn catch_up(&mut self, time: EmulatedInstant) {
         if self.clock.now() < time {
@@ -208,8 +240,8 @@ impl Thread {
     }
 
     pub fn sending_on(&self, channel: Channel) {
-        let slowest = || self.process.now();
-        (self.process.messages).note(channel, self.clock.now(), slowest);
+        let slowest = || self.kernel.now();
+        (self.kernel.messages).note(channel, self.clock.now(), slowest);
     }
 
     /// Gives up a descriptor's hold on a file. Another thread may be waiting for its end.
@@ -223,7 +255,7 @@ impl Thread {
     }
 
     pub fn received_on(&mut self, channel: Channel) {
-        if let Some(sent) = self.process.messages.latest(channel) {
+        if let Some(sent) = self.kernel.messages.latest(channel) {
             self.catch_up(sent);
         }
     }

@@ -2,6 +2,7 @@
 
 use std::error::Error;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tiervm_memory::Memory;
 
@@ -45,10 +46,30 @@ pub enum GuestEvent {
     },
 }
 
+/// What one of a guest's processes has used.
+#[derive(Clone, Debug)]
+pub struct ProcessUsage {
+    pub id: i32,
+    pub parent: i32,
+    /// Of the program that it ran last.
+    pub command: Vec<String>,
+    /// None if it was still running; 128 + N for a signal.
+    pub exit_code: Option<i32>,
+    /// Pages that it shares count for each sharer.
+    pub peak_bytes: u64,
+    pub cpu_time: Duration,
+    pub tier_delay: Duration,
+}
+
 /// A running guest.
 pub trait Guest: Send + Sync {
     /// What the VMM opens on this guest's behalf while it runs.
     fn reach(&self) -> Reach;
+
+    /// How many processes there have been, and those that used most, in the order of their ids.
+    fn processes(&self) -> Option<(u64, Vec<ProcessUsage>)> {
+        None
+    }
 
     /// Stops the vCPUs and removes what the guest left on the host, without waiting for threads
     /// that are blocked in a fault.

@@ -10,6 +10,36 @@ const SYSTEM_SETTINGS: &str = "alternatives fonts gai.conf host.conf inputrc jav
 const TLS_SETTINGS: &str = "/etc/ssl/openssl.cnf /etc/ssl/certs";
 /// What a program in PREFIX/bin needs from PREFIX.
 const INSTALLED_BESIDE: &str = "lib lib64 libexec pyvenv.cfg";
+/// What the scripts in ROOT/shims need from ROOT, for pyenv and its relatives.
+const BESIDE_SHIMS: &str = "bin libexec plugins pyenv.d rbenv.d version versions";
+
+/// The names beside a folder of programs that those need; none if it is no such folder.
+fn beside(folder: &Path) -> Option<&'static str> {
+    match folder.file_name()?.to_str()? {
+        "bin" | "sbin" => Some(INSTALLED_BESIDE),
+        "shims" => Some(BESIDE_SHIMS),
+        _ => None,
+    }
+}
+
+fn installed_with(folder: &Path) -> Vec<PathBuf> {
+    let prefix = folder.parent().unwrap_or(folder);
+    let (Some(names), Ok(real_prefix)) =
+        (beside(folder), Path::new(".").join(prefix).canonicalize())
+    else {
+        return Vec::new();
+    };
+    // A link that came with a program must not choose what it may read.
+    let stays_inside = |path: &PathBuf| {
+        (path.canonicalize())
+            .is_ok_and(|real| real.parent().is_some_and(|it| it.starts_with(&real_prefix)))
+    };
+    (names
+        .split(' ')
+        .map(|name| prefix.join(name))
+        .filter(stays_inside))
+    .collect()
+}
 
 /// `programs` are the program and its interpreters, as they were named.
 pub fn paths(current: &Path, programs: &[PathBuf], inputs: &[PathBuf]) -> Vec<PathBuf> {
@@ -31,27 +61,21 @@ pub fn paths(current: &Path, programs: &[PathBuf], inputs: &[PathBuf]) -> Vec<Pa
     let libraries = std::env::var_os("LD_LIBRARY_PATH").unwrap_or_default();
     paths.extend(std::env::split_paths(&libraries).filter(|path| path.is_absolute()));
 
+    // A script runs other programs. Any other folder in PATH may hold more than programs.
+    let tools = std::env::var_os("PATH").unwrap_or_default();
+    for folder in
+        std::env::split_paths(&tools).filter(|it| it.is_absolute() && beside(it).is_some())
+    {
+        paths.extend(installed_with(&folder));
+        paths.push(folder);
+    }
+
     for program in programs {
         for named in [Ok(program.clone()), program.canonicalize()]
             .iter()
             .flatten()
         {
-            let folder = named
-                .parent()
-                .filter(|p| p.ends_with("bin") || p.ends_with("sbin"));
-            if let Some(prefix) = folder.and_then(Path::parent)
-                && let Ok(real_prefix) = Path::new(".").join(prefix).canonicalize()
-            {
-                // A link that came with the program must not choose what it may read.
-                let stays_inside = |path: &PathBuf| {
-                    (path.canonicalize()).is_ok_and(|real| {
-                        real.parent()
-                            .is_some_and(|above| above.starts_with(&real_prefix))
-                    })
-                };
-                let beside = INSTALLED_BESIDE.split(' ').map(|name| prefix.join(name));
-                paths.extend(beside.filter(stays_inside));
-            }
+            paths.extend(named.parent().into_iter().flat_map(installed_with));
         }
         paths.push(program.clone());
     }

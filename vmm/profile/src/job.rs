@@ -10,6 +10,8 @@ pub struct Job {
     /// The program and its arguments, or the workload's arguments.
     pub words: Vec<OsString>,
     pub shares: Vec<PathBuf>,
+    /// Folders that it may only read.
+    pub reads: Vec<PathBuf>,
     pub ports: Vec<u16>,
 }
 
@@ -19,6 +21,21 @@ impl Job {
             return Err(format!(
                 "cannot share {}: it is not a folder; create it first",
                 share.display()
+            ));
+        }
+        for folder in &self.reads {
+            let is_kernels =
+                |real: PathBuf| ["/proc", "/sys"].iter().any(|top| real.starts_with(top));
+            let problem = match folder.is_dir() {
+                false => "it is not a folder; give the folder that holds the data",
+                true if folder.canonicalize().is_ok_and(is_kernels) => {
+                    "it describes the host's kernel; copy what the program needs to another folder"
+                }
+                true => continue,
+            };
+            return Err(format!(
+                "cannot let the guest read {}: {problem}",
+                folder.display()
             ));
         }
         Ok(())
@@ -47,11 +64,13 @@ impl Job {
         })
     }
 
-    /// The files that a workload's arguments name, which its guest may read wherever they are.
+    /// What its guest may read wherever it is: those folders, and the files that a workload's
+    /// arguments name.
     pub fn inputs(&self) -> Vec<PathBuf> {
         let paths = self.words.iter().map(PathBuf::from);
         paths
             .filter(|path| self.workload.is_some() && path.is_file())
+            .chain(self.reads.iter().cloned())
             .collect()
     }
 

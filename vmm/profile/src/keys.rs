@@ -213,8 +213,8 @@ pub fn read_tier(keys: &mut Settings, context: &TierContext, guest: GuestKind) -
     )?;
     let kind = keys.choice("kind", "cxl", KINDS, "The kind of device")?;
     let tier = TierSpec::read(&name, kind, keys, context)?;
-    if guest == GuestKind::App && tier.expose() != Expose::Hidden {
-        let problem = "it has no effect here: only a Linux guest can see a tier";
+    if guest == GuestKind::App && tier.expose() == Expose::Swap {
+        let problem = "it has no effect here: only a Linux guest can swap to a tier";
         return Err(SettingError::new(
             "expose",
             problem,

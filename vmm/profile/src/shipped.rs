@@ -23,6 +23,7 @@ pub const ALL: &[Shipped] = shipped![
     "fastswap-rdma",
     "hermit-rdma",
     "cxl",
+    "cxl-numa",
     "cxl-switch",
     "nvm",
     "tpp-cxl",

@@ -191,7 +191,7 @@ fn wrong_and_idle_keys_are_refused_by_name() {
         ("policy.kind=none", "tier.far has no effect"),
         ("vm.vcpus=2", "vm.vcpus: it has no effect"),
         ("vm.priority=1", "vm.priority: it has no effect"),
-        ("tier.far.expose=numa", "expose: it has no effect"),
+        ("tier.far.expose=swap", "expose: it has no effect"),
         ("dram.holds_compressed=true", "no compressed tier"),
     ] {
         assert_refused(resolve(EXAMPLE, &[assignment]), cause);

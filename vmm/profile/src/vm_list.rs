@@ -11,7 +11,7 @@ use super::{DEFAULT_PROFILE, Error, shipped};
 use crate::job::Job;
 
 const MOST_VMS: usize = 64;
-const JOB_KEYS: [&str; 5] = ["command", "workload", "args", "share", "port"];
+const JOB_KEYS: [&str; 6] = ["command", "workload", "args", "share", "read", "port"];
 const VM_KEYS: [&str; 5] = ["name", "memory", "visible_cpus", "priority", "dram_limit"];
 
 pub struct VmList {
@@ -115,6 +115,9 @@ fn read_job(keys: &mut Settings) -> Result<Job, SettingError> {
             remedy,
         ));
     }
+    let folders = |keys: &mut Settings, key| {
+        (keys.texts(key, &[], "")).map(|paths| paths.into_iter().map(PathBuf::from).collect())
+    };
     let port = |number: u64| {
         let error =
             || SettingError::new("port", format!("{number} is no port"), "write 1 to 65535");
@@ -126,11 +129,8 @@ fn read_job(keys: &mut Settings) -> Result<Job, SettingError> {
     Ok(Job {
         workload,
         words: words.into_iter().map(OsString::from).collect(),
-        shares: keys
-            .texts("share", &[], "")?
-            .into_iter()
-            .map(PathBuf::from)
-            .collect(),
+        shares: folders(keys, "share")?,
+        reads: folders(keys, "read")?,
         ports: keys
             .integers("port", &[], "")?
             .into_iter()

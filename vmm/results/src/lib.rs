@@ -21,8 +21,8 @@ pub use named::Named;
 pub use profile_keys::ProfileKeys;
 pub use record::{Period, Record, Usage, policy_pressure};
 pub use summary::{
-    Change, FORMAT, Heading, Host, Measured, MeasuredTier, Slowdown, Status, Summary, TierSummary,
-    Time, VERSION, VmSummary,
+    Change, FORMAT, Heading, Host, Measured, MeasuredTier, ProcessSummary, Slowdown, Status,
+    Summary, TierSummary, Time, VERSION, VmSummary,
 };
 pub use trace::{TraceLine, TraceTier};
 

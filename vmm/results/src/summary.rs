@@ -102,9 +102,29 @@ pub struct VmSummary {
     pub measured: Measured,
     pub at_warm_up: Option<Record>,
     pub last_scan: Option<Record>,
+    /// How many processes an app guest has had, and the thousand or so that took longest.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub process_count: Option<u64>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub processes: Vec<ProcessSummary>,
     /// Only where there are several VMs.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub profile: Option<ProfileKeys>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ProcessSummary {
+    pub id: i32,
+    pub parent: i32,
+    /// Of the program that it ran last.
+    pub command: Vec<String>,
+    /// None if it was still running when the VM ended; 128 + N for a signal.
+    pub exit_code: Option<i32>,
+    /// A page that several hold counts for each.
+    pub peak_held_bytes: u64,
+    pub cpu_seconds: f64,
+    /// Its threads' waits for pages and reclaim, and on byte-addressable tiers.
+    pub delay_seconds: f64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -1,10 +1,12 @@
 //! Fills in `summary.json`.
 
 use tiervm_machine::clock::{Breakdown, ClockKind};
+use tiervm_machine::guest::ProcessUsage;
 use tiervm_memory::{Snapshot, TierSnapshot};
 use tiervm_profile::{GuestKind, Job, Profile};
 use tiervm_results::{
-    FORMAT, Heading, Named, ProfileKeys, TierSummary, Time, VERSION, VmSummary, ratio,
+    FORMAT, Heading, Named, ProcessSummary, ProfileKeys, TierSummary, Time, VERSION, VmSummary,
+    ratio,
 };
 
 use crate::host;
@@ -24,6 +26,18 @@ pub fn heading(profile: &Profile) -> Heading {
     }
 }
 
+fn of_process(usage: ProcessUsage) -> ProcessSummary {
+    ProcessSummary {
+        id: usage.id,
+        parent: usage.parent,
+        command: usage.command,
+        exit_code: usage.exit_code,
+        peak_held_bytes: usage.peak_bytes,
+        cpu_seconds: usage.cpu_time.as_secs_f64(),
+        delay_seconds: usage.tier_delay.as_secs_f64(),
+    }
+}
+
 /// Sums up the VM at `index` in the profile.
 pub fn of_vm(profile: &Profile, index: usize, job: &Job, meter: &Meter, end: End) -> VmSummary {
     let (
@@ -32,6 +46,7 @@ pub fn of_vm(profile: &Profile, index: usize, job: &Job, meter: &Meter, end: End
             ending,
             snapshot: end,
             breakdown,
+            processes,
         },
     ) = (&profile.vms[index], end);
     let tier = |(index, figures): (usize, &TierSnapshot)| {
@@ -42,7 +57,10 @@ pub fn of_vm(profile: &Profile, index: usize, job: &Job, meter: &Meter, end: End
         };
         (figures.name.clone(), summary)
     };
+    let (process_count, processes) = processes.unzip();
     VmSummary {
+        process_count,
+        processes: processes.into_iter().flatten().map(of_process).collect(),
         name: vm.name.clone(),
         guest: match profile.guest {
             GuestKind::App => "app",

@@ -6,7 +6,7 @@ use std::sync::mpsc::Sender;
 
 use tiervm_machine::clock::{Breakdown, VmClock};
 use tiervm_machine::confine::Reach;
-use tiervm_machine::guest::{Guest, GuestEvent, Platform};
+use tiervm_machine::guest::{Guest, GuestEvent, Platform, ProcessUsage};
 use tiervm_memory::{Memory, MemoryEvent, Pool, Snapshot, VmConfig};
 use tiervm_process::{Failure, HOST};
 use tiervm_profile::{ChosenPolicy, VmProfile};
@@ -41,6 +41,8 @@ pub struct End {
     pub ending: Ending,
     pub snapshot: Snapshot,
     pub breakdown: Breakdown,
+    /// As [`Guest::processes`] gives them.
+    pub processes: Option<(u64, Vec<ProcessUsage>)>,
 }
 
 /// Sends one VM's events to the session.
@@ -152,6 +154,7 @@ impl Vm {
         }
         let snapshot = snapshot.unwrap_or_else(|| self.memory.snapshot());
         let breakdown = self.clock.breakdown();
+        let processes = self.guest.as_ref().and_then(|guest| guest.processes());
         // The guest goes first, as it may need the pager to write its shared files back.
         if let Some(guest) = &self.guest {
             guest.stop();
@@ -162,6 +165,7 @@ impl Vm {
             ending,
             snapshot,
             breakdown,
+            processes,
         });
     }
 

@@ -42,6 +42,16 @@ pub struct Counter {
     traps: AtomicU64,
 }
 
+impl Counter {
+    /// For a child, whose memory has the same patches.
+    pub fn fork(&self) -> Self {
+        Self {
+            patches: Mutex::new(self.patches.lock().clone()),
+            traps: AtomicU64::new(0),
+        }
+    }
+}
+
 /// The host counter's rate, with 32 bits of fraction.
 pub fn ticks_a_nanosecond() -> u64 {
     (tsc::kilohertz() << 32) / 1_000_000
@@ -53,20 +63,19 @@ fn is_code(area: &Area) -> bool {
 
 /// The ELF file that an area is a private mapping of.
 fn image_of(area: &Area) -> Option<Image<'_>> {
-    let backing = area.backing.as_ref().filter(|_| area.shared().is_none())?;
-    Image::open(&backing.file.host)
+    Image::open(&area.file().filter(|_| !area.is_shared())?.host)
 }
 
 fn name_of(area: &Area) -> String {
-    match &area.backing {
-        Some(backing) => backing.file.path().display().to_string(),
+    match area.file() {
+        Some(file) => file.path().display().to_string(),
         None => "generated code".into(),
     }
 }
 
 impl Process {
     fn rewrites_counter(&self) -> bool {
-        !self.platform.clock.is_real()
+        !self.kernel.platform.clock.is_real()
     }
 
     /// To be called when a file has been mapped at `range`.
@@ -78,13 +87,10 @@ impl Process {
     }
 
     fn rewrite(&self, area: &Area, range: Range<u64>) {
-        let (true, Some(backing)) = (self.rewrites_counter(), &area.backing) else {
+        let Some(image) = self.rewrites_counter().then(|| image_of(area)).flatten() else {
             return;
         };
-        let Some(image) = image_of(area) else {
-            return;
-        };
-        let offsets = backing.offset(range.start)..backing.offset(range.end);
+        let offsets = area.offset(range.start)..area.offset(range.end);
         let mut findings = find::find(&image, &offsets);
         for site in &findings.sites {
             let address = range.start + (site.offset - offsets.start);
@@ -101,7 +107,7 @@ impl Process {
 
     fn warn_of_reading(&self, area: &Area, place: &str) {
         let name = name_of(area);
-        self.warn(&format!("counter in {name}"), || {
+        self.kernel.warn(&format!("counter in {name}"), || {
             format!(
                 "{name} seems to read the time-stamp counter{place}, where tiervm cannot rewrite \
                  the instruction; times taken there are the host's, with the emulator's overhead \
@@ -149,7 +155,7 @@ impl Process {
         let patched = self.counter.patches.lock().pages_in(range);
         for page in patched {
             let areas = self.space.areas(&(page..page + PAGE_BYTES));
-            if areas.iter().any(|area| area.backing.is_some()) {
+            if areas.iter().any(|area| area.file().is_some()) {
                 self.space.discard(&(start..page))?;
                 start = page + PAGE_BYTES;
             }
@@ -206,7 +212,7 @@ impl Thread {
         if process.counter.traps.fetch_add(1, Ordering::Relaxed) + 1 == TRAPS_BEFORE_WARNING {
             let areas = process.space.areas(&(address..address + 1));
             let name = areas.first().map_or("the program".into(), name_of);
-            process.warn("counter traps", || {
+            process.kernel.warn("counter traps", || {
                 format!(
                     "{name} often passes a reading of the time-stamp counter at {address:#x} that \
                      needs an exit; each adds a few microseconds to its time, as a system call \

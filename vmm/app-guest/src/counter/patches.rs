@@ -15,6 +15,7 @@ use crate::space::{Placement, Protection, Space, page_floor};
 
 const MOST_PATCHES: usize = 1 << 14;
 
+#[derive(Clone)]
 struct Patch {
     original: Vec<u8>,
     written: Vec<u8>,
@@ -29,7 +30,7 @@ pub enum Trapped {
     Moved(u64),
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Patches {
     by_address: BTreeMap<u64, Patch>,
     /// For each trampoline's start: its end, and the address of its patch.
@@ -99,7 +100,7 @@ impl Patches {
             [area, ..] => {
                 self.pages.contains(&page)
                     && area.protection == Protection::CODE
-                    && area.backing.is_none()
+                    && area.is_anonymous()
             }
         };
         let (distance, start) = trampoline::distances()
@@ -107,7 +108,7 @@ impl Patches {
             .find(|&(_, start)| pages(start).into_iter().all(is_usable))?;
         let trampoline = Trampoline::new(original, from, start)?;
         for page in pages(start) {
-            match space.map(Placement::Exactly(page), PAGE_BYTES, Protection::CODE, None) {
+            match space.map(Placement::Exactly(page), PAGE_BYTES, Protection::CODE) {
                 Ok(_) => drop(self.pages.insert(page)),
                 Err(_) => self.pages.get(&page).map(drop)?,
             }

@@ -53,6 +53,7 @@ pub fn replacement(bytes: usize, distance: Option<i32>) -> Vec<u8> {
     code
 }
 
+#[derive(Clone)]
 pub struct Trampoline {
     pub address: u64,
     pub code: Vec<u8>,

@@ -1,5 +1,6 @@
 //! The virtual machine under the app guest: its memory slots, kernel pages and vCPUs.
 
+mod numa;
 mod system_memory;
 mod vcpu;
 
@@ -12,9 +13,10 @@ use parking_lot::Mutex;
 use tiervm_firmware::{long_mode, memory_map};
 use tiervm_guest_kernel::{stubs, vdso};
 use tiervm_memory::Memory;
-use tiervm_units::PageRange;
+use tiervm_units::{PageRange, Place};
 use vm_memory::{GuestAddress, GuestMemoryBackend};
 
+pub(super) use numa::{NumaNode, numa_nodes};
 pub(super) use system_memory::{SystemMemory, SystemPage};
 pub(super) use vcpu::{Exception, FloatState, Trap, Vcpu};
 
@@ -28,13 +30,16 @@ const SAVED_STATE: u32 = 0xe7;
 pub(super) struct Machine {
     vm: VmFd,
     pub memory: Arc<Memory>,
-    pub tables: PageTables,
+    /// They map only the kernel's pages, which every process's tables share.
+    tables: PageTables,
+    spare_tables: Mutex<Vec<PageTables>>,
     system: Arc<SystemMemory>,
     cpuid: CpuId,
     /// The value of XCR0; zero on a host without XSAVE.
     pub saved_state: u32,
     /// How many CPUs the guest is told that it has.
     pub cpus: u32,
+    pub nodes: Vec<NumaNode>,
     slots: AtomicU32,
     vcpus: Mutex<Vcpus>,
 }
@@ -55,8 +60,10 @@ impl Machine {
         let system = Arc::new(SystemMemory::above(ram_bytes(&memory))?);
         let machine = Self {
             vm: kvm.create_vm().map_err(failed_to("create a VM"))?,
+            nodes: numa_nodes(memory.pool()),
             memory,
             tables: PageTables::new(system.clone())?,
+            spare_tables: Mutex::default(),
             saved_state: kvm::extended_state(&cpuid) & SAVED_STATE,
             system,
             cpuid,
@@ -71,7 +78,16 @@ impl Machine {
         let (address, bytes, host) = machine.system.extent();
         machine.add_slot(address, bytes, host)?;
         machine.load_kernel()?;
+        machine.memory.spill_to_nodes();
         Ok(machine)
+    }
+
+    /// Pages on a tier that the guest does not see count as DRAM's.
+    pub fn node_of(&self, place: Place) -> usize {
+        self.nodes
+            .iter()
+            .position(|it| it.place == place)
+            .unwrap_or(0)
     }
 
     pub fn ram_bytes(&self) -> u64 {
@@ -131,6 +147,16 @@ impl Machine {
             .create(address)?
             .set(Entry::new(page.frame(), protection));
         Ok(page)
+    }
+
+    /// Page tables with no page of a program's in them.
+    pub fn take_tables(&self) -> Result<PageTables, Error> {
+        let spare = self.spare_tables.lock().pop();
+        spare.map_or_else(|| self.tables.sharing(memory_map::DESCRIPTOR_TABLES), Ok)
+    }
+
+    pub fn return_tables(&self, tables: PageTables) {
+        self.spare_tables.lock().push(tables);
     }
 
     /// A vCPU for a new thread; none when KVM's limit is reached.

@@ -14,7 +14,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::{Machine, SystemPage};
 use crate::Error;
-use crate::space::Protection;
+use crate::space::{Protection, Space};
 use tiervm_machine::clock::{ClockPage, Resume, ThreadClock};
 use tiervm_machine::kvm::{self, failed_to};
 
@@ -253,6 +253,10 @@ impl Vcpu {
     fn segments_to_change(&mut self) -> &mut kvm_sregs {
         self.fd.set_sync_dirty_reg(SyncReg::SystemRegister);
         &mut self.fd.sync_regs_mut().sregs
+    }
+
+    pub fn switch_to(&mut self, space: &Space) {
+        self.segments_to_change().cr3 = space.root();
     }
 
     pub fn thread_pointer(&self) -> u64 {

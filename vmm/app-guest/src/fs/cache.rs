@@ -3,22 +3,25 @@
 //! The memory engine fills these frames on a touch, counts them as file pages and drops them as
 //! its policy says. This module only decides which frames stand for which part of which file.
 //! Writes go straight to the host's file, and the frames are then brought up to date.
+//!
+//! A file that is shared memory has its data in a segment instead. The host's has only its size.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::fs::File;
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use rustix::fs::OFlags;
-use rustix::io::Result;
+use rustix::io::{Errno, Result};
 use tiervm_memory::{Memory, Sharing};
 use tiervm_units::{PAGE_BYTES, Page, PageRange};
 use vm_memory::{Bytes, GuestAddress};
 
 use super::Status;
-use crate::space::Frames;
+use crate::space::{Frames, Segment};
 use crate::{Error, errno, host, to_usize};
 use tiervm_machine::clock::{Physical, ThreadClock};
 
@@ -40,12 +43,15 @@ pub struct PageCache {
 struct Kept {
     chunks: VecDeque<Arc<Chunk>>,
     per_file: HashMap<Identity, usize>,
+    /// Shared memory that has a name, and so must not be forgotten.
+    named_memory: HashMap<Identity, Arc<CachedFile>>,
 }
 
 pub struct CachedFile {
     cache: Arc<PageCache>,
     identity: Identity,
     host: Arc<File>,
+    pub segment: Option<Arc<Segment>>,
     state: Mutex<State>,
 }
 
@@ -100,7 +106,12 @@ impl PageCache {
     }
 
     /// The cache's side of a regular file that was just opened.
-    pub fn open(self: &Arc<Self>, host: &File, status: &Status) -> Result<Arc<CachedFile>> {
+    pub fn open(
+        self: &Arc<Self>,
+        host: &File,
+        status: &Status,
+        is_memory: bool,
+    ) -> Result<Arc<CachedFile>> {
         let mut files = self.files.lock();
         if let Some(file) = files.get(&status.identity()).and_then(Weak::upgrade) {
             drop(files);
@@ -117,12 +128,19 @@ impl PageCache {
             cache: self.clone(),
             identity: status.identity(),
             host: Arc::new(host.try_clone().map_err(errno)?),
+            segment: (is_memory && status.size == 0).then(|| Segment::new(self.frames.clone())),
             state: Mutex::new(State {
                 chunks: BTreeMap::new(),
                 version: (status.size, status.modified),
             }),
         });
         files.insert(file.identity, Arc::downgrade(&file));
+        if file.segment.is_some() && status.links > 0 {
+            self.kept
+                .lock()
+                .named_memory
+                .insert(file.identity, file.clone());
+        }
         Ok(file)
     }
 
@@ -190,7 +208,13 @@ impl CachedFile {
         let access = |file: &File| rustix::fs::fcntl_getfl(file).map(|f| f & OFlags::ACCMODE);
         let _one_at_a_time = self.state.lock();
         let (old, new) = (access(&self.host)?, access(host)?);
-        let is_wider = new == OFlags::RDWR || (new == OFlags::RDONLY && old != OFlags::RDWR);
+        // The size of shared memory is set through it, and its data is not read from there.
+        let needed = if self.segment.is_some() {
+            OFlags::WRONLY
+        } else {
+            OFlags::RDONLY
+        };
+        let is_wider = new == OFlags::RDWR || (new == needed && old != OFlags::RDWR);
         if is_wider && new != old {
             host::redirect(&self.host, host)?;
         }
@@ -200,6 +224,14 @@ impl CachedFile {
     /// Catches up with what others have done to the file, and returns its size.
     fn notice_changes(&self, state: &mut State) -> Result<u64> {
         let status = self.status()?;
+        // Opening a file may truncate it.
+        if let Some(segment) = self
+            .segment
+            .as_ref()
+            .filter(|_| status.size < state.version.0)
+        {
+            (segment.clear(&(status.size..u64::MAX))).map_err(|_| Errno::NOMEM)?;
+        }
         if state.version != (status.size, status.modified) {
             state.version = (status.size, status.modified);
             for chunk in state.overlapping(&(0..u64::MAX)) {
@@ -245,9 +277,15 @@ impl CachedFile {
         let size = self.notice_changes(&mut self.state.lock())?;
         let range = offset..size.min(offset.saturating_add(bytes as u64));
         let mut data = vec![0; to_usize(range.end.saturating_sub(offset))];
+        if let Some(segment) = &self.segment {
+            let copy =
+                |at, part: &[u8]| data[to_usize(at - offset)..][..part.len()].copy_from_slice(part);
+            segment.read(&range, copy);
+            return Ok(data);
+        }
         let mut next = offset;
         while next < range.end {
-            let chunk = self.chunk(next).map_err(|_| rustix::io::Errno::NOMEM)?;
+            let chunk = self.chunk(next).map_err(|_| Errno::NOMEM)?;
             let part = chunk.clip(&range);
             let into = &mut data[to_usize(part.start - offset)..to_usize(part.end - offset)];
             // Faults first, so that only the copy counts as the guest's own work.
@@ -255,7 +293,7 @@ impl CachedFile {
             let from = chunk.address(next).0;
             clock.copies(&Physical, from..from + into.len() as u64, false);
             let copy = || self.memory().ram().read_slice(into, chunk.address(next));
-            clock.work(copy).map_err(|_| rustix::io::Errno::IO)?;
+            clock.work(copy).map_err(|_| Errno::IO)?;
             next = part.end;
         }
         Ok(data)
@@ -271,7 +309,20 @@ impl CachedFile {
         let mut state = self.state.lock();
         let size = self.notice_changes(&mut state)?;
         let start = offset.unwrap_or(size);
-        let range = start..start + write(start)? as u64;
+        let written = match &self.segment {
+            Some(segment) => {
+                let end = start.saturating_add(data.len() as u64);
+                if end > size && !data.is_empty() {
+                    rustix::fs::ftruncate(&self.host, end)?;
+                }
+                segment
+                    .write(start, data)
+                    .map(|()| data.len())
+                    .map_err(|_| Errno::NOSPC)?
+            }
+            None => write(start)?,
+        };
+        let range = start..start + written as u64;
         for chunk in state.overlapping(&range) {
             if chunk.writers.load(Relaxed) == 0 {
                 self.memory().refresh(chunk.frames_of(&range));
@@ -280,7 +331,7 @@ impl CachedFile {
                 let part = chunk.clip(&range);
                 let bytes = &data[to_usize(part.start - start)..to_usize(part.end - start)];
                 let copied = (self.memory().ram()).write_slice(bytes, chunk.address(part.start));
-                copied.map_err(|_| rustix::io::Errno::IO)?;
+                copied.map_err(|_| Errno::IO)?;
             }
         }
         state.version = self.status().map(|now| (now.size, now.modified))?;
@@ -295,6 +346,9 @@ impl CachedFile {
             (self.memory().write_back(chunk.frames_of(&range))).map_err(errno)?;
         }
         change()?;
+        if let Some(segment) = &self.segment {
+            segment.clear(&range).map_err(|_| Errno::NOMEM)?;
+        }
         for chunk in state.overlapping(&range) {
             self.memory().refresh(chunk.frames_of(&range));
         }
@@ -310,9 +364,23 @@ impl CachedFile {
             .try_for_each(|chunk| self.memory().write_back(chunk.frames).map_err(errno))
     }
 
+    /// Brings the host's file up to date, even with shared memory, for those who read it there.
+    pub fn publish(&self) -> Result<()> {
+        let Some(segment) = &self.segment else {
+            return self.write_back();
+        };
+        let (mut state, mut written) = (self.state.lock(), Ok(()));
+        let size = self.notice_changes(&mut state)?;
+        segment.read(&(0..size), |at, part| {
+            written = written.and_then(|()| self.host.write_all_at(part, at).map_err(errno));
+        });
+        written
+    }
+
     pub fn forget_if_deleted(&self) {
         if self.status().is_ok_and(|status| status.links == 0) {
             let mut kept = self.cache.kept.lock();
+            kept.named_memory.remove(&self.identity);
             if kept.per_file.remove(&self.identity).is_some() {
                 (kept.chunks).retain(|chunk| chunk.file.identity != self.identity);
             }
@@ -334,10 +402,6 @@ impl SharedPages {
             writable,
             held: Mutex::default(),
         }
-    }
-
-    pub fn is_writable(&self) -> bool {
-        self.writable
     }
 
     /// The frames for at most `count` pages from `offset` on.

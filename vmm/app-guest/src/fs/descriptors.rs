@@ -1,4 +1,4 @@
-//! The guest's table of file descriptors.
+//! A process's table of file descriptors.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::fd::AsFd;
@@ -12,11 +12,10 @@ use super::OpenFile;
 #[derive(Clone)]
 struct Descriptor {
     file: Arc<OpenFile>,
-    /// Only remembered: the guest never executes another program.
     close_on_exec: bool,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Table {
     open: BTreeMap<i32, Descriptor>,
     /// Every number below `unused_from` that is not open.
@@ -65,6 +64,10 @@ impl Descriptors {
             )?;
         }
         Ok(descriptors)
+    }
+
+    pub fn fork(&self) -> Self {
+        Self(RwLock::new(self.0.read().clone()))
     }
 
     pub fn set_limit(&self, limit: u64) {
@@ -127,6 +130,19 @@ impl Descriptors {
             table.holes.insert(number);
         }
         Ok(descriptor.file)
+    }
+
+    pub fn remove_all(&self) -> Vec<Arc<OpenFile>> {
+        self.numbers()
+            .into_iter()
+            .flat_map(|number| self.remove(number))
+            .collect()
+    }
+
+    pub fn remove_those_closed_on_exec(&self) -> Vec<Arc<OpenFile>> {
+        let closed =
+            (self.numbers().into_iter()).filter(|it| self.close_on_exec(*it, None) == Ok(true));
+        closed.flat_map(|number| self.remove(number)).collect()
     }
 
     /// Returns the flag, after setting it if a value is given.

@@ -15,6 +15,7 @@ use super::{CachedFile, Listing, Status};
 use crate::errno;
 use crate::host::{self, Lock, Record};
 use crate::report::ReportLines;
+use crate::signal::SignalFile;
 use crate::syscall::Socket;
 use crate::timer::Timer;
 
@@ -32,6 +33,7 @@ pub enum Kind {
     Socket(Socket),
     /// An eventfd to which the timer adds its expirations.
     Timer(Arc<Timer>),
+    Signals(Arc<SignalFile>),
     Report(ReportLines),
     /// Opened with `O_PATH`.
     Path,
@@ -160,7 +162,7 @@ impl Drop for OpenFile {
         if let Ok(cached) = self.cached() {
             // The page cache may hold a copy of the descriptor, which would keep the locks.
             let _ = rustix::fs::flock(&self.host, FlockOperation::Unlock);
-            let _ = host::record_lock(&self.host, Lock::Set, true, &mut Record::unlocking_all());
+            let _ = host::record_lock(&self.host, Lock::Set, &mut Record::unlocking_all());
             cached.forget_if_deleted();
         }
     }

@@ -82,7 +82,7 @@ fn list(process: &Process, folder: &OpenFile) -> Result<Vec<Entry>> {
 
 /// What the guest's tree puts in a folder.
 fn added_entries(process: &Process, folder: &Path) -> Vec<Entry> {
-    let fixed = process.tree.children(folder).map(OsString::from);
+    let fixed = process.kernel.tree.children(folder).map(OsString::from);
     let names = fixed.chain(synthetic::changing_names(process, folder));
     let entry = |name: OsString| {
         let found = process.locate(&folder.join(&name), Follow::No).ok()?;

@@ -72,19 +72,26 @@ impl Process {
         if KERNEL_FILE_SYSTEMS.contains(&rustix::fs::fstatfs(&host)?.f_type) {
             return Err(Errno::ACCESS);
         }
-        let mut file = self.adopt(host, path, flags)?;
+        let mut file = self.adopt(host, path, flags, self.kernel.tree.is_memory(path))?;
         file.changeable = entry.writable;
         Ok(file)
     }
 
-    /// Makes a guest's file of a host file that was opened with the same access.
-    pub fn adopt(&self, host: File, path: &Path, flags: OFlags) -> Result<OpenFile> {
+    /// Makes a guest's file of a host file that was opened with the same access. If that is
+    /// empty and `is_memory`, it becomes shared memory.
+    pub fn adopt(
+        &self,
+        host: File,
+        path: &Path,
+        flags: OFlags,
+        is_memory: bool,
+    ) -> Result<OpenFile> {
         let status = Status::from(rustix::fs::fstat(&host)?);
         let kind = match status.kind() {
             FileType::Directory => Kind::Folder(Mutex::default()),
             _ if flags.contains(OFlags::PATH) => Kind::Path,
             FileType::RegularFile => Kind::Regular {
-                cached: self.cache.open(&host, &status)?,
+                cached: self.kernel.cache.open(&host, &status, is_memory)?,
                 position: Mutex::new(0),
             },
             FileType::Fifo => Kind::Stream,
@@ -104,6 +111,8 @@ impl Process {
             _ if writes(flags) => return Err(Errno::ROFS),
             Node::Text(text) => (Kind::Stream, text.to_string()),
             Node::Generated(generate) => (Kind::Stream, generate(self)),
+            Node::About(process, generate) => (Kind::Stream, generate(process)),
+            Node::ByNumber(node, generate) => (Kind::Stream, generate(self, *node)),
             Node::Link(_) if flags.contains(OFlags::PATH) => (Kind::Path, String::new()),
             Node::Link(_) => return Err(Errno::LOOP),
             _ => (Kind::Folder(Mutex::default()), String::new()),
@@ -128,7 +137,12 @@ impl Process {
             file.cached()?
                 .change(0..u64::MAX, || rustix::fs::ftruncate(&file.host, 0))?;
         }
-        let mut copy = self.adopt(file.host.try_clone().map_err(errno)?, &file.path(), flags)?;
+        let mut copy = self.adopt(
+            file.host.try_clone().map_err(errno)?,
+            &file.path(),
+            flags,
+            false,
+        )?;
         copy.changeable = file.changeable;
         Ok(Arc::new(copy))
     }

@@ -15,10 +15,12 @@ use rustix::fs::{Mode, OFlags};
 
 use super::synthetic;
 use crate::Error;
+use crate::cpu::NumaNode;
 use crate::process::Process;
 
 pub const TMP: &str = "/tmp";
-const PRIVATE_FOLDERS: [(&str, &str); 3] = [(TMP, "tmp"), ("/var/tmp", "var"), ("/dev/shm", "shm")];
+const SHM: &str = "/dev/shm";
+const PRIVATE_FOLDERS: [(&str, &str); 3] = [(TMP, "tmp"), ("/var/tmp", "var"), (SHM, "shm")];
 const MOST_LINKS: u32 = 40;
 
 /// A name in an open host folder. The name may not exist, and is "." for a mounted folder.
@@ -56,7 +58,11 @@ pub enum Node {
     Folder,
     Link(PathBuf),
     Text(Arc<str>),
+    /// As the process that opens it sees it.
     Generated(Generator),
+    /// Of this process, and of the NUMA node with this number.
+    About(Arc<Process>, Generator),
+    ByNumber(usize, fn(&Process, usize) -> String),
     /// The host's device of the same path.
     Device,
     Report,
@@ -67,13 +73,23 @@ pub struct Tree {
     nodes: BTreeMap<PathBuf, Node>,
     /// The host's /tmp, when that is the current folder: it shows through the private one.
     pub(super) beneath_tmp: Option<Arc<OwnedFd>>,
+    /// The folder in which the first process starts.
+    pub start: PathBuf,
     /// Every host path that the guest can reach, and whether it can write there.
     pub reach: Vec<(PathBuf, bool)>,
 }
 
 impl Tree {
-    pub fn new(readable: &[PathBuf], shares: &[PathBuf], scratch: &Path) -> Result<Self, Error> {
-        let mut tree = Self::default();
+    pub fn new(
+        start: &Path,
+        readable: &[PathBuf],
+        shares: &[PathBuf],
+        scratch: &Path,
+    ) -> Result<Self, Error> {
+        let mut tree = Self {
+            start: start.into(),
+            ..Self::default()
+        };
         for share in shares {
             tree.expose(share, true).map_err(Error::share(share))?;
         }
@@ -89,8 +105,8 @@ impl Tree {
     }
 
     /// Adds /proc, /sys, /dev and the made-up part of /etc.
-    pub fn describe(&mut self, program: &Path, cpus: u32) {
-        for (path, node) in synthetic::nodes(program, cpus) {
+    pub fn describe(&mut self, cpus: u32, numa: &[NumaNode]) {
+        for (path, node) in synthetic::nodes(cpus, numa) {
             if matches!(node, Node::Device) {
                 self.reach.push((path.clone(), true));
             }
@@ -105,6 +121,11 @@ impl Tree {
             self.reach.push((host.into(), true));
         }
         Ok(())
+    }
+
+    /// Whether a new file at this path is shared memory. In a folder of the host's it is not.
+    pub(super) fn is_memory(&self, path: &Path) -> bool {
+        path.starts_with(SHM) && !self.reach.iter().any(|(host, _)| path.starts_with(host))
     }
 
     /// The path with no links, if it is one that a guest can be given.

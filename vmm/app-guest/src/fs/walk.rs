@@ -120,7 +120,7 @@ impl Process {
     /// Resolves an absolute path. Its last name need not exist.
     pub fn locate(&self, path: &Path, follow: Follow) -> Result<Location> {
         let wants_folder = path.as_os_str().as_bytes().ends_with(b"/");
-        let root = self.tree.get(Path::new("/")).cloned();
+        let root = self.kernel.tree.get(Path::new("/")).cloned();
         let mut here = Location {
             path: "/".into(),
             place: root.map_or(Place::Absent, Place::Node),
@@ -175,7 +175,7 @@ impl Process {
         let is_folder = |entry: &HostEntry| {
             (entry.status()).is_ok_and(|status| status.kind() == FileType::Directory)
         };
-        let place = match (self.tree.get(&path), on_host) {
+        let place = match (self.kernel.tree.get(&path), on_host) {
             (Some(Node::Passage), Some(entry)) if is_folder(&entry) => {
                 Place::Node(Node::Host(entry))
             }
@@ -202,7 +202,7 @@ impl Process {
 
     /// The read-only folder that shows through the one at `path`.
     pub(super) fn beneath(&self, path: &Path) -> Option<HostEntry> {
-        let folder = self.tree.beneath_tmp.as_ref()?;
+        let folder = self.kernel.tree.beneath_tmp.as_ref()?;
         (path == Path::new(TMP)).then(|| HostEntry {
             folder: folder.clone(),
             name: ".".into(),

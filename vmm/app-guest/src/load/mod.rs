@@ -4,29 +4,27 @@ mod elf;
 mod program;
 mod stack;
 
-use std::fs::File;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use kvm_bindings::kvm_regs;
-use rustix::fs::OFlags;
 use rustix::io::Result;
 use tiervm_firmware::memory_map::{PIE_BASE, VDSO};
 use tiervm_units::PAGE_BYTES;
 
-pub(super) use program::Program;
+pub(super) use program::{Program, programs_among};
 
-use super::fs::{Kind, OpenFile};
+use super::fs::OpenFile;
 use super::process::Process;
 use super::signal::LARGEST_FRAME;
-use super::space::{FileBacking, Placement, Protection, Space, page_floor};
-use super::{errno, to_usize};
+use super::space::{Area, Backing, Placement, Protection, Space, page_floor};
+use super::to_usize;
 use elf::{Elf, Segment};
 
 /// An executable that is open and has been checked.
 struct Image {
     path: PathBuf,
-    file: File,
+    file: Arc<OpenFile>,
     elf: Elf,
 }
 
@@ -40,12 +38,7 @@ pub(super) fn load(process: &Process, program: &Program) -> Result<kvm_regs> {
     let (entry, interpreter_base) = match &program.interpreter {
         Some(image) => {
             let base = match image.elf.is_relocatable {
-                true => space.map(
-                    Placement::Near(0),
-                    image.elf.extent.end,
-                    Protection::NONE,
-                    None,
-                )?,
+                true => space.map(Placement::Near(0), image.elf.extent.end, Protection::NONE)?,
                 false => 0,
             };
             map_image(process, image, base)?;
@@ -53,13 +46,13 @@ pub(super) fn load(process: &Process, program: &Program) -> Result<kvm_regs> {
         }
         None => (base + elf.entry, 0),
     };
-    let ids = *process.ids.lock();
+    let ids = process.ids();
     let facts = [
         (libc::AT_SYSINFO_EHDR, VDSO),
         (libc::AT_MINSIGSTKSZ, LARGEST_FRAME),
         (libc::AT_HWCAP, std::arch::x86_64::__cpuid(1).edx.into()),
         (libc::AT_PAGESZ, PAGE_BYTES),
-        (libc::AT_CLKTCK, super::process::TICKS_A_SECOND),
+        (libc::AT_CLKTCK, super::kernel::TICKS_A_SECOND),
         (libc::AT_PHDR, base + elf.headers),
         (libc::AT_PHENT, elf::HEADER_BYTES),
         (libc::AT_PHNUM, elf.header_count),
@@ -80,10 +73,8 @@ pub(super) fn load(process: &Process, program: &Program) -> Result<kvm_regs> {
 }
 
 fn map_image(process: &Process, image: &Image, base: u64) -> Result<()> {
-    let (host, path) = (image.file.try_clone().map_err(errno)?, &image.path);
-    let file = Arc::new(OpenFile::new(host, Kind::Stream, path, OFlags::RDONLY));
     let mut segments = image.elf.segments.iter();
-    segments.try_for_each(|segment| map_segment(&process.space, &file, segment, base))?;
+    segments.try_for_each(|segment| map_segment(&process.space, &image.file, segment, base))?;
     let extent = &image.elf.extent;
     process.rewrite_mapped(&(base + extent.start..base + extent.end));
     Ok(())
@@ -98,20 +89,19 @@ fn map_segment(space: &Space, file: &Arc<OpenFile>, segment: &Segment, base: u64
         _ => data_end.next_multiple_of(PAGE_BYTES),
     };
     if zeros > start {
-        let backing = FileBacking {
-            file: file.clone(),
+        let area = Area {
+            backing: Backing::PrivateFile(file.clone()),
             shift: page_floor(segment.offset),
-            shared: None,
+            ..Area::anonymous(0..zeros - start, Protection::DATA)
         };
-        let place = Placement::Replacing(start);
-        space.map(place, zeros - start, Protection::DATA, Some(backing))?;
+        space.place(Placement::Replacing(start), area)?;
         if segment.memory_bytes > segment.file_bytes {
             space.write(data_end, &vec![0; to_usize(zeros - data_end)])?;
         }
     }
     if pages.end > zeros {
         let place = Placement::Replacing(zeros);
-        space.map(place, pages.end - zeros, Protection::DATA, None)?;
+        space.map(place, pages.end - zeros, Protection::DATA)?;
     }
     space.protect(&pages, segment.protection)
 }

@@ -1,15 +1,20 @@
-//! From the name that the user typed to the executables that will run.
+//! From the name that the user typed, or that a program gave, to the executables that will run.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use object::ReadCache;
-use rustix::fs::Access;
+use rustix::fs::{Access, FileType, Mode, OFlags};
+use rustix::io::Errno;
 
 use super::{Image, elf};
+use crate::fs::{Follow, Kind, Location, OpenFile};
+use crate::host::through_descriptor;
+use crate::process::Process;
 use crate::{Config, Error};
 use tiervm_machine::guest::{REPORT_PATH, REPORT_VARIABLE};
 
@@ -35,7 +40,8 @@ impl Program {
         let file = loop {
             let file = open(&path)?;
             files.extend(std::path::absolute(&path));
-            let Some(mut command) = script_command(&file) else {
+            let Some(mut command) = script_line(&file).and_then(|line| split_script_line(&line))
+            else {
                 break file;
             };
             if files.len() > MOST_SCRIPTS {
@@ -64,6 +70,39 @@ impl Program {
         })
     }
 
+    /// What `execve` of the file `at` runs, which the caller named `name`.
+    pub fn in_guest(
+        process: &Process,
+        at: &Location,
+        name: PathBuf,
+        mut arguments: Vec<OsString>,
+        environment: Vec<OsString>,
+    ) -> rustix::io::Result<Self> {
+        let open = |path: &Path| {
+            let at = process.locate(&process.current_folder().join(path), Follow::Yes)?;
+            open_in_guest(process, &at)
+        };
+        let (mut file, mut files) = (open_in_guest(process, at)?, vec![name]);
+        while let Some(command) = script_line(&file.host).and_then(|line| as_linux_splits(&line)) {
+            (files.len() <= MOST_SCRIPTS)
+                .then_some(())
+                .ok_or(Errno::LOOP)?;
+            arguments[0] = files[files.len() - 1].clone().into();
+            files.push(command[0].clone().into());
+            file = open(command[0].as_ref())?;
+            arguments.splice(..0, command);
+        }
+        let image = Image::of(file).map_err(|_| Errno::NOEXEC)?;
+        let load = |path| Image::of(open(path)?).map_err(|_| Errno::LIBBAD);
+        Ok(Self {
+            interpreter: image.elf.interpreter.as_deref().map(load).transpose()?,
+            image,
+            arguments,
+            environment,
+            files,
+        })
+    }
+
     /// What /proc/self/exe names.
     pub fn executable(&self) -> &Path {
         &self.image.path
@@ -72,13 +111,30 @@ impl Program {
 
 impl Image {
     fn read(path: PathBuf, file: File) -> Result<Self, Error> {
-        let elf = elf::parse(&ReadCache::new(&file));
+        let real = path.canonicalize().unwrap_or_else(|_| path.clone());
+        let file = Arc::new(OpenFile::new(file, Kind::Stream, real, OFlags::RDONLY));
+        Self::of(file).map_err(|why| Error::cannot_run(&path, why))
+    }
+
+    fn of(file: Arc<OpenFile>) -> Result<Self, elf::Error> {
         Ok(Self {
-            elf: elf.map_err(|why| Error::cannot_run(&path, why))?,
-            path: path.canonicalize().unwrap_or(path),
+            elf: elf::parse(&ReadCache::new(&*file.host))?,
+            path: file.path(),
             file,
         })
     }
+}
+
+fn open_in_guest(process: &Process, at: &Location) -> rustix::io::Result<Arc<OpenFile>> {
+    match at.status()?.kind() {
+        FileType::RegularFile => {}
+        FileType::Symlink => return Err(Errno::LOOP),
+        _ => return Err(Errno::ACCESS),
+    }
+    let file = process.open(at, OFlags::RDONLY, Mode::empty())?;
+    // The program's pages are read from the host's file, which must not be behind.
+    file.cached().map_err(|_| Errno::ACCESS)?.publish()?;
+    (is_executable(&through_descriptor(&file.host)).then_some(file)).ok_or(Errno::ACCESS)
 }
 
 /// Looks a bare name up in PATH, as a shell does.
@@ -91,6 +147,17 @@ fn search(name: &OsStr) -> Result<PathBuf, Error> {
     let files: Vec<PathBuf> = candidates.filter(|path| path.is_file()).collect();
     let best = files.iter().find(|path| is_executable(path));
     (best.or(files.first()).cloned()).ok_or_else(|| Error::NotInPath(name.display().to_string()))
+}
+
+/// The arguments that are paths of programs, as those of `numactl`, `time` and `env` are.
+pub fn programs_among(arguments: &[OsString]) -> Vec<PathBuf> {
+    let paths = arguments
+        .iter()
+        .filter(|word| word.as_bytes().contains(&b'/'));
+    let programs = paths
+        .map(Path::new)
+        .filter(|path| path.is_file() && is_executable(path));
+    programs.flat_map(std::path::absolute).collect()
 }
 
 fn is_executable(path: &Path) -> bool {
@@ -111,29 +178,52 @@ fn open(path: &Path) -> Result<File, Error> {
     File::open(path).map_err(failed)
 }
 
-/// The interpreter and its arguments, if the file starts with `#!`.
-fn script_command(file: &File) -> Option<Vec<OsString>> {
+/// What follows `#!`, if the file starts with that.
+fn script_line(file: &File) -> Option<Vec<u8>> {
     let mut head = [0; LONGEST_SCRIPT_LINE];
     let length = file.read_at(&mut head, 0).ok()?;
     let line = head[..length].strip_prefix(b"#!")?;
-    split_script_line(line.split(|&byte| byte == b'\n').next()?)
+    Some(
+        line.split(|byte| b"\n\0".contains(byte))
+            .next()?
+            .trim_ascii()
+            .to_vec(),
+    )
 }
 
-fn split_script_line(line: &[u8]) -> Option<Vec<OsString>> {
+/// The interpreter, and all the rest as one argument.
+fn as_linux_splits(line: &[u8]) -> Option<Vec<OsString>> {
     let line = line.trim_ascii();
+    let interpreter = line
+        .split(u8::is_ascii_whitespace)
+        .next()
+        .filter(|it| !it.is_empty())?;
+    let words = [interpreter, line[interpreter.len()..].trim_ascii()].into_iter();
+    Some(
+        (words
+            .filter(|it| !it.is_empty())
+            .map(|it| OsStr::from_bytes(it).into()))
+        .collect(),
+    )
+}
+
+/// For the first program, `env`'s work is done here, so that the guest may read what it finds.
+fn split_script_line(line: &[u8]) -> Option<Vec<OsString>> {
     let mut words = line
         .split(u8::is_ascii_whitespace)
         .filter(|w| !w.is_empty());
-    let interpreter = words.next()?;
-    // `env` would execute the real interpreter, which a guest cannot, so its work is done here.
-    let through_env: Vec<&[u8]> = words.skip_while(|word| word == b"-S").collect();
+    let is_env = words.next()?.ends_with(b"/env");
+    let command: Vec<&[u8]> = words.skip_while(|word| word == b"-S").collect();
     let is_name = |word: &&[u8]| !word.starts_with(b"-") && !word.contains(&b'=');
-    let command = match interpreter.ends_with(b"/env") && through_env.first().is_some_and(is_name) {
-        true => through_env,
-        false => vec![interpreter, line[interpreter.len()..].trim_ascii()],
-    };
-    let command = command.into_iter().filter(|word| !word.is_empty());
-    Some(command.map(|word| OsStr::from_bytes(word).into()).collect())
+    match is_env && command.first().is_some_and(is_name) {
+        true => Some(
+            (command
+                .into_iter()
+                .map(|word| OsStr::from_bytes(word).into()))
+            .collect(),
+        ),
+        false => as_linux_splits(line),
+    }
 }
 
 fn environment(shares: &[PathBuf]) -> Vec<OsString> {

@@ -45,6 +45,7 @@ pub fn build(process: &Process, program: &Program, facts: &[(u64, u64)]) -> Resu
     };
     let name = stack.push_strings(&[program.files[0].clone().into()])?[0];
     let environment = stack.push_strings(&program.environment)?;
+    process.command.environment.get_or_init(|| stack.top..name);
     let arguments = stack.push_strings(&program.arguments)?;
     let mut random = [0; 16];
     getrandom(&mut random, GetRandomFlags::empty())?;

@@ -3,9 +3,9 @@
 use super::{Action, Info, Signal, SignalSet};
 use crate::Error;
 use crate::cpu::Exception;
+use crate::process::Change;
 use crate::space::{Fault, Protection};
 use crate::thread::Thread;
-use tiervm_machine::guest::GuestEvent;
 
 const INVALID_OPCODE: u64 = 6;
 const PAGE_FAULT: u64 = 14;
@@ -64,14 +64,25 @@ impl Thread {
     /// Acts on pending signals, then lets the program go on. `interrupted` is the number of a
     /// system call that may have to start again.
     pub fn deliver_signals(&mut self, mut interrupted: Option<u64>) -> Result<(), Error> {
-        while !self.process.has_ended()
-            && let Some(info) = self.process.signals.next(self.id)
-        {
+        loop {
+            self.sit_out_stop();
+            let next = (!self.process.has_ended()).then(|| self.process.signals.next(self.id));
+            let Some(info) = next.flatten() else {
+                break;
+            };
+            self.catch_up(self.process.signals.latest());
             let action = self.process.signals.use_action(info.signal());
             if action.ignores(info.signal()) {
                 continue;
             }
-            if action.handler == Action::DEFAULT {
+            if action.handler == Action::DEFAULT && info.signal().stops_by_default() {
+                // It came a moment ago, and the next turn takes it.
+                let _ = self
+                    .process
+                    .signals
+                    .send(Some(self.id), info, self.clock.now());
+                continue;
+            } else if action.handler == Action::DEFAULT {
                 self.die(info.number, None);
                 break;
             }
@@ -84,6 +95,20 @@ impl Thread {
         }
         self.vcpu.resume(&self.regs);
         Ok(())
+    }
+
+    /// Stops the process if a signal says so, and waits while it is stopped. Returns whether it was.
+    /// Nobody would let the first process go on, so that one never stops.
+    pub fn sit_out_stop(&mut self) -> bool {
+        let (process, now) = (self.process.clone(), || self.clock.now());
+        if let Some(signal) = process.signals.take_stop(self.id, !process.is_first(), now) {
+            (self.kernel.processes).report(process.id, Change::Stopped(signal.0), now());
+        }
+        let was_stopped = process.signals.is_stopped();
+        while process.signals.is_stopped() && !process.has_ended() {
+            self.clock.wait(&mut [], None);
+        }
+        was_stopped && !process.has_ended()
     }
 
     fn restart(&mut self, call: Option<u64>) {
@@ -116,13 +141,5 @@ impl Thread {
         };
         self.set_mask(mask | action.mask | own);
         Ok(())
-    }
-
-    pub(super) fn die(&self, signal: i32, address: Option<u64>) {
-        self.process.end(Some(GuestEvent::Killed {
-            signal,
-            address,
-            instruction: self.regs.rip,
-        }));
     }
 }

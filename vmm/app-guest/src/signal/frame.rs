@@ -97,7 +97,7 @@ impl Thread {
     /// The XSAVE components that a frame holds, and the number of 32-bit words that they take.
     fn float_layout(&self) -> (u32, u16) {
         let (x87_and_sse, with_avx) = (3, 7);
-        let components = self.process.machine.saved_state | x87_and_sse;
+        let components = self.kernel.machine.saved_state | x87_and_sse;
         let bytes = match components {
             _ if components == x87_and_sse => 576,
             _ if components == with_avx => 832,

@@ -3,17 +3,21 @@
 //! A signal for the process wakes one thread that accepts it. Before a thread gives up a wait for
 //! it, the thread claims it, so no call fails with `EINTR` unless a handler then runs.
 
+mod abi;
 mod deliver;
+mod files;
 mod frame;
 
 use std::collections::BTreeMap;
-use std::ops::{BitOr, Sub};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use rustix::io::{Errno, Result};
 use tiervm_units::EmulatedInstant;
-use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+pub(super) use abi::{Action, Info, Signal, SignalSet};
+pub(super) use files::SignalFile;
 pub(super) use frame::{AlternateStack, LARGEST_FRAME};
 
 use super::thread::ThreadId;
@@ -21,113 +25,6 @@ use tiervm_machine::clock::Waker;
 
 const MOST_QUEUED: usize = 4096;
 const FIRST_REAL_TIME: i32 = 32;
-/// Linux's own ceiling, which leaves room for the flags in a futex word.
-const MOST_THREAD_ID: ThreadId = 1 << 22;
-
-/// A number from 1 to 64.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Signal(i32);
-
-impl Signal {
-    pub const ALARM: Self = Self(libc::SIGALRM);
-    pub const PIPE: Self = Self(libc::SIGPIPE);
-
-    pub fn new(number: i32) -> Result<Self> {
-        ((1..=64).contains(&number).then_some(Self(number))).ok_or(Errno::INVAL)
-    }
-
-    /// With no job control, the signals that would stop the process are ignored too.
-    fn is_ignored_by_default(self) -> bool {
-        (libc::SIGCHLD..=libc::SIGURG).contains(&self.0) || self.0 == libc::SIGWINCH
-    }
-}
-
-#[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
-#[repr(transparent)]
-pub struct SignalSet(u64);
-
-impl SignalSet {
-    pub const EMPTY: Self = Self(0);
-    const UNBLOCKABLE: Self = Self(1 << (libc::SIGKILL - 1) | 1 << (libc::SIGSTOP - 1));
-
-    fn of(signal: Signal) -> Self {
-        Self(1 << (signal.0 - 1))
-    }
-
-    fn has(self, signal: Signal) -> bool {
-        self.0 & Self::of(signal).0 != 0
-    }
-}
-
-impl BitOr for SignalSet {
-    type Output = Self;
-
-    fn bitor(self, other: Self) -> Self {
-        Self(self.0 | other.0)
-    }
-}
-
-impl Sub for SignalSet {
-    type Output = Self;
-
-    fn sub(self, other: Self) -> Self {
-        Self(self.0 & !other.0)
-    }
-}
-
-/// `siginfo_t`.
-#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
-#[repr(C)]
-pub struct Info {
-    pub number: i32,
-    errno: i32,
-    code: i32,
-    padding: i32,
-    fields: [u64; 14],
-}
-
-impl Info {
-    /// The two words are an address, or the sender's ids and a value.
-    pub fn new(signal: Signal, code: i32, words: [u64; 2]) -> Self {
-        let mut fields = [0; 14];
-        fields[..2].copy_from_slice(&words);
-        Self {
-            number: signal.0,
-            errno: 0,
-            code,
-            padding: 0,
-            fields,
-        }
-    }
-
-    fn signal(&self) -> Signal {
-        Signal(self.number)
-    }
-}
-
-/// The kernel's `struct sigaction`.
-#[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
-#[repr(C)]
-pub struct Action {
-    handler: u64,
-    flags: u64,
-    restorer: u64,
-    mask: SignalSet,
-}
-
-impl Action {
-    const DEFAULT: u64 = 0;
-    const IGNORE: u64 = 1;
-
-    fn has(&self, flag: i32) -> bool {
-        self.flags & u64::from(flag.cast_unsigned()) != 0
-    }
-
-    fn ignores(&self, signal: Signal) -> bool {
-        self.handler == Self::IGNORE
-            || (self.handler == Self::DEFAULT && signal.is_ignored_by_default())
-    }
-}
 
 struct Member {
     mask: SignalSet,
@@ -153,14 +50,23 @@ struct State {
     actions: BTreeMap<i32, Action>,
     pending: Vec<Info>,
     threads: BTreeMap<ThreadId, Member>,
-    last_id: Option<ThreadId>,
-    /// The first thread's id, and its exit code once it has ended.
-    leader: (ThreadId, i32),
+    /// The first thread's exit code, once it has ended.
+    exit_code: i32,
+    /// The [`Waker::times`] of the threads that have ended.
+    past_times: [Duration; 2],
+    is_stopped: bool,
+    /// When the latest signal was sent.
+    latest: EmulatedInstant,
+    files: Vec<Weak<SignalFile>>,
 }
 
 /// Also the list of the process's threads.
 #[derive(Default)]
 pub struct Signals(Mutex<State>);
+
+fn sum(a: [Duration; 2], b: [Duration; 2]) -> [Duration; 2] {
+    [a[0] + b[0], a[1] + b[1]]
+}
 
 /// Removes the oldest of the lowest-numbered signals that are not in `blocked`.
 fn take_from(queue: &mut Vec<Info>, blocked: SignalSet) -> Option<Info> {
@@ -180,8 +86,44 @@ impl State {
     }
 
     fn take(&mut self, thread: ThreadId, blocked: SignalSet) -> Option<Info> {
-        take_from(&mut self.member(thread).pending, blocked)
-            .or_else(|| take_from(&mut self.pending, blocked))
+        let info = take_from(&mut self.member(thread).pending, blocked)
+            .or_else(|| take_from(&mut self.pending, blocked));
+        info.inspect(|_| self.show_pending())
+    }
+
+    fn queues(&mut self) -> impl Iterator<Item = &mut Vec<Info>> {
+        let own = self.threads.values_mut().map(|member| &mut member.pending);
+        own.chain([&mut self.pending])
+    }
+
+    fn all_pending(&mut self) -> SignalSet {
+        (self.queues().flatten()).fold(SignalSet::EMPTY, |set, it| set | SignalSet::of(it.signal()))
+    }
+
+    fn show_pending(&mut self) {
+        let pending = self.all_pending();
+        (self.files).retain(|file| file.upgrade().map(|file| file.show(pending)).is_some());
+    }
+
+    fn interrupt_all(&self, now: EmulatedInstant) {
+        self.threads
+            .values()
+            .for_each(|member| member.interrupt(now));
+    }
+
+    /// SIGCONT and the signals that stop cancel each other. Returns whether the process goes on.
+    fn control_job(&mut self, signal: Signal, now: EmulatedInstant) -> bool {
+        let cancels = |other: Signal| match signal.0 {
+            libc::SIGCONT => other.stops_by_default(),
+            _ => signal.stops_by_default() && other.0 == libc::SIGCONT,
+        };
+        (self.queues()).for_each(|queue| queue.retain(|info| !cancels(info.signal())));
+        let goes_on = self.is_stopped && [libc::SIGCONT, libc::SIGKILL].contains(&signal.0);
+        if goes_on {
+            self.is_stopped = false;
+            self.interrupt_all(now);
+        }
+        goes_on && signal.0 == libc::SIGCONT
     }
 
     fn take_deliverable(&mut self, thread: ThreadId) -> Option<Info> {
@@ -207,37 +149,72 @@ impl State {
 }
 
 impl Signals {
-    /// The first thread gets the process's id.
-    pub fn add_thread(&self, process: ThreadId, mask: SignalSet, waker: Waker) -> ThreadId {
-        let mut state = self.0.lock();
-        let next = state.last_id.map_or(process, |last| last + 1);
-        let mut ids = (next..MOST_THREAD_ID)
-            .chain(2..)
-            .filter(|id| *id != process);
-        let id = match state.last_id {
-            None => process,
-            Some(_) => (ids.find(|id| !state.threads.contains_key(id))).unwrap_or(next),
-        };
+    /// For a child: the same actions, with no thread and nothing pending.
+    pub fn fork(&self) -> Self {
+        Self(Mutex::new(State {
+            actions: self.0.lock().actions.clone(),
+            ..State::default()
+        }))
+    }
+
+    /// Only what is ignored stays as it is.
+    pub fn forget_handlers(&self) {
+        let actions = &mut self.0.lock().actions;
+        actions.retain(|_, action| action.handler == Action::IGNORE);
+        actions.values_mut().for_each(|action| action.flags = 0);
+    }
+
+    /// The only thread that is left starts another program, under the process's id.
+    pub fn begin_program(&self, thread: ThreadId, process: ThreadId) {
+        self.forget_handlers();
+        let threads = &mut self.0.lock().threads;
+        let member = threads.remove(&thread);
+        threads.extend(member.map(|member| (process, member)));
+    }
+
+    pub fn add_thread(&self, id: ThreadId, mask: SignalSet, waker: Waker) {
         let member = Member {
             mask,
             awaited: SignalSet::EMPTY,
             pending: Vec::new(),
             waker,
         };
-        state.threads.insert(id, member);
-        (state.last_id, state.leader.0) = (Some(id), process);
-        id
+        self.0.lock().threads.insert(id, member);
     }
 
-    /// Returns the process's exit code if that was its last thread.
-    pub fn remove_thread(&self, thread: ThreadId, code: i32, now: EmulatedInstant) -> Option<i32> {
+    /// Returns the first thread's exit code if that was the last thread.
+    pub fn remove_thread(
+        &self,
+        thread: ThreadId,
+        first: ThreadId,
+        code: Option<i32>,
+        now: EmulatedInstant,
+    ) -> Option<i32> {
         let mut state = self.0.lock();
-        state.threads.remove(&thread);
+        let member = state.threads.remove(&thread)?;
+        state.past_times = sum(state.past_times, member.waker.times());
+        // SIGKILL is for the whole process, whichever thread had it.
+        (state.pending).extend(
+            member
+                .pending
+                .iter()
+                .filter(|it| it.number == libc::SIGKILL),
+        );
         state.offer_pending(now);
-        if thread == state.leader.0 {
-            state.leader.1 = code;
+        if let Some(code) = code.filter(|_| thread == first) {
+            state.exit_code = code;
         }
-        state.threads.is_empty().then_some(state.leader.1)
+        state.threads.is_empty().then_some(state.exit_code)
+    }
+
+    /// The [`Waker::times`] of all threads that the process has had.
+    pub fn times(&self) -> [Duration; 2] {
+        let state = self.0.lock();
+        (state.threads.values().map(|member| member.waker.times())).fold(state.past_times, sum)
+    }
+
+    pub fn cpu_time_of(&self, thread: ThreadId) -> Option<Duration> {
+        Some(self.0.lock().threads.get(&thread)?.waker.times()[0])
     }
 
     pub fn thread_ids(&self) -> Vec<ThreadId> {
@@ -245,8 +222,7 @@ impl Signals {
     }
 
     pub fn interrupt_all(&self, now: EmulatedInstant) {
-        let state = self.0.lock();
-        state.threads.values().for_each(|m| m.interrupt(now));
+        self.0.lock().interrupt_all(now);
     }
 
     /// Returns the old action.
@@ -258,8 +234,7 @@ impl Signals {
                 return Err(Errno::INVAL);
             }
             state.actions.insert(signal.0, action);
-            let queues = state.threads.values_mut().map(|member| &mut member.pending);
-            for queue in queues.chain([&mut state.pending]) {
+            for queue in state.queues() {
                 queue.retain(|info| info.signal() != signal || !action.ignores(signal));
             }
         }
@@ -284,10 +259,16 @@ impl Signals {
         all.fold(SignalSet::EMPTY, |set, i| set | SignalSet::of(i.signal()))
     }
 
-    /// Sends to a thread, or else to the process.
-    pub fn send(&self, to: Option<ThreadId>, info: Info, now: EmulatedInstant) -> Result<()> {
+    /// Sends to a thread, or else to the process. Returns whether that has ended a stop.
+    pub fn send(&self, to: Option<ThreadId>, info: Info, now: EmulatedInstant) -> Result<bool> {
         let signal = Signal::new(info.number)?;
         let state = &mut *self.0.lock();
+        let goes_on = state.control_job(signal, now);
+        let is_open = |member: &Member| !(member.mask | member.awaited).has(signal);
+        if state.action(signal).ignores(signal) && state.threads.values().all(is_open) {
+            return Ok(goes_on);
+        }
+        state.latest = state.latest.max(now);
         let queue = match to {
             Some(thread) => &mut state.threads.get_mut(&thread).ok_or(Errno::SRCH)?.pending,
             None => &mut state.pending,
@@ -297,7 +278,7 @@ impl Signals {
             other.number == signal.0 && (signal.0 < FIRST_REAL_TIME || other.fields == info.fields)
         };
         if merges && queue.iter().any(is_same) {
-            return Ok(());
+            return Ok(goes_on);
         }
         if !merges && queue.len() >= MOST_QUEUED {
             return Err(Errno::AGAIN);
@@ -308,7 +289,8 @@ impl Signals {
             Some(_) => {}
             None => state.offer_pending(now),
         }
-        Ok(())
+        state.show_pending();
+        Ok(goes_on)
     }
 
     /// Whether the thread has a signal to act on. No other thread can take that signal now.
@@ -327,6 +309,65 @@ impl Signals {
         let info = state.take(thread, SignalSet(!set.0));
         state.member(thread).awaited = info.map_or(set, |_| SignalSet::EMPTY);
         info
+    }
+
+    /// A thread that takes a signal must not be behind its sender.
+    pub fn latest(&self) -> EmulatedInstant {
+        self.0.lock().latest
+    }
+
+    /// Has `file` show whether one of `mask` is pending for this process.
+    pub fn watch(&self, file: &Arc<SignalFile>, mask: SignalSet) {
+        let mut state = self.0.lock();
+        file.set_mask(mask);
+        state
+            .files
+            .retain(|other| other.as_ptr() != Arc::as_ptr(file));
+        state.files.push(Arc::downgrade(file));
+        state.show_pending();
+    }
+
+    /// Takes a signal of `set` if one is pending, blocked or not.
+    pub fn take(&self, thread: ThreadId, set: SignalSet) -> Option<Info> {
+        self.0.lock().take(thread, SignalSet(!set.0))
+    }
+
+    pub fn is_stopped(&self) -> bool {
+        self.0.lock().is_stopped
+    }
+
+    pub fn is_killed(&self) -> bool {
+        self.0.lock().all_pending().has(Signal(libc::SIGKILL))
+    }
+
+    /// Takes a pending signal whose action is to stop the process, and stops it if it `may`.
+    fn take_stop(
+        &self,
+        thread: ThreadId,
+        may: bool,
+        now: impl Fn() -> EmulatedInstant,
+    ) -> Option<Signal> {
+        let mut state = self.0.lock();
+        let stops = (libc::SIGSTOP..=libc::SIGTTOU).map(Signal);
+        let stops = stops.filter(|it| state.action(*it).handler == Action::DEFAULT);
+        let others = stops.fold(SignalSet(u64::MAX), |set, it| set - SignalSet::of(it));
+        let blocked = others | state.member(thread).mask;
+        let signal = std::iter::from_fn(|| state.take(thread, blocked))
+            .last()?
+            .signal();
+        state.is_stopped = may && !state.all_pending().has(Signal(libc::SIGKILL));
+        state.interrupt_all(now());
+        state.is_stopped.then_some(signal)
+    }
+
+    /// Whether a child that ends is kept for `wait`.
+    pub fn reaps_children(&self) -> bool {
+        let action = self.0.lock().action(Signal::CHILD);
+        action.handler != Action::IGNORE && !action.has(libc::SA_NOCLDWAIT)
+    }
+
+    pub fn hears_of_stops(&self) -> bool {
+        !self.0.lock().action(Signal::CHILD).has(libc::SA_NOCLDSTOP)
     }
 
     fn next(&self, thread: ThreadId) -> Option<Info> {

@@ -9,7 +9,7 @@ use tiervm_units::{PAGE_BYTES, PAGE_SIZE};
 use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, VolatileMemory, VolatileSlice};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{Protection, Space};
+use super::{Protection, Space, page_floor};
 use crate::to_usize;
 
 impl Space {
@@ -57,17 +57,30 @@ impl Space {
 
     /// Writes to private memory that the program may only read, as a debugger does.
     pub fn overwrite(&self, address: u64, from: &[u8]) -> Result<()> {
-        let range = address..address.saturating_add(from.len() as u64);
-        let mut is_refused = false;
-        self.visit(address, from.len(), Protection::READ, |memory, part| {
-            // Checked under the lock that `visit` holds, or a file could be mapped here meanwhile.
-            let layout = self.layout.read_recursive();
-            is_refused |= (layout.areas.overlapping(&range)).any(|area| area.shared().is_some());
-            if !is_refused {
-                memory.copy_from(&from[part]);
-            }
-        })?;
-        (!is_refused).then_some(()).ok_or(Errno::ACCESS)
+        let layout = self.layout.write();
+        let mut rest = from;
+        while !rest.is_empty() {
+            let at = address.saturating_add((from.len() - rest.len()) as u64);
+            let (part, page) = (
+                rest.len().min(PAGE_SIZE - to_usize(at % PAGE_BYTES)),
+                page_floor(at),
+            );
+            let area = layout.areas.at(at).filter(|area| !area.is_shared());
+            let area = area.ok_or(Errno::ACCESS)?;
+            (self.populate(&layout, area, page..page + PAGE_BYTES))
+                .and_then(|()| self.unshare(&layout, area, page))
+                .map_err(|_| Errno::NOMEM)?;
+            let frame = self.tables().get(at).ok_or(Errno::FAULT)?.frame();
+            let physical = GuestAddress(frame.address() + at % PAGE_BYTES);
+            let written = self
+                .frames
+                .memory()
+                .ram()
+                .write_slice(&rest[..part], physical);
+            written.map_err(|_| Errno::FAULT)?;
+            rest = &rest[part..];
+        }
+        Ok(())
     }
 
     pub fn get<T: FromBytes + IntoBytes>(&self, address: u64) -> Result<T> {

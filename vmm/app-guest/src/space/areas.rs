@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::{MemoryPolicy, Segment};
 use crate::fs::{OpenFile, SharedPages};
 
 /// `PROT_*` bits.
@@ -28,29 +29,59 @@ impl Protection {
     }
 }
 
+/// Where an area's pages come from.
 #[derive(Clone)]
-pub struct FileBacking {
-    pub file: Arc<OpenFile>,
-    /// The file offset minus the address, which splitting an area leaves as it is.
-    pub shift: u64,
-    /// The page cache's frames, for `MAP_SHARED`.
-    pub shared: Option<Arc<SharedPages>>,
+pub enum Backing {
+    Anonymous,
+    /// A written page is the process's own.
+    PrivateFile(Arc<OpenFile>),
+    /// The page cache's frames.
+    SharedFile(Arc<OpenFile>, Arc<SharedPages>),
+    /// Shared memory, and the file that names it, if any.
+    Segment(Option<Arc<OpenFile>>, Arc<Segment>),
 }
 
-impl FileBacking {
-    pub fn offset(&self, address: u64) -> u64 {
-        address.wrapping_add(self.shift)
+impl Backing {
+    fn is_same(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Anonymous, Self::Anonymous) => true,
+            (Self::PrivateFile(a), Self::PrivateFile(b)) => Arc::ptr_eq(a, b),
+            (Self::SharedFile(_, a), Self::SharedFile(_, b)) => Arc::ptr_eq(a, b),
+            (Self::Segment(Some(a), _), Self::Segment(Some(b), _)) => Arc::ptr_eq(a, b),
+            (Self::Segment(None, a), Self::Segment(None, b)) => Arc::ptr_eq(a, b),
+            _ => false,
+        }
     }
+}
+
+/// What a child gets of an area.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub enum Inheritance {
+    #[default]
+    Contents,
+    Zeros,
+    Nothing,
+}
+
+/// What the program has asked for an area, beside its protection.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub struct Wishes {
+    pub inheritance: Inheritance,
+    /// None to follow the process's.
+    pub policy: Option<MemoryPolicy>,
+    pub is_locked: bool,
 }
 
 #[derive(Clone)]
 pub struct Area {
     pub range: Range<u64>,
     pub protection: Protection,
-    /// None for anonymous memory.
-    pub backing: Option<FileBacking>,
-    /// With one process, shared anonymous memory differs only in that advice never discards it.
-    pub is_shared_anonymous: bool,
+    pub backing: Backing,
+    /// The offset in the backing minus the address, which splitting an area leaves as it is.
+    pub shift: u64,
+    /// False for shared memory that was opened only for reading.
+    pub may_be_written: bool,
+    pub wishes: Wishes,
 }
 
 impl Area {
@@ -58,13 +89,31 @@ impl Area {
         Self {
             range,
             protection,
-            backing: None,
-            is_shared_anonymous: false,
+            backing: Backing::Anonymous,
+            shift: 0,
+            may_be_written: true,
+            wishes: Wishes::default(),
         }
     }
 
-    pub fn shared(&self) -> Option<&SharedPages> {
-        self.backing.as_ref()?.shared.as_deref()
+    pub fn is_anonymous(&self) -> bool {
+        matches!(self.backing, Backing::Anonymous)
+    }
+
+    pub fn is_shared(&self) -> bool {
+        matches!(self.backing, Backing::SharedFile(..) | Backing::Segment(..))
+    }
+
+    pub fn file(&self) -> Option<&Arc<OpenFile>> {
+        match &self.backing {
+            Backing::Anonymous => None,
+            Backing::PrivateFile(file) | Backing::SharedFile(file, _) => Some(file),
+            Backing::Segment(file, _) => file.as_ref(),
+        }
+    }
+
+    pub fn offset(&self, address: u64) -> u64 {
+        address.wrapping_add(self.shift)
     }
 
     /// The part that lies in `range`.
@@ -73,16 +122,11 @@ impl Area {
     }
 
     fn continues(&self, before: &Self) -> bool {
-        let same_backing = match (&self.backing, &before.backing) {
-            (None, None) => self.is_shared_anonymous == before.is_shared_anonymous,
-            (Some(a), Some(b)) => {
-                Arc::ptr_eq(&a.file, &b.file)
-                    && a.shift == b.shift
-                    && a.shared.as_ref().map(Arc::as_ptr) == b.shared.as_ref().map(Arc::as_ptr)
-            }
-            _ => false,
-        };
-        same_backing && before.range.end == self.range.start && before.protection == self.protection
+        self.backing.is_same(&before.backing)
+            && (self.is_anonymous() || self.shift == before.shift)
+            && (self.protection, self.may_be_written) == (before.protection, before.may_be_written)
+            && self.wishes == before.wishes
+            && before.range.end == self.range.start
     }
 }
 

@@ -7,7 +7,7 @@ use tiervm_firmware::memory_map::{MAPPINGS_END, PROGRAM_START};
 use tiervm_units::PAGE_BYTES;
 
 use super::tables::WINDOW;
-use super::{Area, Entry, FileBacking, Layout, Protection, Space, page_floor, page_range};
+use super::{Area, Backing, Layout, Protection, Space, Wishes, page_floor, page_range};
 
 /// Four times Linux's default limit.
 const MOST_AREAS: usize = 1 << 18;
@@ -35,26 +35,18 @@ pub enum Move {
 }
 
 impl Space {
-    /// Adds an area and returns its address. The backing's `shift` is the first file offset.
-    pub fn map(
-        &self,
-        placement: Placement,
-        bytes: u64,
-        protection: Protection,
-        backing: Option<FileBacking>,
-    ) -> Result<u64> {
-        let area = Area::anonymous(0..bytes, protection);
-        self.place(placement, Area { backing, ..area })
+    /// Adds an anonymous area and returns its address.
+    pub fn map(&self, placement: Placement, bytes: u64, protection: Protection) -> Result<u64> {
+        self.place(placement, Area::anonymous(0..bytes, protection))
     }
 
-    /// As [`Self::map`], for an area whose range starts at zero.
+    /// As [`Self::map`], for any area whose range starts at zero.
     pub fn place(&self, placement: Placement, mut area: Area) -> Result<u64> {
         let mut layout = self.layout.write();
         area.range = self.make_room(&mut layout, placement, area.range.end)?;
         let start = area.range.start;
-        if let Some(backing) = &mut area.backing {
-            backing.shift = backing.shift.wrapping_sub(start);
-        }
+        area.shift = area.shift.wrapping_sub(start);
+        area.wishes.is_locked |= layout.locks_new_areas;
         self.add(&mut layout, area);
         Ok(start)
     }
@@ -87,13 +79,14 @@ impl Space {
         // Small anonymous areas are about to be used, and frames given now save an exit. If there
         // are none to give, the fault will say so.
         let is_small = area.range.end - area.range.start <= self.window();
-        if is_small && area.backing.is_none() && area.protection != Protection::NONE {
-            let _ = self.populate(&area, area.range.clone());
+        if is_small && area.is_anonymous() && area.protection != Protection::NONE {
+            let _ = self.populate(layout, &area, area.range.clone());
         }
         layout.areas.insert(area);
     }
 
-    fn remove(&self, layout: &mut Layout, range: &Range<u64>) {
+    pub(super) fn remove(&self, layout: &mut Layout, range: &Range<u64>) {
+        self.note_peak_before_losing(range);
         for area in layout.areas.remove(range) {
             self.depopulate(&area, area.range.clone());
         }
@@ -118,22 +111,47 @@ impl Space {
         if !layout.areas.covers(range) || layout.areas.count() >= MOST_AREAS {
             return Err(Errno::NOMEM);
         }
-        let is_read_only = |area: &Area| area.shared().is_some_and(|pages| !pages.is_writable());
+        let is_read_only = |area: &Area| !area.may_be_written;
         if protection.allows(Protection::WRITE) && layout.areas.overlapping(range).any(is_read_only)
         {
             return Err(Errno::ACCESS);
         }
         for mut area in layout.areas.remove(range) {
-            for (_, leaf, entry) in self.tables().entries(area.range.clone()) {
-                leaf.set(Entry::new(entry.frame(), protection));
-            }
-            if !protection.allows(area.protection) {
+            let before = std::mem::replace(&mut area.protection, protection);
+            self.set_rights(&area, area.range.clone());
+            if !protection.allows(before) {
                 self.flush(area.range.clone());
             }
-            area.protection = protection;
             self.add(&mut layout, area);
         }
         Ok(())
+    }
+
+    /// Changes what is wished for the areas of `range`, and then tells `changed` of each.
+    pub(super) fn change_wishes(
+        &self,
+        range: &Range<u64>,
+        change: impl Fn(&mut Wishes),
+        mut changed: impl FnMut(&Layout, &Area),
+    ) -> Result<()> {
+        let mut layout = self.layout.write();
+        if layout.areas.count() >= MOST_AREAS {
+            return Err(Errno::NOMEM);
+        }
+        for mut area in layout.areas.remove(range) {
+            change(&mut area.wishes);
+            changed(&layout, &area);
+            layout.areas.insert(area);
+        }
+        Ok(())
+    }
+
+    pub fn set_inheritance(
+        &self,
+        range: &Range<u64>,
+        inheritance: super::Inheritance,
+    ) -> Result<()> {
+        self.change_wishes(range, |wishes| wishes.inheritance = inheritance, |_, _| {})
     }
 
     fn flush(&self, range: Range<u64>) {
@@ -169,9 +187,7 @@ impl Space {
         let kept = old.start..old.end.min(old.start + (new.end - new.start));
         self.move_leaves(kept, new.start)?;
         self.remove(&mut layout, &old);
-        if let Some(backing) = &mut area.backing {
-            backing.shift = backing.offset(old.start).wrapping_sub(new.start);
-        }
+        area.shift = area.offset(old.start).wrapping_sub(new.start);
         area.range = new.clone();
         layout.areas.insert(area);
         Ok(new.start)
@@ -197,10 +213,13 @@ impl Space {
     /// Drops the contents of `range`: it reads as zero, or as its file, from now on.
     pub fn discard(&self, range: &Range<u64>) -> Result<()> {
         let layout = self.layout.write();
-        for area in (layout.areas.overlapping(range)).filter(|area| !area.is_shared_anonymous) {
+        self.note_peak_before_losing(range);
+        for area in layout.areas.overlapping(range) {
             let part = area.within(range);
+            let is_own =
+                || !(self.runs(part.clone()).into_iter()).any(|run| self.frames.is_shared(run));
             // Allocators use small pieces again soon, so those keep their frames.
-            if area.backing.is_none() && part.end - part.start <= WINDOW {
+            if area.is_anonymous() && part.end - part.start <= WINDOW && is_own() {
                 for run in self.runs(part) {
                     self.frames.memory().release(run);
                 }
@@ -220,7 +239,7 @@ impl Space {
             }
             while start < end && self.fault(start, Protection::READ).is_ok() {
                 let part = start..end.min((start + 1).next_multiple_of(self.window()));
-                let write = area.backing.is_none() && area.protection.allows(Protection::WRITE);
+                let write = area.is_anonymous() && area.protection.allows(Protection::WRITE);
                 let _frames_stay = self.layout.read();
                 for run in self.runs(part.clone()) {
                     self.frames.memory().prefault(run, write);
@@ -234,11 +253,9 @@ impl Space {
     /// Writes what has changed in shared file mappings to their files.
     pub fn write_back(&self, range: &Range<u64>) -> Result<()> {
         let layout = self.layout.read();
-        for area in layout.areas.overlapping(range) {
-            for run in area
-                .shared()
-                .map_or(Vec::new(), |_| self.runs(area.within(range)))
-            {
+        let is_shared_file = |area: &&Area| matches!(area.backing, Backing::SharedFile(..));
+        for area in layout.areas.overlapping(range).filter(is_shared_file) {
+            for run in self.runs(area.within(range)) {
                 (self.frames.memory().write_back(run)).map_err(crate::errno)?;
             }
         }
@@ -263,7 +280,9 @@ impl Space {
             if !layout.areas.is_free(&(old_end..end)) {
                 return layout.heap.end;
             }
-            self.add(&mut layout, Area::anonymous(old_end..end, Protection::DATA));
+            let mut area = Area::anonymous(old_end..end, Protection::DATA);
+            area.wishes.is_locked = layout.locks_new_areas;
+            self.add(&mut layout, area);
         }
         layout.heap.end = wanted;
         wanted

@@ -2,6 +2,7 @@
 //!
 //! A free frame is untouched: it reads as zero and is bound to no file. Holding a frame costs
 //! nothing until it is touched, so the guest has several times more frames than it may fill.
+//! After a fork several processes hold one frame, and it is free once the last has let go.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -30,6 +31,25 @@ struct State {
     /// Frames below this have a KVM slot.
     attached: u32,
     taken: u32,
+    /// By frame, its holders beyond the first. It reaches only as far as frames have been shared.
+    sharers: Vec<u16>,
+}
+
+impl State {
+    fn is_shared(&self, frame: Page) -> bool {
+        self.sharers
+            .get(frame.index())
+            .is_some_and(|others| *others > 0)
+    }
+
+    /// Returns whether that was its last holder.
+    fn let_go(&mut self, frame: Page) -> bool {
+        let others = self
+            .sharers
+            .get_mut(frame.index())
+            .filter(|others| **others > 0);
+        others.map(|others| *others -= 1).is_none()
+    }
 }
 
 impl Frames {
@@ -70,12 +90,37 @@ impl Frames {
         Ok(run)
     }
 
-    /// Takes back frames that no page table names any more.
+    /// Adds a holder. There are fewer processes than a count can hold.
+    pub fn share(&self, frame: Page) {
+        let sharers = &mut self.state.lock().sharers;
+        sharers.resize(sharers.len().max(frame.index() + 1), 0);
+        sharers[frame.index()] += 1;
+    }
+
+    /// Only a fork of one of its holders can make this true again.
+    pub fn is_shared(&self, run: PageRange) -> bool {
+        let state = self.state.lock();
+        run.start.index() < state.sharers.len() && run.pages().any(|it| state.is_shared(it))
+    }
+
+    /// Lets go of frames that the holder's page tables no longer name.
     pub fn free(&self, run: PageRange) {
-        self.memory().release(run);
-        let mut state = self.state.lock();
-        state.free.insert(run.start.0, run.end().0);
-        state.taken -= run.count;
+        let unheld = match self.is_shared(run) {
+            true => {
+                // First, since another holder may write to a frame as soon as it is the only one.
+                self.memory().flush(run);
+                let mut state = self.state.lock();
+                PageRange::runs(run.pages().filter(|frame| state.let_go(*frame)))
+            }
+            false => vec![run],
+        };
+        for run in unheld {
+            self.memory().release(run);
+            self.memory().forget_wishes(run);
+            let mut state = self.state.lock();
+            state.free.insert(run.start.0, run.end().0);
+            state.taken -= run.count;
+        }
     }
 }
 

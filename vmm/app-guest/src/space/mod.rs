@@ -1,4 +1,4 @@
-//! The program's address space: areas, the frames behind them, and the VMM's access to both.
+//! A process's address space: areas, the frames behind them, and the VMM's access to both.
 //!
 //! An area costs nothing until it is touched. Then the pages around the touch get frames, so that
 //! the program seldom exits for a fault. Whether a frame's data is in DRAM, in a far tier or still
@@ -7,27 +7,37 @@
 mod access;
 mod areas;
 mod change;
+mod fork;
 mod frames;
+mod nodes;
+mod segment;
 mod tables;
+mod usage;
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use tiervm_firmware::memory_map::PROGRAM_END;
 use tiervm_memory::Sharing;
 use tiervm_units::{PAGE_BYTES, Page, PageRange};
 
-pub(super) use areas::{Area, FileBacking, Protection};
+pub(super) use areas::{Area, Backing, Inheritance, Protection, Wishes};
 pub(super) use change::{Move, Placement};
 pub(super) use frames::Frames;
+pub(super) use nodes::{MemoryPolicy, Mode, Nodes};
+pub(super) use segment::Segment;
 pub(super) use tables::{Entry, PageTables};
+pub(super) use usage::Usage;
 
 use super::Error;
 use super::cpu::{Machine, Vcpu};
 use areas::Areas;
 use tables::WINDOW;
 use tiervm_machine::clock::AddressSpace;
+
+pub(super) const EVERYTHING: Range<u64> = 0..PROGRAM_END;
 
 /// Why a page cannot be used.
 pub(super) enum Fault {
@@ -48,6 +58,10 @@ pub(super) struct Space {
     frames: Arc<Frames>,
     /// Held for writing while leaves change, and for reading while the VMM uses a page's frame.
     layout: RwLock<Layout>,
+    tables: PageTables,
+    /// The processes that run in it: more than one between `vfork` and `execve`.
+    users: AtomicU32,
+    last_count: Mutex<usage::LastCount>,
 }
 
 #[derive(Default)]
@@ -55,6 +69,9 @@ struct Layout {
     areas: Areas,
     /// From the first break to the current one.
     heap: Range<u64>,
+    /// The process's own policy, and whether new areas are locked.
+    policy: MemoryPolicy,
+    locks_new_areas: bool,
 }
 
 pub(super) fn page_floor(address: u64) -> u64 {
@@ -68,16 +85,50 @@ pub(super) fn page_range(start: u64, bytes: u64) -> Option<Range<u64>> {
 }
 
 impl Space {
-    pub fn new(machine: Arc<Machine>, frames: Arc<Frames>) -> Self {
-        Self {
+    pub fn new(machine: Arc<Machine>, frames: Arc<Frames>) -> Result<Self, Error> {
+        Ok(Self {
+            tables: machine.take_tables()?,
             machine,
             frames,
             layout: RwLock::default(),
-        }
+            users: AtomicU32::new(1),
+            last_count: Mutex::default(),
+        })
     }
 
     fn tables(&self) -> &PageTables {
-        &self.machine.tables
+        &self.tables
+    }
+
+    /// For CR3. No other space has the same while this one lasts.
+    pub fn root(&self) -> u64 {
+        self.tables.root()
+    }
+
+    pub fn join(&self) {
+        self.users.fetch_add(1, SeqCst);
+    }
+
+    /// The last to leave frees the memory, and need not wait for whoever else is looking at it.
+    pub fn leave(&self) {
+        if self.users.fetch_sub(1, SeqCst) == 1 {
+            self.remove(&mut self.layout.write(), &EVERYTHING);
+        }
+    }
+
+    /// What names a word of shared memory in every process that maps it.
+    pub fn shared_address(&self, address: u64) -> Option<u64> {
+        self.layout
+            .read()
+            .areas
+            .at(address)
+            .filter(|area| area.is_shared())?;
+        let mapped = || self.translate(address);
+        mapped().or_else(|| {
+            self.fault(address, Protection::READ)
+                .ok()
+                .and_then(|()| mapped())
+        })
     }
 
     pub fn areas(&self, range: &Range<u64>) -> Vec<Area> {
@@ -117,9 +168,15 @@ impl Space {
         }
         let window = self.window();
         let first = address / window * window;
-        self.populate(area, area.within(&(first..first + window)))?;
-        let entry = self.tables().get(address);
-        entry.map(drop).ok_or(Fault::BeyondEndOfFile)
+        let around = area.within(&(first..first + window));
+        self.populate(&layout, area, around.clone())?;
+        let entry = self.tables().get(address).ok_or(Fault::BeyondEndOfFile)?;
+        if access == Protection::WRITE && !entry.allows(true) {
+            self.unshare(&layout, area, page_floor(address))?;
+            // After a child has gone, one fault makes good many pages.
+            self.set_rights(area, around);
+        }
+        Ok(())
     }
 
     /// How much one fault populates. It shrinks as frames run short, so that a program that
@@ -133,9 +190,9 @@ impl Space {
     }
 
     /// Gives a frame to each page of `range` that has none, up to the end of the area's file.
-    fn populate(&self, area: &Area, mut range: Range<u64>) -> Result<(), Error> {
-        if let Some(backing) = &area.backing {
-            let left = (backing.file.size()).saturating_sub(backing.offset(range.start));
+    fn populate(&self, layout: &Layout, area: &Area, mut range: Range<u64>) -> Result<(), Error> {
+        if let Some(file) = area.file() {
+            let left = file.size().saturating_sub(area.offset(range.start));
             range.end = range
                 .end
                 .min(range.start + left.next_multiple_of(PAGE_BYTES));
@@ -148,6 +205,7 @@ impl Space {
             let in_table = |&address: &u64| address / WINDOW == first / WINDOW;
             let wanted = pages(first).take_while(in_table).take_while(is_empty);
             let run = self.frames_for(area, first, wanted.fold(0, |count, _| count + 1))?;
+            self.direct_new(layout, area, first, run);
             for (address, frame) in pages(first).zip(run.pages()) {
                 let leaf = self.tables().create(address)?;
                 leaf.set(Entry::new(frame, area.protection));
@@ -159,17 +217,30 @@ impl Space {
 
     /// Frames for at most `count` pages of `area` from `address` on.
     fn frames_for(&self, area: &Area, address: u64, count: u32) -> Result<PageRange, Error> {
-        let Some(backing) = &area.backing else {
-            return self.frames.allocate(count);
-        };
-        let offset = backing.offset(address);
-        if let Some(shared) = &backing.shared {
-            return shared.frames(offset, count);
+        let offset = area.offset(address);
+        match &area.backing {
+            Backing::Anonymous => self.frames.allocate(count),
+            Backing::SharedFile(_, pages) => pages.frames(offset, count),
+            Backing::Segment(_, segment) => segment.frames(offset, count),
+            Backing::PrivateFile(file) => {
+                let (run, memory) = (self.frames.allocate(count)?, self.frames.memory());
+                memory.bind_file(run, file.host.clone(), offset, Sharing::Private);
+                Ok(run)
+            }
         }
-        let (run, file) = (self.frames.allocate(count)?, backing.file.host.clone());
-        let memory = self.frames.memory();
-        memory.bind_file(run, file, offset, Sharing::Private);
-        Ok(run)
+    }
+
+    /// Gives the leaves of `range` the area's protection, as far as their frames may be written.
+    fn set_rights(&self, area: &Area, range: Range<u64>) {
+        for (_, leaf, entry) in self.tables().entries(range) {
+            let full = Entry::new(entry.frame(), area.protection);
+            let must_be_copied = !entry.allows(true) && self.frames.is_shared(entry.frame().into());
+            leaf.set(if must_be_copied {
+                full.read_only()
+            } else {
+                full
+            });
+        }
     }
 
     /// The frames behind `range`, joined into runs.
@@ -184,11 +255,18 @@ impl Space {
             entry.frame()
         };
         for run in PageRange::runs(self.tables().entries(range).map(take)) {
-            match area.shared() {
-                Some(_) => self.frames.memory().flush(run),
-                None => self.frames.free(run),
+            match area.is_shared() {
+                true => self.frames.memory().flush(run),
+                false => self.frames.free(run),
             }
         }
+    }
+}
+
+impl Drop for Space {
+    fn drop(&mut self) {
+        self.remove(&mut self.layout.write(), &EVERYTHING);
+        self.machine.return_tables(self.tables.clone());
     }
 }
 

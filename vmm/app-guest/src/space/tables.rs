@@ -2,7 +2,8 @@
 //!
 //! Shadow paging does not notice the VMM's writes here. Two rules make that safe: tables and
 //! upper entries are never changed or freed, and whoever takes rights from a present leaf then
-//! flushes or releases its frame, which drops KVM's copies on every vCPU.
+//! flushes or releases its frame, which drops KVM's copies on every vCPU. So the tables of a process
+//! that has ended go to the next one whole, with their leaves cleared.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -42,6 +43,11 @@ impl Entry {
         )
     }
 
+    /// The same, for a frame that must be copied before it is written.
+    pub fn read_only(self) -> Self {
+        Self(self.0 & !WRITABLE)
+    }
+
     pub fn frame(self) -> Page {
         Page::containing(self.0 & ADDRESS).expect("entries are made from pages")
     }
@@ -69,6 +75,7 @@ impl Leaf<'_> {
     }
 }
 
+#[derive(Clone)]
 pub struct PageTables {
     memory: Arc<SystemMemory>,
     root: u64,
@@ -80,6 +87,16 @@ impl PageTables {
             root: memory.allocate()?,
             memory,
         })
+    }
+
+    /// New tables that share with these the gigabyte around `address`.
+    pub fn sharing(&self, address: u64) -> Result<Self, Error> {
+        let [top, second, _] = UPPER_SHIFTS;
+        let tables = Self::new(self.memory.clone())?;
+        let own = self.below(self.below(self.root, address, top)?, address, second)?;
+        let slot = tables.slot(tables.below(tables.root, address, top)?, address, second);
+        slot.store(own | PRESENT | WRITABLE | ALWAYS, Ordering::Release);
+        Ok(tables)
     }
 
     pub fn root(&self) -> u64 {
@@ -117,15 +134,20 @@ impl PageTables {
     pub fn create(&self, address: u64) -> Result<Leaf<'_>, Error> {
         let mut table = self.root;
         for shift in UPPER_SHIFTS {
-            let slot = self.slot(table, address, shift);
-            if slot.load(Ordering::Acquire) == 0 {
-                let entry = self.memory.allocate()? | PRESENT | WRITABLE | ALWAYS;
-                // The loser of a race wastes a page, and uses the winner's.
-                let _ = slot.compare_exchange(0, entry, Ordering::AcqRel, Ordering::Acquire);
-            }
-            table = slot.load(Ordering::Acquire) & ADDRESS;
+            table = self.below(table, address, shift)?;
         }
         Ok(Leaf(self.slot(table, address, 12)))
+    }
+
+    /// The next table on the way to `address`, made if there is none.
+    fn below(&self, table: u64, address: u64, shift: u32) -> Result<u64, Error> {
+        let slot = self.slot(table, address, shift);
+        if slot.load(Ordering::Acquire) == 0 {
+            let entry = self.memory.allocate()? | PRESENT | WRITABLE | ALWAYS;
+            // The loser of a race wastes a page, and uses the winner's.
+            let _ = slot.compare_exchange(0, entry, Ordering::AcqRel, Ordering::Acquire);
+        }
+        Ok(slot.load(Ordering::Acquire) & ADDRESS)
     }
 
     /// The pages in `range` that have frames. Untouched reservations take no time.

@@ -2,11 +2,13 @@
 
 use std::os::fd::OwnedFd;
 use std::path::Path;
+use std::sync::Arc;
 
 use rustix::event::EventfdFlags;
-use rustix::fs::{MemfdFlags, OFlags};
+use rustix::fs::{MemfdFlags, Mode, OFlags, inotify};
 use rustix::io::{Errno, Result};
 use rustix::pipe::PipeFlags;
+use zerocopy::IntoBytes;
 
 use super::{Argument, Reply, valid};
 use crate::fs::{Kind, OpenFile};
@@ -57,21 +59,56 @@ impl Thread {
         self.add_stream(host, Kind::Stream, "anon_inode:[eventfd]", flags)
     }
 
+    pub(super) fn create_watcher(&self, flags: i32) -> Result<i32> {
+        valid(flags & !(libc::IN_CLOEXEC | libc::IN_NONBLOCK) == 0)?;
+        let host = inotify::init(inotify::CreateFlags::CLOEXEC | inotify::CreateFlags::NONBLOCK)?;
+        self.add_stream(host, Kind::Stream, "anon_inode:inotify", flags)
+    }
+
+    pub(super) fn add_watch(&self, descriptor: i32, path: u64, mask: u32) -> Result<i32> {
+        let (watcher, events) = (
+            self.file(descriptor)?,
+            inotify::WatchFlags::from_bits_retain(mask),
+        );
+        let exact = events.contains(inotify::WatchFlags::DONT_FOLLOW);
+        let at = self.locate(
+            libc::AT_FDCWD,
+            path,
+            if exact { libc::AT_SYMLINK_NOFOLLOW } else { 0 },
+        )?;
+        let file = self.process.open(&at, OFlags::PATH, Mode::empty())?;
+        let events = events - inotify::WatchFlags::DONT_FOLLOW;
+        inotify::add_watch(&watcher.host, host::through_descriptor(&file.host), events)
+    }
+
+    pub(super) fn remove_watch(&self, descriptor: i32, watch: i32) -> Result<()> {
+        inotify::remove_watch(&self.file(descriptor)?.host, watch)
+    }
+
     pub(super) fn memory_file(&self, name: u64, flags: u32) -> Result<i32> {
         let name = String::from_utf8_lossy(&self.space().string(name, 250)?).into_owned();
         valid(flags & !(libc::MFD_CLOEXEC | libc::MFD_ALLOW_SEALING) == 0)?;
         let host = rustix::fs::memfd_create("guest", MemfdFlags::CLOEXEC)?;
         let path = format!("/memfd:{name} (deleted)");
-        let mut file = (self.process).adopt(host.into(), Path::new(&path), OFlags::RDWR)?;
+        let mut file = (self.process).adopt(host.into(), Path::new(&path), OFlags::RDWR, true)?;
         file.changeable = true;
         (self.process.descriptors).add(file, flags & libc::MFD_CLOEXEC != 0)
     }
 
     pub(super) fn close(&mut self, descriptor: i32) -> Result<()> {
         let file = self.process.descriptors.remove(descriptor)?;
-        self.process.finish_report(&file);
-        self.let_go(file);
+        self.closed(file);
         Ok(())
+    }
+
+    fn closed(&mut self, file: Arc<OpenFile>) {
+        self.kernel.finish_report(&file);
+        self.process.locks.release(&file);
+        let may_hold_files = file.socket().is_ok();
+        self.let_go(file);
+        if may_hold_files {
+            self.drop_undeliverable_files();
+        }
     }
 
     pub(super) fn close_range(&mut self, first: u32, last: u32, flags: u32) -> Result<()> {
@@ -103,7 +140,7 @@ impl Thread {
     pub(super) fn duplicate_with_flags(&mut self, old: i32, new: i32, flags: i32) -> Result<i32> {
         valid(old != new && flags & !libc::O_CLOEXEC == 0)?;
         let replaced = (self.process.descriptors).replace(new, self.file(old)?, flags != 0)?;
-        replaced.into_iter().for_each(|file| self.let_go(file));
+        replaced.into_iter().for_each(|file| self.closed(file));
         Ok(new)
     }
 
@@ -134,10 +171,33 @@ impl Thread {
     }
 
     fn lock_record(&mut self, file: &OpenFile, command: i32, address: u64) -> Result<()> {
+        let [kind_and_whence, mut start, length, owner]: [i64; 4] = self.space().get(address)?;
+        let (kind, mut whence) = (kind_and_whence & 0xffff, kind_and_whence >> 16 & 0xffff);
+        let belongs_to_process = command < libc::F_OFD_GETLK;
+        let is_allowed = match i32::from_register(kind.cast_unsigned()) {
+            _ if matches!(command, libc::F_GETLK | libc::F_OFD_GETLK) => true,
+            libc::F_RDLCK => file.is_readable(),
+            libc::F_WRLCK => file.is_writable(),
+            _ => true,
+        };
+        is_allowed.then_some(()).ok_or(Errno::BADF)?;
+        // The host's file has no position of its own.
+        if let (Kind::Regular { position, .. }, true) =
+            (&file.kind, whence == i64::from(libc::SEEK_CUR))
+        {
+            (start, whence) = (start.saturating_add_unsigned(*position.lock()), 0);
+        }
+        let (holder, owner) = match belongs_to_process && file.cached().is_ok() {
+            true => (self.process.locks.holder(file)?, 0),
+            false => (
+                file.host.clone(),
+                if belongs_to_process { 0 } else { owner },
+            ),
+        };
         let mut record = Record::new();
-        self.space().read(address, &mut record.0[..FLOCK_BYTES])?;
-        let own_it = command >= libc::F_OFD_GETLK;
-        let mut apply = |lock| host::record_lock(&file.host, lock, own_it, &mut record);
+        record.0[..FLOCK_BYTES]
+            .copy_from_slice([kind | whence << 16, start, length, owner].as_bytes());
+        let mut apply = |lock| host::record_lock(&holder, lock, &mut record);
         match command {
             libc::F_SETLK | libc::F_OFD_SETLK => apply(Lock::Set),
             libc::F_SETLKW | libc::F_OFD_SETLKW => self.keep_trying(|_| apply(Lock::Set)),
@@ -172,7 +232,7 @@ impl Thread {
         let control = Control::permitted(request).ok_or(Errno::NOTTY)?;
         let mut record = Record::new();
         if !control.is_query {
-            self.process.remember_terminal(&file)?;
+            self.kernel.remember_terminal(&file)?;
             self.space().read(address, &mut record.0[..control.bytes])?;
         }
         control.apply(&file.host, &mut record)?;

@@ -77,7 +77,7 @@ impl Thread {
         match &file.kind {
             Kind::Regular { cached, position } => {
                 if whence >= libc::SEEK_DATA {
-                    cached.write_back()?;
+                    cached.publish()?;
                 }
                 move_own(&mut position.lock())
             }

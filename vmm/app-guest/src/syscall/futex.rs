@@ -5,7 +5,7 @@ use tiervm_units::EmulatedInstant;
 
 use super::time::NANOSECONDS;
 use super::{Argument, valid};
-use crate::futex::Waiter;
+use crate::futex::{Waiter, Word};
 use crate::messages::Channel;
 use crate::thread::{Thread, never_restart};
 
@@ -30,8 +30,9 @@ impl Thread {
         last: u32,
     ) -> Result<u32> {
         valid(address.is_multiple_of(4))?;
-        let (process, now) = (self.process.clone(), self.clock.now());
-        let (futexes, second_count) = (&process.futexes, u32::from_register(fourth));
+        let (kernel, now) = (self.kernel.clone(), self.clock.now());
+        let word = Word::at(self.space(), address);
+        let (futexes, second_count) = (&kernel.futexes, u32::from_register(fourth));
         match operation & libc::FUTEX_CMD_MASK {
             libc::FUTEX_WAIT => {
                 let deadline = self.duration(fourth, NANOSECONDS)?.map(|span| now + span);
@@ -56,17 +57,17 @@ impl Thread {
                 // Waking all ends a barrier. The thread that the host ran last may not be the last
                 // to arrive on the clock, and none may leave before that one.
                 if value >= i32::MAX.cast_unsigned()
-                    && let Some(arrival) = futexes.last_arrival(address)
+                    && let Some(arrival) = futexes.last_arrival(word)
                 {
                     self.catch_up(arrival);
                 }
-                self.sending_on(Channel::Futex(address));
-                Ok(futexes.wake(address, bits, value.max(1), self.clock.now()))
+                self.sending_on(Channel::Futex(word));
+                Ok(futexes.wake(word, bits, value.max(1), self.clock.now()))
             }
             libc::FUTEX_CMP_REQUEUE if self.space().load(address)? != last => Err(Errno::AGAIN),
             libc::FUTEX_REQUEUE | libc::FUTEX_CMP_REQUEUE => {
-                let woken = futexes.wake(address, ANY, value, now);
-                Ok(woken + futexes.requeue(address, other, second_count))
+                let woken = futexes.wake(word, ANY, value, now);
+                Ok(woken + futexes.requeue(word, Word::at(self.space(), other), second_count))
             }
             libc::FUTEX_WAKE_OP => {
                 let second_count = if self.apply_wake_operation(other, last)? {
@@ -74,8 +75,8 @@ impl Thread {
                 } else {
                     0
                 };
-                let woken = futexes.wake(address, ANY, value, now);
-                Ok(woken + futexes.wake(other, ANY, second_count, now))
+                let woken = futexes.wake(word, ANY, value, now);
+                Ok(woken + futexes.wake(Word::at(self.space(), other), ANY, second_count, now))
             }
             _ => Err(self.lacks("priority-inheritance futexes", Errno::NOSYS)),
         }
@@ -88,18 +89,22 @@ impl Thread {
         bits: u32,
         deadline: Option<EmulatedInstant>,
     ) -> Result<u32> {
+        let word = Word::at(self.space(), address);
         let waiter = Waiter {
             thread: self.id,
-            address,
+            word,
             bits,
             waker: self.waker.clone(),
             since: self.clock.now(),
         };
-        let joined = self.process.futexes.join(self.space(), waiter, expected);
-        joined.inspect_err(|_| self.received_on(Channel::Futex(address)))?;
+        let joined = self
+            .kernel
+            .futexes
+            .join(self.space(), address, waiter, expected);
+        joined.inspect_err(|_| self.received_on(Channel::Futex(word)))?;
         loop {
             let paused = self.pause(&[], deadline);
-            if let Some(woken) = self.process.futexes.leave(self.id, paused != Ok(false)) {
+            if let Some(woken) = self.kernel.futexes.leave(self.id, paused != Ok(false)) {
                 self.catch_up(woken);
                 return Ok(0);
             }
@@ -143,16 +148,24 @@ impl Thread {
         ][comparison as usize])
     }
 
-    /// Marks the robust locks that the thread still holds, then lets whoever joins it go on.
-    pub(crate) fn release_futexes(&self, now: EmulatedInstant) {
-        // Bad pointers end these quietly, as they do on Linux.
-        let _ = self.abandon_robust_locks(now);
+    fn wake_one(&self, address: u64) {
+        (self.kernel.futexes).wake(Word::at(self.space(), address), ANY, 1, self.clock.now());
+    }
+
+    /// Lets whoever joins the thread go on.
+    pub(crate) fn wake_joiner(&self) {
         if self.clear_on_exit != 0 && self.space().update(self.clear_on_exit, |_| 0).is_ok() {
-            self.process.futexes.wake(self.clear_on_exit, ANY, 1, now);
+            self.wake_one(self.clear_on_exit);
         }
     }
 
-    fn abandon_robust_locks(&self, now: EmulatedInstant) -> Result<()> {
+    /// Marks the robust locks that the thread still holds.
+    pub(crate) fn abandon_robust_locks(&self) {
+        // A bad pointer ends this quietly, as it does on Linux.
+        let _ = self.walk_robust_list();
+    }
+
+    fn walk_robust_list(&self) -> Result<()> {
         let [first, offset, pending]: [u64; 3] = self.space().get(self.robust_list)?;
         let next = |entry: &u64| self.space().get::<u64>(entry & !1).ok();
         let listed = std::iter::successors(Some(first), next).take(MOST_ROBUST_LOCKS);
@@ -165,7 +178,7 @@ impl Thread {
                 false => lock,
             };
             if is_mine(self.space().update(word, abandon)?) {
-                self.process.futexes.wake(word, ANY, 1, now);
+                self.wake_one(word);
             }
         }
         Ok(())

@@ -5,7 +5,7 @@ use std::io::IsTerminal;
 use std::os::unix::fs::FileExt;
 
 use rustix::event::{PollFd, PollFlags, Timespec};
-use rustix::fs::OFlags;
+use rustix::fs::{FileType, OFlags};
 use rustix::io::{Errno, Result};
 use rustix::net::sockopt::{Timeout, socket_timeout};
 use tiervm_firmware::memory_map::PROGRAM_END;
@@ -78,7 +78,7 @@ impl Buffers {
     }
 
     pub fn take_piece(&mut self, thread: &mut Thread) -> Result<Vec<u8>> {
-        let (space, clock) = (&thread.process.space, &mut thread.clock);
+        let (space, clock) = (&*thread.process.space, &mut thread.clock);
         let mut data = vec![0; self.left.min(PIECE)];
         self.advance(data.len(), |at, part| {
             clock.copies(space, at..at + part.len() as u64, false);
@@ -88,7 +88,7 @@ impl Buffers {
     }
 
     pub fn fill(&mut self, thread: &mut Thread, data: &[u8]) -> Result<()> {
-        let (space, clock) = (&thread.process.space, &mut thread.clock);
+        let (space, clock) = (&*thread.process.space, &mut thread.clock);
         self.advance(data.len(), |at, part| {
             clock.copies(space, at..at + part.len() as u64, true);
             space.write(at, &data[part])
@@ -215,6 +215,7 @@ impl Thread {
             (Kind::Regular { cached, .. }, Some(at)) => {
                 return cached.read(at, bytes, &mut self.clock);
             }
+            (Kind::Signals(signals), _) => return self.read_signals(file, signals, bytes, blocks),
             (Kind::Folder(_), _) => return Err(Errno::ISDIR),
             _ if bytes == 0 => return Ok(Vec::new()),
             _ => self.make_way_on_terminal(file, false),
@@ -230,7 +231,7 @@ impl Thread {
 
     fn make_way_on_terminal(&self, file: &OpenFile, ends_line: bool) {
         if matches!(file.kind, Kind::Inherited) && file.host.is_terminal() {
-            self.process.tell(GuestEvent::TerminalOutput { ends_line });
+            self.kernel.tell(GuestEvent::TerminalOutput { ends_line });
         }
     }
 
@@ -288,10 +289,10 @@ impl Thread {
                 Ok(to_usize(written.end - written.start))
             }
             Kind::Report(lines) => {
-                (lines.take(data).into_iter()).for_each(|event| self.process.tell(event));
+                (lines.take(data).into_iter()).for_each(|event| self.kernel.tell(event));
                 Ok(data.len())
             }
-            Kind::Timer(_) => Err(Errno::INVAL),
+            Kind::Timer(_) | Kind::Signals(_) => Err(Errno::INVAL),
             _ => self.write_stream(file, data, at),
         }
     }
@@ -312,6 +313,62 @@ impl Thread {
             })?;
             Ok((written, (1..rest.len()).contains(&written)))
         })
+    }
+
+    /// Data passes through the VMM, so what has been read is written even if that must wait.
+    pub(super) fn splice(
+        &mut self,
+        from: i32,
+        from_at: u64,
+        to: i32,
+        to_at: u64,
+        bytes: usize,
+        flags: u32,
+    ) -> Result<usize> {
+        let (from, to) = (self.file(from)?, self.file(to)?);
+        (from.is_readable() && to.is_writable())
+            .then_some(())
+            .ok_or(Errno::BADF)?;
+        let is_pipe = |file: &OpenFile| file.status().is_ok_and(|it| it.kind() == FileType::Fifo);
+        valid((is_pipe(&from) || is_pipe(&to)) && !to.flags().contains(OFlags::APPEND))?;
+        let [read_at, write_at] = [(&from, from_at), (&to, to_at)].map(|(file, at)| {
+            match self.space().get_optional::<i64>(at)? {
+                Some(_) if file.cached().is_err() => Err(Errno::SPIPE),
+                at => at
+                    .map(|at| u64::try_from(at).map_err(|_| Errno::INVAL))
+                    .transpose(),
+            }
+        });
+        let (read_at, write_at, may_block) =
+            (read_at?, write_at?, flags & libc::SPLICE_F_NONBLOCK == 0);
+        while !is_ready(&to, PollFlags::OUT) {
+            (may_block && to.blocks())
+                .then_some(())
+                .ok_or(Errno::AGAIN)?;
+            self.pause(&[(&to, libc::POLLOUT)], None)?;
+        }
+        // What polls as ready takes this much at once.
+        let bytes = bytes.min(if to.cached().is_ok() {
+            PIECE
+        } else {
+            libc::PIPE_BUF
+        });
+        let mut position = match &from.kind {
+            Kind::Regular { position, .. } if read_at.is_none() => Some(position.lock()),
+            _ => None,
+        };
+        let start = read_at.or(position.as_deref().copied());
+        let data = self.read_piece(&from, bytes, start, may_block && from.blocks())?;
+        position.iter_mut().for_each(|at| **at += data.len() as u64);
+        drop(position);
+        let written = self.write_piece(&to, &data, write_at);
+        let written = self.signal_broken_pipe(written)?;
+        for (address, at) in [(from_at, read_at), (to_at, write_at)] {
+            at.map_or(Ok(()), |at| {
+                self.space().put(address, &(at + written as u64))
+            })?;
+        }
+        Ok(written)
     }
 
     pub(super) fn send_file(&mut self, to: i32, from: i32, at: u64, bytes: usize) -> Result<usize> {

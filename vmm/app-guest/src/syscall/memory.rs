@@ -9,7 +9,8 @@ use tiervm_units::{PAGE_BYTES, PAGE_SIZE};
 
 use super::valid;
 use crate::fs::SharedPages;
-use crate::space::{Area, FileBacking, Move, Placement, Protection, page_floor, page_range};
+use crate::space::{Area, Backing, EVERYTHING, Inheritance, Move, Placement, Protection, Segment};
+use crate::space::{page_floor, page_range};
 use crate::thread::Thread;
 
 fn protection(bits: i32) -> Protection {
@@ -24,6 +25,15 @@ fn protection(bits: i32) -> Protection {
 fn pages(address: u64, bytes: u64) -> Result<Range<u64>> {
     valid(address.is_multiple_of(PAGE_BYTES))?;
     page_range(address, bytes).ok_or(Errno::NOMEM)
+}
+
+/// Frees part of an area's shared memory, for all who map it.
+fn punch(area: &Area, part: Range<u64>) -> Result<()> {
+    let Backing::Segment(_, segment) = &area.backing else {
+        return Err(Errno::INVAL);
+    };
+    area.may_be_written.then_some(()).ok_or(Errno::ACCESS)?;
+    (segment.clear(&(area.offset(part.start)..area.offset(part.end)))).map_err(|_| Errno::NOMEM)
 }
 
 impl Thread {
@@ -53,21 +63,21 @@ impl Thread {
             return Err(Errno::NOMEM);
         }
         let protection = protection(rights);
-        let backing = match has(libc::MAP_ANONYMOUS) {
-            true => None,
-            false if offset.saturating_add(bytes) >= 1 << 62 => return Err(Errno::OVERFLOW),
-            false => self.backing(descriptor, offset, has(libc::MAP_SHARED), protection)?,
-        };
+        let mut area = Area::anonymous(0..bytes, protection);
+        area.wishes.is_locked = has(libc::MAP_LOCKED);
+        if !has(libc::MAP_ANONYMOUS) {
+            (offset.saturating_add(bytes) < 1 << 62)
+                .then_some(())
+                .ok_or(Errno::OVERFLOW)?;
+            self.back_with_file(&mut area, descriptor, offset, has(libc::MAP_SHARED))?;
+        }
+        if area.is_anonymous() && has(libc::MAP_SHARED) {
+            area.backing = Backing::Segment(None, Segment::new(self.kernel.frames.clone()));
+        }
         if let (Placement::Replacing(_), Some(range)) = (placement, page_range(address, bytes)) {
             self.process.inspect_leaving(&range);
         }
-        let is_file = backing.is_some();
-        let area = Area {
-            range: 0..bytes,
-            protection,
-            is_shared_anonymous: backing.is_none() && has(libc::MAP_SHARED),
-            backing,
-        };
+        let is_file = area.file().is_some();
         let start = self.space().place(placement, area)?;
         if is_file {
             self.process.rewrite_mapped(&pages(start, bytes)?);
@@ -78,35 +88,38 @@ impl Thread {
         Ok(start)
     }
 
-    fn backing(
+    fn back_with_file(
         &self,
+        area: &mut Area,
         descriptor: i32,
         offset: u64,
         is_shared: bool,
-        protection: Protection,
-    ) -> Result<Option<FileBacking>> {
+    ) -> Result<()> {
         let file = self.file(descriptor)?;
-        let writes = is_shared && protection.allows(Protection::WRITE);
+        let writes = is_shared && area.protection.allows(Protection::WRITE);
         if !file.is_readable() || (writes && !file.is_writable()) {
             return Err(Errno::ACCESS);
         }
-        let shared = match file.cached() {
-            Ok(cached) => {
-                // Private pages are read from the host's file, which must not be behind.
-                if !is_shared {
-                    cached.write_back()?;
+        (area.shift, area.may_be_written) = (offset, !is_shared || file.is_writable());
+        area.backing = match file.cached() {
+            Ok(cached) if is_shared => match &cached.segment {
+                Some(segment) => Backing::Segment(Some(file.clone()), segment.clone()),
+                None => {
+                    let pages = SharedPages::new(cached.clone(), file.is_writable());
+                    Backing::SharedFile(file.clone(), Arc::new(pages))
                 }
-                is_shared.then(|| Arc::new(SharedPages::new(cached.clone(), file.is_writable())))
+            },
+            // Private pages are read from the host's file, which must not be behind.
+            Ok(cached) => cached
+                .publish()
+                .map(|()| Backing::PrivateFile(file.clone()))?,
+            Err(_) if file.path().as_os_str() == "/dev/zero" => Backing::Anonymous,
+            Err(_) if !writes && file.status()?.kind() == FileType::RegularFile => {
+                Backing::PrivateFile(file.clone())
             }
-            Err(_) if file.path().as_os_str() == "/dev/zero" => return Ok(None),
-            Err(_) if !writes && file.status()?.kind() == FileType::RegularFile => None,
             Err(_) => return Err(Errno::NODEV),
         };
-        Ok(Some(FileBacking {
-            file,
-            shift: offset,
-            shared,
-        }))
+        Ok(())
     }
 
     pub(super) fn unmap(&self, address: u64, bytes: u64) -> Result<()> {
@@ -146,23 +159,37 @@ impl Thread {
 
     pub(super) fn advise(&self, address: u64, bytes: u64, advice: i32) -> Result<()> {
         let range = pages(address, bytes)?;
-        match advice {
-            libc::MADV_DONTNEED => self.process.discard_unpatched(&range),
-            libc::MADV_FREE => {
-                let is_private = |area: &Area| area.backing.is_none() && !area.is_shared_anonymous;
-                valid(self.space().areas(&range).iter().all(is_private))?;
-                self.space().discard(&range)
-            }
-            libc::MADV_POPULATE_READ | libc::MADV_POPULATE_WRITE => self.space().prefault(&range),
-            // Placement is the policy's alone, so hints are taken and not followed.
-            libc::MADV_NORMAL..=libc::MADV_WILLNEED | libc::MADV_DONTFORK..=libc::MADV_PAGEOUT => {
-                self.space()
-                    .is_mapped(&range)
-                    .then_some(())
-                    .ok_or(Errno::NOMEM)
-            }
-            _ => Err(Errno::INVAL),
+        let (space, areas) = (self.space(), self.space().areas(&range));
+        let inherit = |inheritance| space.set_inheritance(&range, inheritance);
+        let takes_pages = [
+            libc::MADV_DONTNEED,
+            libc::MADV_FREE,
+            libc::MADV_REMOVE,
+            libc::MADV_COLD,
+            libc::MADV_PAGEOUT,
+        ];
+        valid(!(takes_pages.contains(&advice) && areas.iter().any(|it| it.wishes.is_locked)))?;
+        if [libc::MADV_FREE, libc::MADV_WIPEONFORK].contains(&advice) {
+            valid(areas.iter().all(Area::is_anonymous))?;
         }
+        match advice {
+            libc::MADV_DONTNEED => self.process.discard_unpatched(&range)?,
+            libc::MADV_FREE => space.discard(&range)?,
+            libc::MADV_REMOVE => areas
+                .iter()
+                .try_for_each(|area| punch(area, area.within(&range)))?,
+            libc::MADV_POPULATE_READ | libc::MADV_POPULATE_WRITE => space.prefault(&range)?,
+            libc::MADV_COLD | libc::MADV_PAGEOUT => {
+                space.cool(&range, advice == libc::MADV_PAGEOUT)
+            }
+            libc::MADV_DONTFORK => inherit(Inheritance::Nothing)?,
+            libc::MADV_WIPEONFORK => inherit(Inheritance::Zeros)?,
+            libc::MADV_DOFORK | libc::MADV_KEEPONFORK => inherit(Inheritance::Contents)?,
+            // Hints about read-ahead, merging, huge pages and core dumps, of which there are none.
+            libc::MADV_NORMAL..=libc::MADV_WILLNEED | libc::MADV_MERGEABLE..=libc::MADV_DODUMP => {}
+            _ => return Err(Errno::INVAL),
+        }
+        space.is_mapped(&range).then_some(()).ok_or(Errno::NOMEM)
     }
 
     pub(super) fn sync_mapping(&self, address: u64, bytes: u64) -> Result<()> {
@@ -181,33 +208,44 @@ impl Thread {
         Ok(())
     }
 
-    pub(super) fn lock_memory(&self, address: u64, bytes: u64) -> Result<()> {
+    /// `flags` may ask that pages are locked only as they are touched.
+    pub(super) fn lock_memory(
+        &self,
+        address: u64,
+        bytes: u64,
+        flags: u32,
+        locks: i32,
+    ) -> Result<()> {
+        valid(flags & !libc::MLOCK_ONFAULT == 0)?;
         let range = pages(
             page_floor(address),
             bytes.saturating_add(address % PAGE_BYTES),
         )?;
-        self.lock_all_memory()?;
-        self.space().prefault(&range)
-    }
-
-    pub(super) fn lock_all_memory(&self) -> Result<()> {
-        self.process.warn("mlock", || {
-            "the program locked memory; its pages are tiered like any others".into()
-        });
-        Ok(())
-    }
-
-    /// The guest has one node, and the default policy.
-    pub(super) fn memory_policy(&self, mode: u64, nodes: u64, bits: u64, flags: u64) -> Result<()> {
-        const WHICH_ARE_ALLOWED: u64 = 4;
-        self.space().put_optional(mode, &0_i32)?;
-        if nodes != 0 {
-            valid((1..=PAGE_BYTES * 8).contains(&bits))?;
-            let mut mask = vec![0_u64; crate::to_usize((bits - 1).div_ceil(64).max(1))];
-            mask[0] = u64::from(flags & WHICH_ARE_ALLOWED != 0);
-            self.space().put(nodes, &mask[..])?;
+        self.space()
+            .is_mapped(&range)
+            .then_some(())
+            .ok_or(Errno::NOMEM)?;
+        self.space().set_locked(&range, locks != 0)?;
+        match locks != 0 && flags == 0 {
+            true => self.space().prefault(&range),
+            false => Ok(()),
         }
-        Ok(())
+    }
+
+    /// Pages are locked as they are touched, since a reservation may be far larger than memory.
+    pub(super) fn lock_all_memory(&self, flags: i32) -> Result<()> {
+        const WHICH: i32 = libc::MCL_CURRENT | libc::MCL_FUTURE;
+        valid(flags & WHICH != 0 && flags & !(WHICH | libc::MCL_ONFAULT) == 0)?;
+        self.space().lock_new_areas(flags & libc::MCL_FUTURE != 0);
+        match flags & libc::MCL_CURRENT {
+            0 => Ok(()),
+            _ => self.space().set_locked(&EVERYTHING, true),
+        }
+    }
+
+    pub(super) fn unlock_all_memory(&self) -> Result<()> {
+        self.space().lock_new_areas(false);
+        self.space().set_locked(&EVERYTHING, false)
     }
 
     /// Offers no commands, which tells programs to use their fallback.

@@ -9,24 +9,21 @@ macro_rules! named {
 }
 
 const MISSING: &[(i64, &str)] = named! {
-    SYS_shmget SYS_shmat SYS_shmctl SYS_semget SYS_semop SYS_semctl SYS_shmdt SYS_msgget SYS_msgsnd
-    SYS_msgrcv SYS_msgctl SYS_getdents SYS_ptrace SYS_syslog SYS_setfsuid SYS_setfsgid SYS_capset
-    SYS_utime SYS_ustat SYS_sysfs SYS_sched_rr_get_interval SYS_vhangup SYS_modify_ldt
-    SYS_pivot_root SYS_adjtimex SYS_chroot SYS_acct SYS_settimeofday SYS_mount SYS_umount2
-    SYS_swapon SYS_swapoff SYS_reboot SYS_sethostname SYS_setdomainname SYS_iopl SYS_ioperm
-    SYS_init_module SYS_delete_module SYS_quotactl SYS_set_thread_area SYS_io_setup SYS_io_destroy
-    SYS_io_getevents SYS_io_submit SYS_io_cancel SYS_get_thread_area SYS_remap_file_pages
-    SYS_semtimedop SYS_clock_settime SYS_utimes SYS_mq_open SYS_mq_unlink SYS_mq_timedsend
+    SYS_msgget SYS_msgsnd SYS_msgrcv SYS_msgctl SYS_getdents SYS_ptrace SYS_syslog SYS_setfsuid
+    SYS_setfsgid SYS_capset SYS_utime SYS_ustat SYS_sysfs SYS_sched_rr_get_interval SYS_vhangup
+    SYS_modify_ldt SYS_pivot_root SYS_adjtimex SYS_chroot SYS_acct SYS_settimeofday SYS_mount
+    SYS_umount2 SYS_swapon SYS_swapoff SYS_reboot SYS_sethostname SYS_setdomainname SYS_iopl
+    SYS_ioperm SYS_init_module SYS_delete_module SYS_quotactl SYS_set_thread_area SYS_io_setup
+    SYS_io_destroy SYS_io_getevents SYS_io_submit SYS_io_cancel SYS_get_thread_area
+    SYS_remap_file_pages SYS_clock_settime SYS_utimes SYS_mq_open SYS_mq_unlink SYS_mq_timedsend
     SYS_mq_timedreceive SYS_mq_notify SYS_mq_getsetattr SYS_kexec_load SYS_add_key SYS_request_key
-    SYS_keyctl SYS_ioprio_set SYS_ioprio_get SYS_inotify_init SYS_inotify_add_watch
-    SYS_inotify_rm_watch SYS_migrate_pages SYS_futimesat SYS_unshare SYS_get_robust_list SYS_splice
-    SYS_tee SYS_vmsplice SYS_move_pages SYS_signalfd SYS_signalfd4 SYS_inotify_init1
-    SYS_perf_event_open SYS_recvmmsg SYS_fanotify_init SYS_fanotify_mark SYS_name_to_handle_at
-    SYS_open_by_handle_at SYS_clock_adjtime SYS_sendmmsg SYS_setns SYS_process_vm_readv
-    SYS_process_vm_writev SYS_kcmp SYS_finit_module SYS_sched_setattr SYS_sched_getattr SYS_seccomp
-    SYS_kexec_file_load SYS_bpf SYS_userfaultfd SYS_pkey_mprotect SYS_pkey_free
-    SYS_pidfd_send_signal SYS_io_uring_enter SYS_io_uring_register SYS_open_tree SYS_move_mount
-    SYS_fsopen SYS_fsconfig SYS_fsmount SYS_fspick SYS_pidfd_open SYS_pidfd_getfd
+    SYS_keyctl SYS_ioprio_set SYS_ioprio_get SYS_futimesat SYS_unshare SYS_get_robust_list SYS_tee
+    SYS_vmsplice SYS_perf_event_open SYS_recvmmsg SYS_fanotify_init SYS_fanotify_mark
+    SYS_name_to_handle_at SYS_open_by_handle_at SYS_clock_adjtime SYS_sendmmsg SYS_setns
+    SYS_process_vm_readv SYS_process_vm_writev SYS_kcmp SYS_finit_module SYS_sched_setattr
+    SYS_sched_getattr SYS_seccomp SYS_kexec_file_load SYS_bpf SYS_userfaultfd SYS_pkey_mprotect
+    SYS_pkey_free SYS_pidfd_send_signal SYS_io_uring_enter SYS_io_uring_register SYS_open_tree
+    SYS_move_mount SYS_fsopen SYS_fsconfig SYS_fsmount SYS_fspick SYS_pidfd_getfd
     SYS_process_madvise SYS_mount_setattr SYS_quotactl_fd SYS_landlock_create_ruleset
     SYS_landlock_add_rule SYS_landlock_restrict_self SYS_memfd_secret SYS_process_mrelease
     SYS_futex_waitv SYS_set_mempolicy_home_node SYS_mseal
@@ -43,7 +40,7 @@ impl Thread {
 
     /// Names a missing feature once, and returns the error that the program gets for it.
     pub(super) fn lacks(&self, what: &str, error: Errno) -> Errno {
-        self.process.warn(what, || {
+        self.kernel.warn(what, || {
             let error = if error == Errno::NOSYS {
                 "ENOSYS"
             } else {
@@ -55,23 +52,5 @@ impl Thread {
             )
         });
         error
-    }
-
-    pub(super) fn refuse_fork(&self) -> Result<u64> {
-        self.refuse_process("fork")
-    }
-
-    pub(super) fn refuse_exec(&self) -> Result<u64> {
-        self.refuse_process("execute another program")
-    }
-
-    fn refuse_process(&self, attempt: &str) -> Result<u64> {
-        self.process.warn(attempt, || {
-            format!(
-                "the program tried to {attempt}, and the app guest runs only one process; run it \
-                 with --guest linux"
-            )
-        });
-        Err(Errno::NOSYS)
     }
 }

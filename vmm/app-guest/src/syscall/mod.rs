@@ -7,11 +7,15 @@ mod descriptors;
 mod files;
 mod futex;
 mod io;
+mod ipc;
 mod memory;
 mod missing;
 mod network;
+mod numa;
+mod passing;
 mod paths;
 mod poll;
+mod processes;
 mod signals;
 mod sockets;
 mod system;
@@ -24,6 +28,7 @@ use std::sync::Arc;
 
 use rustix::io::{Errno, Result};
 
+pub(super) use ipc::Ipc;
 pub(super) use network::{Network, Socket};
 pub(super) use timers::Timers;
 

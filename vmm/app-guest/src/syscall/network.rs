@@ -17,9 +17,10 @@ use rustix::io::{Errno, Result};
 use rustix::net::{AddressFamily, SocketAddrAny, SocketAddrUnix, SocketFlags, SocketType, sockopt};
 
 use super::io::is_ready;
-use super::paths::through_descriptor;
+use super::passing::InFlight;
 use super::valid;
 use crate::fs::{Follow, Kind, Location, OpenFile, Status};
+use crate::host::through_descriptor;
 use crate::messages::Channel;
 use crate::thread::Thread;
 
@@ -28,7 +29,7 @@ const GUEST_FLAGS: i32 = libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC;
 const LONGEST_ADDRESS: usize = 128;
 
 pub struct Socket {
-    family: AddressFamily,
+    pub(super) family: AddressFamily,
     pub(super) is_stream: bool,
     /// Listening on a TCP socket that is not bound would pick any port, on every interface.
     is_bound: AtomicBool,
@@ -57,6 +58,7 @@ struct Bound {
 pub struct Network {
     pub ports: Vec<u16>,
     bound: Mutex<Vec<Bound>>,
+    pub(super) in_flight: InFlight,
 }
 
 impl Network {
@@ -70,6 +72,7 @@ impl Network {
         Self {
             ports,
             bound: Mutex::default(),
+            in_flight: InFlight::default(),
         }
     }
 
@@ -208,10 +211,10 @@ impl Thread {
     }
 
     fn check_port(&self, port: u16) -> Result<()> {
-        if self.process.network.ports.contains(&port) {
+        if self.kernel.network.ports.contains(&port) {
             return Ok(());
         }
-        self.process.warn(&format!("port {port}"), || match port {
+        self.kernel.warn(&format!("port {port}"), || match port {
             0 => "the program asked to listen on any free port; give it a fixed one, and allow \
                   that with --port"
                 .into(),
@@ -258,7 +261,7 @@ impl Thread {
         };
         let entry = at.to_create().map_err(in_use)?;
         let host_name = through_descriptor(&entry.folder).join(&entry.name);
-        let mut bound = self.process.network.bound.lock();
+        let mut bound = self.kernel.network.bound.lock();
         rustix::net::bind(&socket.host, &SocketAddrUnix::new(&host_name)?)?;
         let file = entry.open(OFlags::PATH, Mode::empty())?;
         let mode = self.new_mode(rustix::fs::fstat(&file)?.st_mode);
@@ -292,7 +295,7 @@ impl Thread {
         match self.address(file.socket()?, address, length)? {
             Address::Inet(wanted) => {
                 let address = on_loopback(wanted, file.is_only_six()).ok_or_else(|| {
-                    self.process.warn("network", || {
+                    self.kernel.warn("network", || {
                         format!("the program tried to reach {wanted}; a guest has only loopback")
                     });
                     Errno::NETUNREACH
@@ -303,7 +306,7 @@ impl Thread {
             Address::Unix(name) => {
                 let wanted = self.socket_file(&name, Follow::Yes)?.status()?.identity();
                 let identity = |file| rustix::fs::fstat(file).map(|s| Status::from(s).identity());
-                let bound = self.process.network.bound.lock();
+                let bound = self.kernel.network.bound.lock();
                 let own = bound.iter().find(|own| identity(&own.file) == Ok(wanted));
                 let own = own.ok_or(Errno::CONNREFUSED)?.file.try_clone();
                 let own = own.map_err(crate::errno)?;

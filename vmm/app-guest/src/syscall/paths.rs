@@ -1,12 +1,11 @@
 //! System calls that take a path.
 
+use std::collections::HashSet;
 use std::ffi::OsString;
 use std::fs::File;
-use std::os::fd::AsRawFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 
 use rustix::event::PollFlags;
 use rustix::fs::{Access, AtFlags, CWD, FileType, Mode, OFlags, RenameFlags, Timespec, Timestamps};
@@ -17,15 +16,11 @@ use super::files::{plain_mode, set_owner};
 use super::io::is_ready;
 use super::valid;
 use crate::fs::{Follow, HostEntry, Kind, Location, Node, Place, Status};
+use crate::host::through_descriptor;
 use crate::thread::Thread;
 
 const NO_FOLLOW: i32 = libc::AT_SYMLINK_NOFOLLOW;
 const PATH_MAX: usize = libc::PATH_MAX as usize;
-
-/// A path by which the host reaches exactly what a descriptor names.
-pub fn through_descriptor(descriptor: &impl AsRawFd) -> PathBuf {
-    format!("/proc/self/fd/{}", descriptor.as_raw_fd()).into()
-}
 
 impl Location {
     /// The host entry for a name that must not exist yet.
@@ -57,7 +52,7 @@ impl Location {
 
 impl Thread {
     /// Resolves a guest's path as the `*at` calls do, under their `AT_*` flags.
-    fn locate(&self, folder: i32, path: u64, flags: i32) -> Result<Location> {
+    pub(super) fn locate(&self, folder: i32, path: u64, flags: i32) -> Result<Location> {
         let may_be_empty = flags & libc::AT_EMPTY_PATH != 0;
         let path = match path {
             0 if may_be_empty => Vec::new(),
@@ -90,11 +85,14 @@ impl Thread {
     }
 
     pub(super) fn new_mode(&self, mode: u32) -> Mode {
-        plain_mode(mode & !self.process.umask.load(Ordering::Relaxed))
+        plain_mode(mode & !self.process.settings.lock().umask)
     }
 
     pub(super) fn set_umask(&self, mask: u32) -> Result<u32> {
-        Ok(self.process.umask.swap(mask & 0o777, Ordering::Relaxed))
+        Ok(std::mem::replace(
+            &mut self.process.settings.lock().umask,
+            mask & 0o777,
+        ))
     }
 
     pub(super) fn open(&mut self, folder: i32, path: u64, flags: u32, mode: u32) -> Result<i32> {
@@ -112,16 +110,7 @@ impl Thread {
             Err(Errno::NXIO) if waits_for_peer => Err(Errno::AGAIN),
             opened => opened,
         });
-        if matches!(opened, Err(Errno::ROFS)) && at.path.starts_with(process.current_folder()) {
-            process.warn("read-only", || {
-                format!(
-                    "the program could not write {:?}, since the guest only reads the current \
-                     folder; if it should, add `--share .`",
-                    at.path
-                )
-            });
-        }
-        let file = opened?;
+        let file = self.to_write(&at, opened)?;
         // A FIFO with no writer yet would read as ended.
         if waits_for_peer && file.is_readable() {
             let (_reader, sink) = rustix::pipe::pipe_with(PipeFlags::CLOEXEC)?;
@@ -132,6 +121,24 @@ impl Thread {
             })?;
         }
         (process.descriptors).add(file, flags.contains(OFlags::CLOEXEC))
+    }
+
+    /// The program's own "read-only file system" would not say what to do.
+    fn to_write<T>(&self, at: &Location, outcome: Result<T>) -> Result<T> {
+        let below = at.path.strip_prefix(&self.kernel.tree.start);
+        let is_hosts = matches!(at.place, Place::Node(Node::Host(_)));
+        // Python writes these beside every module that it imports, and does without.
+        let is_cache = at.path.iter().any(|name| name == "__pycache__");
+        if matches!(outcome, Err(Errno::ROFS)) && below.is_ok() && is_hosts && !is_cache {
+            self.kernel.warn("read-only", || {
+                format!(
+                    "the program could not write {:?}, since the guest only reads the current \
+                     folder; if it should, add `--share .`",
+                    at.path
+                )
+            });
+        }
+        outcome
     }
 
     pub(super) fn status(&self, folder: i32, path: u64, address: u64, flags: i32) -> Result<()> {
@@ -203,13 +210,13 @@ impl Thread {
         if folder.status()?.kind() != FileType::Directory {
             return Err(Errno::NOTDIR);
         }
-        *self.process.current.lock() = folder.path;
+        self.process.settings.lock().current = folder.path;
         Ok(())
     }
 
     pub(super) fn make_folder(&self, folder: i32, path: u64, mode: u32) -> Result<()> {
         let at = self.locate(folder, path, NO_FOLLOW)?;
-        let entry = at.to_create()?;
+        let entry = self.to_write(&at, at.to_create())?;
         rustix::fs::mkdirat(&entry.folder, &entry.name, self.new_mode(mode))
     }
 
@@ -220,15 +227,15 @@ impl Thread {
             _ => return Err(Errno::PERM),
         };
         let at = self.locate(folder, path, NO_FOLLOW)?;
-        let entry = at.to_create()?;
+        let entry = self.to_write(&at, at.to_create())?;
         rustix::fs::mknodat(&entry.folder, &entry.name, kind, self.new_mode(mode), 0)
     }
 
     pub(super) fn unlink(&self, folder: i32, path: u64, flags: u32) -> Result<()> {
         let at = self.locate(folder, path, NO_FOLLOW)?;
-        let (entry, removed) = (at.to_remove()?, at.status()?);
+        let (entry, removed) = (self.to_write(&at, at.to_remove())?, at.status()?);
         rustix::fs::unlinkat(&entry.folder, &entry.name, AtFlags::from_bits_retain(flags))?;
-        self.process.cache.forget_if_deleted(&removed);
+        self.kernel.cache.forget_if_deleted(&removed);
         Ok(())
     }
 
@@ -239,11 +246,15 @@ impl Thread {
             self.locate(at, old, NO_FOLLOW)?,
             self.locate(to, new, NO_FOLLOW)?,
         );
-        let (from, to, replaced) = (old.to_remove()?, new.writable()?, new.status());
-        (self.process.network).between_binds(|| {
+        let (from, to, replaced) = (
+            self.to_write(&old, old.to_remove())?,
+            self.to_write(&new, new.writable())?,
+            new.status(),
+        );
+        (self.kernel.network).between_binds(|| {
             rustix::fs::renameat_with(&from.folder, &from.name, &to.folder, &to.name, flags)
         })?;
-        (replaced.iter()).for_each(|status| self.process.cache.forget_if_deleted(status));
+        (replaced.iter()).for_each(|status| self.kernel.cache.forget_if_deleted(status));
         self.follow_rename(&old.path, &new.path, flags.contains(RenameFlags::EXCHANGE));
         Ok(())
     }
@@ -261,10 +272,12 @@ impl Thread {
                 *path = moved;
             }
         };
-        follow(&mut self.process.current.lock());
-        for number in self.process.descriptors.numbers() {
-            self.file(number)
-                .iter()
+        let mut seen = HashSet::new();
+        for process in self.kernel.processes.living() {
+            follow(&mut process.settings.lock().current);
+            let numbers = process.descriptors.numbers().into_iter();
+            let files = numbers.flat_map(|number| process.descriptors.get(number));
+            (files.filter(|file| seen.insert(Arc::as_ptr(file))))
                 .for_each(|file| file.edit_path(follow));
         }
     }
@@ -282,7 +295,7 @@ impl Thread {
             .map_err(|e| if e == Errno::ROFS { Errno::XDEV } else { e })?;
         let new = self.locate(to, new, NO_FOLLOW)?;
         let (from, to) = (through_descriptor(&old), new.to_create()?);
-        (self.process.network).between_binds(|| {
+        (self.kernel.network).between_binds(|| {
             rustix::fs::linkat(CWD, from, &to.folder, &to.name, AtFlags::SYMLINK_FOLLOW)
         })
     }
@@ -290,7 +303,7 @@ impl Thread {
     pub(super) fn symbolic_link(&self, target: u64, folder: i32, path: u64) -> Result<()> {
         let target = self.space().string(target, PATH_MAX)?;
         let at = self.locate(folder, path, NO_FOLLOW)?;
-        let entry = at.to_create()?;
+        let entry = self.to_write(&at, at.to_create())?;
         rustix::fs::symlinkat(target, &entry.folder, &entry.name)
     }
 

@@ -1,10 +1,17 @@
-//! System calls on signals. The only process that a guest can signal is its own.
+//! System calls on signals. A guest can signal only its own processes.
 
+use std::sync::Arc;
+
+use rustix::event::EventfdFlags;
+use rustix::fs::OFlags;
 use rustix::io::{Errno, Result};
+use zerocopy::IntoBytes;
 
 use super::time::NANOSECONDS;
 use super::valid;
-use crate::signal::{Info, Signal, SignalSet};
+use crate::fs::{Kind, OpenFile};
+use crate::process::{Change, Process};
+use crate::signal::{Info, Signal, SignalFile, SignalSet};
 use crate::thread::{Thread, ThreadId, never_restart};
 
 const SET_BYTES: usize = size_of::<SignalSet>();
@@ -81,6 +88,7 @@ impl Thread {
         let mut paused = Ok(false);
         loop {
             if let Some(found) = self.process.signals.accept(self.id, set) {
+                self.catch_up(self.process.signals.latest());
                 self.space().put_optional(info, &found)?;
                 return Ok(found.number);
             }
@@ -92,48 +100,136 @@ impl Thread {
         }
     }
 
-    pub(super) fn kill(&mut self, process: i32, number: i32) -> Result<()> {
-        let is_own = process == 0 || process.unsigned_abs() == self.process.id.unsigned_abs();
-        is_own.then_some(()).ok_or(Errno::SRCH)?;
-        self.raise(None, number, libc::SI_USER)
+    pub(super) fn kill(&mut self, id: i32, number: i32) -> Result<()> {
+        let (table, own) = (&self.kernel.processes, self.process.id);
+        let targets = match id {
+            i32::MIN => Vec::new(),
+            -1 => table.select(|other, _| other != own),
+            _ if id <= 0 => {
+                let group = self.group_or_own(-id)?;
+                table.select(|_, family| family.group == group)
+            }
+            _ => match table.find(id) {
+                Ok(process) => vec![Some(process)],
+                Err(_) => table.select(|other, _| other == id),
+            },
+        };
+        (!targets.is_empty()).then_some(()).ok_or(Errno::SRCH)?;
+        let info = self.sent_by_this_process(number, libc::SI_USER)?;
+        (targets.iter().flatten()).try_for_each(|process| self.signal(process, None, info))
     }
 
-    pub(super) fn kill_thread(
-        &mut self,
-        process: i32,
-        thread: ThreadId,
-        number: i32,
-    ) -> Result<()> {
-        let exists =
-            process == self.process.id && self.process.signals.thread_ids().contains(&thread);
-        exists.then_some(()).ok_or(Errno::SRCH)?;
-        self.raise(Some(thread), number, libc::SI_TKILL)
+    /// A process of -1 is whichever the thread is in.
+    pub(super) fn kill_thread(&mut self, id: i32, thread: ThreadId, number: i32) -> Result<()> {
+        valid(thread > 0 && (id > 0 || id == -1))?;
+        let process = self.kernel.processes.find(thread)?;
+        let is_there =
+            [-1, process.id].contains(&id) && process.signals.thread_ids().contains(&thread);
+        is_there.then_some(()).ok_or(Errno::SRCH)?;
+        self.signal(
+            &process,
+            Some(thread),
+            self.sent_by_this_process(number, libc::SI_TKILL)?,
+        )
     }
 
-    fn raise(&mut self, to: Option<ThreadId>, number: i32, code: i32) -> Result<()> {
-        if number == 0 {
-            return Ok(());
-        }
-        let user = self.process.ids.lock().user[0];
+    /// None for signal zero, which only asks whether there is a process.
+    fn sent_by_this_process(&self, number: i32, code: i32) -> Result<Option<Info>> {
+        let user = self.process.ids().user[0];
         let sender = u64::from(self.process.id.unsigned_abs()) | u64::from(user) << 32;
-        let info = Info::new(Signal::new(number)?, code, [sender, 0]);
-        self.process.signals.send(to, info, self.clock.now())
+        let signal = (number != 0).then(|| Signal::new(number)).transpose()?;
+        Ok(signal.map(|signal| Info::new(signal, code, [sender, 0])))
+    }
+
+    fn signal(
+        &mut self,
+        process: &Process,
+        to: Option<ThreadId>,
+        info: Option<Info>,
+    ) -> Result<()> {
+        let (Some(info), now) = (info, self.clock.now()) else {
+            return Ok(());
+        };
+        // It may make a signalfd ready.
+        if self.clock.waking(|_| process.signals.send(to, info, now))? {
+            self.kernel
+                .processes
+                .report(process.id, Change::Continued, now);
+        }
+        Ok(())
     }
 
     /// A thread of zero means the process.
     pub(super) fn queue_signal(
         &mut self,
-        process: i32,
+        id: i32,
         thread: ThreadId,
         number: i32,
         info: u64,
     ) -> Result<()> {
-        (process == self.process.id)
-            .then_some(())
-            .ok_or(Errno::SRCH)?;
+        let process = self.kernel.processes.find(id)?;
         let mut info: Info = self.space().get(info)?;
         info.number = number;
-        let to = (thread != 0).then_some(thread);
-        self.process.signals.send(to, info, self.clock.now())
+        self.signal(
+            &process,
+            (thread != 0).then_some(thread),
+            (number != 0).then_some(info),
+        )
+    }
+
+    pub(super) fn signal_file(
+        &self,
+        descriptor: i32,
+        mask: u64,
+        size: usize,
+        flags: i32,
+    ) -> Result<i32> {
+        valid(size == SET_BYTES && flags & !(libc::SFD_CLOEXEC | libc::SFD_NONBLOCK) == 0)?;
+        let mask = self.space().get(mask)?;
+        let file = match descriptor {
+            -1 => {
+                let host =
+                    rustix::event::eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+                let flags = OFlags::from_bits_retain(flags.cast_unsigned());
+                let mut file = OpenFile::new(host, Kind::Stream, "anon_inode:[signalfd]", flags);
+                file.kind = Kind::Signals(SignalFile::new(file.host.clone()));
+                Arc::new(file)
+            }
+            _ => self.file(descriptor)?,
+        };
+        let Kind::Signals(signals) = &file.kind else {
+            return Err(Errno::INVAL);
+        };
+        self.process.signals.watch(signals, mask);
+        match descriptor {
+            -1 => (self.process.descriptors).add(file, flags & libc::SFD_CLOEXEC != 0),
+            _ => Ok(descriptor),
+        }
+    }
+
+    /// The records of as many pending signals as `bytes` holds.
+    pub(super) fn read_signals(
+        &mut self,
+        file: &OpenFile,
+        signals: &Arc<SignalFile>,
+        bytes: usize,
+        blocks: bool,
+    ) -> Result<Vec<u8>> {
+        let most = bytes / size_of::<[u64; 16]>();
+        valid(most > 0)?;
+        let (own, mask) = (self.process.signals.clone(), signals.mask());
+        // After a fork it is the reader's signals that count.
+        own.watch(signals, mask);
+        loop {
+            let pending = std::iter::from_fn(|| own.take(self.id, mask)).take(most);
+            let records = Vec::from_iter(pending.map(|info| info.as_read()));
+            if !records.is_empty() {
+                self.catch_up(own.latest());
+                return Ok(records.as_bytes().to_vec());
+            } else if !blocks {
+                return Err(Errno::AGAIN);
+            }
+            self.pause(&[(file, libc::POLLIN)], None)?;
+        }
     }
 }

@@ -1,12 +1,20 @@
 //! Using a socket once it has its address: accepting, options, sending and receiving.
 
+use std::io::{IoSlice, IoSliceMut};
+use std::mem::MaybeUninit;
+use std::os::fd::AsFd;
+
 use rustix::event::PollFlags;
 use rustix::io::{Errno, Result};
-use rustix::net::{RecvFlags, SendFlags, Shutdown, SocketAddrAny};
+use rustix::net::{AddressFamily, RecvFlags, SendFlags, Shutdown, SocketAddrAny};
+use rustix::net::{
+    RecvAncillaryBuffer, RecvAncillaryMessage, SendAncillaryBuffer, SendAncillaryMessage,
+};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::io::{Buffers, PIECE, in_pieces};
 use super::network::NEVER_BLOCKS;
+use super::passing::Files;
 use super::valid;
 use crate::host::{self, Record};
 use crate::messages::Channel;
@@ -33,7 +41,12 @@ struct Received {
     length: usize,
     sender: Option<SocketAddrAny>,
     was_cut: bool,
+    files: Files,
 }
+
+/// Room for the control data of one descriptor.
+type ControlSpace = [MaybeUninit<u8>; rustix::cmsg_space!(ScmRights(1))];
+const NO_CONTROL: ControlSpace = [MaybeUninit::uninit(); _];
 
 /// Options that hold no pointer, and cannot change what a socket reaches.
 fn is_plain_option(level: i32, name: i32) -> bool {
@@ -66,7 +79,7 @@ impl Thread {
     }
 
     fn put_address(&self, to: u64, length: u64, address: Option<SocketAddrAny>) -> Result<()> {
-        self.put_sized(to, length, &self.process.network.encode(address))
+        self.put_sized(to, length, &self.kernel.network.encode(address))
     }
 
     pub(super) fn accept(&mut self, fd: i32, address: u64, length: u64, flags: i32) -> Result<i32> {
@@ -152,19 +165,33 @@ impl Thread {
             Buffers::one(data, bytes)?,
             flags,
             (address, length),
+            Files::new(),
         )
     }
 
     pub(super) fn send_message(&mut self, fd: i32, message: u64, flags: u32) -> Result<usize> {
         let message: Message = self.space().get(message)?;
-        if message.control_length != 0 {
-            return Err(self.lacks("control messages on sockets", Errno::OPNOTSUPP));
-        }
+        let files = self.files_to_send(message.control, message.control_length)?;
         let buffers = Buffers::vector(self.space(), message.buffers, message.buffer_count)?;
-        self.send(fd, buffers, flags, (message.name, message.name_length))
+        let sent = self.send(
+            fd,
+            buffers,
+            flags,
+            (message.name, message.name_length),
+            files,
+        );
+        self.drop_undeliverable_files();
+        sent
     }
 
-    fn send(&mut self, fd: i32, mut buffers: Buffers, flags: u32, to: (u64, u32)) -> Result<usize> {
+    fn send(
+        &mut self,
+        fd: i32,
+        mut buffers: Buffers,
+        flags: u32,
+        to: (u64, u32),
+        files: Files,
+    ) -> Result<usize> {
         let (file, flags) = (self.file(fd)?, SendFlags::from_bits_retain(flags));
         let is_stream = file.socket().map_or(true, |socket| socket.is_stream);
         if !is_stream && buffers.left > PIECE {
@@ -175,15 +202,28 @@ impl Thread {
         let blocks = file.blocks() && !flags.contains(SendFlags::DONTWAIT);
         let passed = flags & (SendFlags::MORE | SendFlags::OOB | SendFlags::EOR);
         let passed = passed | SendFlags::NOSIGNAL | SendFlags::DONTWAIT;
-        let mut piece = Vec::new();
+        valid(files.is_empty() || file.socket()?.family == AddressFamily::UNIX)?;
+        let token = (!files.is_empty()).then(|| self.kernel.network.in_flight.token_for(files));
+        let (mut piece, mut token) = (Vec::new(), token.transpose()?);
         let sent = in_pieces(|_| {
             if piece.is_empty() {
                 piece = buffers.take_piece(self)?;
             }
-            let sent = self.when_ready(&file, PollFlags::OUT, blocks, || match &to {
-                Some((address, _)) => rustix::net::sendto(&file.host, &piece, passed, address),
-                None => rustix::net::send(&file.host, &piece, passed),
+            let sent = self.when_ready(&file, PollFlags::OUT, blocks, || {
+                let (mut space, tokens) = (NO_CONTROL, token.as_ref().map(AsFd::as_fd));
+                let (mut control, data) =
+                    (SendAncillaryBuffer::new(&mut space), [IoSlice::new(&piece)]);
+                if tokens.is_some() {
+                    control.push(SendAncillaryMessage::ScmRights(tokens.as_slice()));
+                }
+                match &to {
+                    Some((to, _)) => {
+                        rustix::net::sendmsg_addr(&file.host, to, &data, &mut control, passed)
+                    }
+                    None => rustix::net::sendmsg(&file.host, &data, &mut control, passed),
+                }
             })?;
+            token = None;
             piece.drain(..sent);
             Ok((sent, piece.len() + buffers.left > 0))
         });
@@ -211,8 +251,16 @@ impl Thread {
         let mut message: Message = self.space().get(address)?;
         let buffers = Buffers::vector(self.space(), message.buffers, message.buffer_count)?;
         let received = self.receive(fd, buffers, flags)?;
-        message.control_length = 0;
-        message.flags = if received.was_cut { libc::MSG_TRUNC } else { 0 };
+        let close_on_exec = flags.cast_signed() & libc::MSG_CMSG_CLOEXEC != 0;
+        let (length, lost_files) = self.accept_files(
+            received.files,
+            message.control,
+            message.control_length,
+            close_on_exec,
+        )?;
+        message.control_length = length;
+        message.flags = libc::MSG_TRUNC * i32::from(received.was_cut)
+            + libc::MSG_CTRUNC * i32::from(lost_files);
         self.space().put(address, &message)?;
         let length = address + std::mem::offset_of!(Message, name_length) as u64;
         self.put_address(message.name, length, received.sender)?;
@@ -225,18 +273,42 @@ impl Thread {
         let blocks = file.blocks() && !flags.contains(RecvFlags::DONTWAIT);
         let wants_all =
             is_stream && flags & (RecvFlags::WAITALL | RecvFlags::PEEK) == RecvFlags::WAITALL;
-        let mut passed = flags & (RecvFlags::PEEK | RecvFlags::OOB) | RecvFlags::DONTWAIT;
+        let mut passed = flags & (RecvFlags::PEEK | RecvFlags::OOB)
+            | RecvFlags::DONTWAIT
+            | RecvFlags::CMSG_CLOEXEC;
         passed.set(RecvFlags::TRUNC, !is_stream);
-        let (mut sender, mut whole) = (None, 0);
+        let (mut sender, mut whole, mut files) = (None, 0, Files::new());
         let kept = in_pieces(|done| {
             let mut data = vec![0; buffers.left.min(PIECE)];
-            let receive = || rustix::net::recvfrom(&file.host, &mut data[..], passed);
-            let (kept, length, from) = self.when_ready(&file, PollFlags::IN, blocks, receive)?;
-            (sender, whole) = (from, to_usize(done) + length);
+            let mut space = NO_CONTROL;
+            let mut control = RecvAncillaryBuffer::new(&mut space);
+            let receive = || {
+                rustix::net::recvmsg(
+                    &file.host,
+                    &mut [IoSliceMut::new(&mut data)],
+                    &mut control,
+                    passed,
+                )
+            };
+            let received = self.when_ready(&file, PollFlags::IN, blocks, receive)?;
+            for message in control.drain() {
+                if let RecvAncillaryMessage::ScmRights(tokens) = message {
+                    files.extend(tokens.flat_map(|it| self.kernel.network.in_flight.redeem(&it)));
+                }
+            }
+            let kept = received.bytes.min(data.len());
+            (sender, whole) = (received.address, to_usize(done) + received.bytes);
             buffers.fill(self, &data[..kept])?;
-            Ok((kept, wants_all && kept > 0 && buffers.left > 0))
+            Ok((
+                kept,
+                wants_all && files.is_empty() && kept > 0 && buffers.left > 0,
+            ))
         })?;
+        if !files.is_empty() {
+            self.drop_undeliverable_files();
+        }
         Ok(Received {
+            files,
             length: if flags.contains(RecvFlags::TRUNC) {
                 whole
             } else {

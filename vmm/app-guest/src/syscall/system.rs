@@ -5,30 +5,27 @@ use rustix::rand::{GetRandomFlags, getrandom};
 
 use super::io::PIECE;
 use super::valid;
-use crate::process::{Ids, KERNEL_RELEASE};
+use crate::kernel::RELEASE;
+use crate::process::Ids;
 use crate::space::Protection;
 use crate::thread::Thread;
 
 impl Thread {
-    pub(super) fn process_id(&self) -> Result<i32> {
-        Ok(self.process.id)
-    }
-
     pub(super) fn user_id(&self, which: usize) -> Result<u32> {
-        Ok(self.process.ids.lock().user[which])
+        Ok(self.process.ids().user[which])
     }
 
     pub(super) fn group_id(&self, which: usize) -> Result<u32> {
-        Ok(self.process.ids.lock().group[which])
+        Ok(self.process.ids().group[which])
     }
 
     pub(super) fn user_ids(&self, real: u64, effective: u64, saved: u64) -> Result<()> {
-        let ids = self.process.ids.lock().user;
+        let ids = self.process.ids().user;
         self.put_ids([real, effective, saved], ids)
     }
 
     pub(super) fn group_ids(&self, real: u64, effective: u64, saved: u64) -> Result<()> {
-        let ids = self.process.ids.lock().group;
+        let ids = self.process.ids().group;
         self.put_ids([real, effective, saved], ids)
     }
 
@@ -46,9 +43,9 @@ impl Thread {
 
     /// An id of -1 stays as it is.
     fn set_ids(&self, new: [u32; 3], which: fn(&mut Ids) -> &mut [u32; 3]) -> Result<()> {
-        let mut ids = self.process.ids.lock();
-        let is_root = ids.user[1] == 0;
-        let ids = which(&mut ids);
+        let mut settings = self.process.settings.lock();
+        let is_root = settings.ids.user[1] == 0;
+        let ids = which(&mut settings.ids);
         let new = std::array::from_fn(|n| if new[n] == u32::MAX { ids[n] } else { new[n] });
         if !is_root && !new.iter().all(|id| ids.contains(id)) {
             return Err(Errno::PERM);
@@ -61,11 +58,15 @@ impl Thread {
         self.space().put_optional(address, &[0_u32; 6])
     }
 
-    /// The limits on descriptors and the stack take effect; the others are only remembered.
-    pub(super) fn resource_limit(&self, resource: u32, new: u64, old: u64) -> Result<()> {
+    /// The limits on descriptors, processes and the stack take effect; the others are only remembered.
+    pub(super) fn resource_limit(&self, id: i32, resource: u32, new: u64, old: u64) -> Result<()> {
         let new = self.space().get_optional::<[u64; 2]>(new)?;
-        let mut limits = self.process.limits.lock();
-        let limit = limits.get_mut(resource as usize).ok_or(Errno::INVAL)?;
+        let process = self.kernel.processes.find(self.id_or_own(id))?;
+        let mut settings = process.settings.lock();
+        let limit = settings
+            .limits
+            .get_mut(resource as usize)
+            .ok_or(Errno::INVAL)?;
         let previous = *limit;
         if let Some([soft, hard]) = new {
             valid(soft <= hard)?;
@@ -73,11 +74,11 @@ impl Thread {
                 return Err(Errno::PERM);
             }
             *limit = [soft, hard];
-            drop(limits);
+            drop(settings);
             match resource {
-                libc::RLIMIT_NOFILE => self.process.descriptors.set_limit(soft),
+                libc::RLIMIT_NOFILE => process.descriptors.set_limit(soft),
                 // With a mapping in its way, the stack stays as it is.
-                libc::RLIMIT_STACK => drop(self.process.grow_stack(Protection::DATA)),
+                libc::RLIMIT_STACK => drop(process.grow_stack(Protection::DATA)),
                 _ => {}
             }
         }
@@ -85,25 +86,21 @@ impl Thread {
     }
 
     pub(super) fn system_name(&self, address: u64) -> Result<()> {
-        let names = [
-            "Linux",
-            "tiervm",
-            KERNEL_RELEASE,
-            "#1 SMP",
-            "x86_64",
-            "(none)",
-        ];
+        let names = ["Linux", "tiervm", RELEASE, "#1 SMP", "x86_64", "(none)"];
         let fields = names.map(|name| format!("{name:\0<65}"));
         self.space().write(address, fields.concat().as_bytes())
     }
 
     pub(super) fn system_information(&self, address: u64) -> Result<()> {
-        let usage = self.process.usage();
+        let (held, limit) = (
+            self.kernel.usage().held,
+            self.kernel.platform.memory.limit(),
+        );
         let (uptime, total, free, processes, unit) = (0, 4, 5, 10, 13);
         let mut words = [0; 14];
-        words[uptime] = self.process.uptime().as_secs();
-        (words[total], words[free]) = (usage.limit, usage.limit.saturating_sub(usage.held));
-        (words[processes], words[unit]) = (1, 1);
+        words[uptime] = self.kernel.uptime().as_secs();
+        (words[total], words[free]) = (limit, limit.saturating_sub(held));
+        (words[processes], words[unit]) = (self.kernel.processes.living().len() as u64, 1);
         self.space().put(address, &words)
     }
 

@@ -10,6 +10,7 @@ const HERE: u64 = (libc::AT_FDCWD as i64).cast_unsigned();
 const NO_FOLLOW: u64 = libc::AT_SYMLINK_NOFOLLOW as u64;
 const REMOVE_FOLDER: u64 = libc::AT_REMOVEDIR as u64;
 const CREATE: u64 = (libc::O_CREAT | libc::O_WRONLY | libc::O_TRUNC) as u64;
+const AS_VFORK: u64 = (libc::CLONE_VM | libc::CLONE_VFORK) as u64;
 /// For an offset, the file's own position; for an id, no change.
 const NONE: u64 = u64::MAX;
 
@@ -35,10 +36,27 @@ impl Thread {
             SYS_madvise => advise(a, b, c);
             SYS_msync => sync_mapping(a, b);
             SYS_mincore => residency(a, b, c);
-            SYS_mlock | SYS_mlock2 => lock_memory(a, b);
-            SYS_mlockall => lock_all_memory();
-            SYS_get_mempolicy => memory_policy(a, b, c, e);
+            SYS_mlock => lock_memory(a, b, 0, 1);
+            SYS_mlock2 => lock_memory(a, b, c, 1);
+            SYS_munlock => lock_memory(a, b, 0, 0);
+            SYS_mlockall => lock_all_memory(a);
+            SYS_munlockall => unlock_all_memory();
             SYS_membarrier => memory_barrier(a);
+
+            SYS_get_mempolicy => memory_policy(a, b, c, d, e);
+            SYS_set_mempolicy => set_memory_policy(a, b, c);
+            SYS_mbind => bind_memory(a, b, c, d, e, f);
+            SYS_move_pages => move_pages(a, b, c, d, e, f);
+            SYS_migrate_pages => migrate_pages(a, b, c, d);
+
+            SYS_shmget => get_segment(a, b, c);
+            SYS_shmat => attach_segment(a, b, c);
+            SYS_shmdt => detach_segment(a);
+            SYS_shmctl => control_segment(a, b, c);
+            SYS_semget => get_semaphores(a, b, c);
+            SYS_semop => operate_semaphores(a, b, c, 0);
+            SYS_semtimedop => operate_semaphores(a, b, c, d);
+            SYS_semctl => control_semaphores(a, b, c, d);
 
             SYS_read => read(a, b, c);
             SYS_write => write(a, b, c);
@@ -51,6 +69,7 @@ impl Thread {
             SYS_preadv2 => read_vector(a, b, c, d, f);
             SYS_pwritev2 => write_vector(a, b, c, d, f);
             SYS_sendfile => send_file(a, b, c, d);
+            SYS_splice => splice(a, b, c, d, e, f);
 
             SYS_close => close(a);
             SYS_close_range => close_range(a, b, c);
@@ -64,6 +83,12 @@ impl Thread {
             SYS_eventfd => event_counter(a, 0);
             SYS_eventfd2 => event_counter(a, b);
             SYS_memfd_create => memory_file(a, b);
+            SYS_signalfd => signal_file(a, b, c, 0);
+            SYS_signalfd4 => signal_file(a, b, c, d);
+            SYS_inotify_init => create_watcher(0);
+            SYS_inotify_init1 => create_watcher(a);
+            SYS_inotify_add_watch => add_watch(a, b, c);
+            SYS_inotify_rm_watch => remove_watch(a, b);
 
             SYS_lseek => seek(a, b, c);
             SYS_fstat => file_status(a, b);
@@ -146,8 +171,12 @@ impl Thread {
 
             SYS_clone => clone_thread(a, b, c, d, e);
             SYS_clone3 => clone_with_arguments(a, b);
-            SYS_fork | SYS_vfork => refuse_fork();
-            SYS_execve | SYS_execveat => refuse_exec();
+            SYS_fork => fork(0);
+            SYS_vfork => fork(AS_VFORK);
+            SYS_execve => execute(HERE, a, b, c, 0);
+            SYS_execveat => execute(a, b, c, d, e);
+            SYS_wait4 => wait_for_child(a, b, c, d);
+            SYS_waitid => wait_with_info(a, b, c, d, e);
             SYS_exit => exit_thread(a);
             SYS_exit_group => exit(a);
             SYS_gettid => thread_id();
@@ -156,7 +185,10 @@ impl Thread {
             SYS_arch_prctl => control_processor(a, b);
             SYS_prctl => control_thread(a, b);
             SYS_sched_yield => yield_now();
-            SYS_sched_getaffinity => affinity(b, c);
+            SYS_sched_getaffinity => affinity(a, b, c);
+            SYS_sched_setaffinity => set_affinity(a, b, c);
+            SYS_getpriority => priority();
+            SYS_setpriority => set_priority(b, c);
             SYS_sched_getparam => scheduling_parameters(b);
             SYS_getcpu => current_cpu(a, b);
             SYS_futex => futex(a, b, c, d, e, f);
@@ -170,7 +202,7 @@ impl Thread {
             SYS_rt_sigtimedwait => wait_for_signal(a, b, c);
             SYS_sigaltstack => signal_stack(a, b);
             SYS_kill => kill(a, b);
-            SYS_tkill => kill_thread(self.process.id.into_register(), a, b);
+            SYS_tkill => kill_thread(NONE, a, b);
             SYS_tgkill => kill_thread(a, b, c);
             SYS_rt_sigqueueinfo => queue_signal(a, 0, b, c);
             SYS_rt_tgsigqueueinfo => queue_signal(a, b, c, d);
@@ -195,7 +227,13 @@ impl Thread {
             SYS_timerfd_settime => set_timer_file(a, b, c, d);
             SYS_timerfd_gettime => set_timer_file(a, 0, 0, b);
 
-            SYS_getpid | SYS_getpgrp | SYS_getpgid | SYS_getsid | SYS_setsid => process_id();
+            SYS_getpid => process_id();
+            SYS_getppid => parent_id();
+            SYS_getpgrp => group(0);
+            SYS_getpgid => group(a);
+            SYS_setpgid => set_group(a, b);
+            SYS_getsid => session(a);
+            SYS_setsid => start_session();
             SYS_getuid => user_id(0);
             SYS_geteuid => user_id(1);
             SYS_getgid => group_id(0);
@@ -209,28 +247,23 @@ impl Thread {
             SYS_setresuid => set_user_ids(a, b, c);
             SYS_setresgid => set_group_ids(a, b, c);
             SYS_capget => capabilities(b);
-            SYS_getrlimit => resource_limit(a, 0, b);
-            SYS_setrlimit => resource_limit(a, b, 0);
-            SYS_prlimit64 => resource_limit(b, c, d);
+            SYS_getrlimit => resource_limit(0, a, 0, b);
+            SYS_setrlimit => resource_limit(0, a, b, 0);
+            SYS_prlimit64 => resource_limit(a, b, c, d);
             SYS_uname => system_name(a);
             SYS_sysinfo => system_information(a);
             SYS_getrandom => random_bytes(a, b);
 
-            // One process on one memory node with one scheduling class: these change nothing.
-            SYS_munlock | SYS_munlockall | SYS_mbind | SYS_set_mempolicy | SYS_sync
-            | SYS_sched_setaffinity | SYS_sched_setparam | SYS_sched_setscheduler
-            | SYS_sched_getscheduler | SYS_sched_get_priority_min | SYS_sched_get_priority_max
-            | SYS_setpriority | SYS_setpgid | SYS_getgroups | SYS_setgroups | SYS_personality
-            | SYS_timer_getoverrun => answer(0);
-            SYS_getppid => answer(1);
-            SYS_getpriority => answer(20);
-            SYS_wait4 | SYS_waitid => refuse(libc::ECHILD as u64);
+            // With one scheduling class and no supplementary groups, these change nothing.
+            SYS_sync | SYS_sched_setparam | SYS_sched_setscheduler | SYS_sched_getscheduler
+            | SYS_sched_get_priority_min | SYS_sched_get_priority_max | SYS_getgroups
+            | SYS_setgroups | SYS_personality | SYS_timer_getoverrun => answer(0);
             SYS_getxattr | SYS_lgetxattr | SYS_fgetxattr | SYS_listxattr | SYS_llistxattr
             | SYS_flistxattr | SYS_setxattr | SYS_lsetxattr | SYS_fsetxattr | SYS_removexattr
             | SYS_lremovexattr | SYS_fremovexattr => refuse(libc::EOPNOTSUPP as u64);
             // Libraries try these and do without them, so a warning would only be noise.
             SYS_rseq | SYS_copy_file_range | SYS_pkey_alloc | SYS_io_uring_setup | SYS_openat2
-            | SYS_fchmodat2 => refuse(libc::ENOSYS as u64);
+            | SYS_fchmodat2 | SYS_pidfd_open => refuse(libc::ENOSYS as u64);
         }
     }
 

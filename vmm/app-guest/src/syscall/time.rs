@@ -7,7 +7,8 @@ use tiervm_guest_kernel::vdso::{MONOTONIC_CLOCKS, REALTIME_CLOCKS};
 use tiervm_units::EmulatedInstant;
 
 use super::valid;
-use crate::process::ticks;
+use crate::kernel::ticks;
+use crate::process::Spent;
 use crate::thread::Thread;
 
 /// The nanoseconds in the small part of a `timespec` or a `timeval`.
@@ -40,7 +41,7 @@ impl Thread {
     pub(super) fn clock_origin(&self, clock: i32) -> Result<Duration> {
         match 1_u32.checked_shl(clock.cast_unsigned()).unwrap_or(0) {
             bit if bit & MONOTONIC_CLOCKS != 0 => Ok(Duration::ZERO),
-            bit if bit & REALTIME_CLOCKS != 0 => Ok(self.process.platform.clock.realtime_offset()),
+            bit if bit & REALTIME_CLOCKS != 0 => Ok(self.kernel.platform.clock.realtime_offset()),
             _ => Err(Errno::INVAL),
         }
     }
@@ -51,11 +52,14 @@ impl Thread {
         match clock {
             libc::CLOCK_PROCESS_CPUTIME_ID => Ok(self.process.cpu_time()),
             libc::CLOCK_THREAD_CPUTIME_ID => Ok(self.clock.cpu_time()),
-            ..0 if is_thread && [0, self.id].contains(&owner) => Ok(self.clock.cpu_time()),
-            ..0 if !is_thread && [0, self.process.id].contains(&owner) => {
-                Ok(self.process.cpu_time())
+            ..0 if is_thread => {
+                let thread = if owner == 0 { self.id } else { owner };
+                self.process.signals.cpu_time_of(thread).ok_or(Errno::INVAL)
             }
-            ..0 if is_thread => Err(self.lacks("other threads' CPU clocks", Errno::INVAL)),
+            ..0 => {
+                let process = self.kernel.processes.find(self.id_or_own(owner));
+                Ok(process.map_err(|_| Errno::INVAL)?.cpu_time())
+            }
             _ => Ok(self.clock_origin(clock)? + (self.clock.now() - EmulatedInstant::START)),
         }
     }
@@ -115,22 +119,23 @@ impl Thread {
     }
 
     pub(super) fn process_times(&mut self, address: u64) -> Result<u64> {
-        let times = [ticks(self.process.cpu_time()), 0, 0, 0];
+        let children = self.kernel.processes.reaped_by(self.process.id).cpu_time;
+        let times = [ticks(self.process.cpu_time()), 0, ticks(children), 0];
         self.space().put_optional(address, &times)?;
         self.reading(libc::CLOCK_MONOTONIC).map(ticks)
     }
 
-    /// All CPU time counts as the user's.
     pub(super) fn resource_usage(&mut self, who: i32, address: u64) -> Result<()> {
-        let (time, peak) = match who {
-            libc::RUSAGE_SELF => (self.process.cpu_time(), self.process.usage().peak),
-            libc::RUSAGE_THREAD => (self.clock.cpu_time(), self.process.usage().peak),
-            libc::RUSAGE_CHILDREN => (Duration::ZERO, 0),
+        let spent = match who {
+            libc::RUSAGE_SELF => self.process.spent(),
+            libc::RUSAGE_THREAD => Spent {
+                cpu_time: self.clock.cpu_time(),
+                ..self.process.spent()
+            },
+            libc::RUSAGE_CHILDREN => self.kernel.processes.reaped_by(self.process.id),
             _ => return Err(Errno::INVAL),
         };
-        let mut usage = [0; 18];
-        usage[..2].copy_from_slice(&MICROSECONDS.split(time));
-        usage[4] = peak / 1024;
-        self.space().put(address, &usage)
+        (address != 0).then_some(()).ok_or(Errno::FAULT)?;
+        self.put_usage(address, spent)
     }
 }

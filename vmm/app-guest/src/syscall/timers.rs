@@ -1,7 +1,7 @@
 //! Timers that send a signal or make a descriptor readable.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -22,8 +22,22 @@ const MOST_TIMERS: i32 = 4096;
 #[derive(Default)]
 pub struct Timers {
     /// The one of `alarm` and `setitimer`.
-    real: OnceLock<Arc<Timer>>,
+    real: Mutex<Option<Arc<Timer>>>,
     created: Mutex<BTreeMap<i32, Arc<Timer>>>,
+}
+
+impl Timers {
+    pub fn kept_by_exec(&self) -> Self {
+        Self {
+            real: Mutex::new(self.real.lock().clone()),
+            created: Mutex::default(),
+        }
+    }
+
+    pub fn clear(&self) {
+        self.real.lock().take();
+        self.created.lock().clear();
+    }
 }
 
 /// The start of `struct sigevent`.
@@ -44,20 +58,25 @@ impl Thread {
         to: Option<ThreadId>,
         info: Option<Info>,
     ) -> Arc<Timer> {
-        let process = Arc::downgrade(&self.process);
+        let signals = Arc::downgrade(&self.process.signals);
         let send = move |at, _| {
-            if let (Some(process), Some(info)) = (process.upgrade(), info) {
+            if let (Some(signals), Some(info)) = (signals.upgrade(), info) {
                 // The thread may have ended.
-                let _ = process.signals.send(to, info, at);
+                let _ = signals.send(to, info, at);
             }
         };
-        Timer::new(self.process.platform.clock.clone(), origin, Box::new(send))
+        Timer::new(self.kernel.platform.clock.clone(), origin, Box::new(send))
     }
 
     fn real_timer(&self) -> Arc<Timer> {
         let info = Info::new(Signal::ALARM, libc::SI_KERNEL, [0; 2]);
         let create = || self.signal_timer(Duration::ZERO, None, Some(info));
-        self.process.timers.real.get_or_init(create).clone()
+        self.process
+            .timers
+            .real
+            .lock()
+            .get_or_insert_with(create)
+            .clone()
     }
 
     /// Reads and writes a period and a time, through pointers that may be null.
@@ -135,7 +154,7 @@ impl Thread {
             // Only a full counter refuses, and that is readable already.
             let _ = rustix::io::write(&counter, &expirations.to_le_bytes());
         };
-        let timer = Timer::new(self.process.platform.clock.clone(), origin, Box::new(add));
+        let timer = Timer::new(self.kernel.platform.clock.clone(), origin, Box::new(add));
         self.add_stream(
             host,
             Kind::Timer(timer),

@@ -39,6 +39,9 @@ pub struct Args {
     /// Let the guest read and write this folder
     #[arg(long, value_name = "DIR")]
     share: Vec<PathBuf>,
+    /// Let the guest read this folder
+    #[arg(long, value_name = "DIR")]
+    read: Vec<PathBuf>,
     /// Let the app guest listen on and connect to this loopback port
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
     port: Vec<u16>,
@@ -46,7 +49,7 @@ pub struct Args {
     #[arg(long, value_name = "NAME", value_parser = PossibleValuesParser::new(tiervm_workloads::NAMES))]
     workload: Option<String>,
     /// Run the VMs that this file lists, on shared DRAM and tiers
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["share", "port", "workload", "words"])]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["share", "read", "port", "workload", "words"])]
     vms: Option<PathBuf>,
     /// Print no progress line and no closing table
     #[arg(long, short)]
@@ -122,6 +125,7 @@ impl Args {
                     workload: self.workload.clone(),
                     words: self.words.clone(),
                     shares: self.share.clone(),
+                    reads: self.read.clone(),
                     ports: self.port.clone(),
                 };
                 let profile = self

@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use tiervm_profile::{Profile, VmProfile};
 use tiervm_results::{
-    Slowdown, Status, Summary, TierSummary, Usage, VmSummary, policy_pressure, ratio,
+    ProcessSummary, Slowdown, Status, Summary, TierSummary, Usage, VmSummary, policy_pressure,
+    ratio,
 };
 use tiervm_settings::{Value, format_duration, round_duration, round_size};
 use tiervm_units::PAGE_BYTES;
@@ -13,6 +14,8 @@ use crate::output::columns;
 
 const ABSENT: &str = "-";
 const MOST_METRICS: usize = 24;
+const MOST_PROCESSES: usize = 8;
+const LONGEST_COMMAND: usize = 40;
 
 type Row = Vec<String>;
 
@@ -46,6 +49,7 @@ pub fn closing(summary: &Summary, profile: &Profile) -> String {
             tiers(vm),
             time(vm),
             slowdown(vm),
+            processes(vm),
             metrics(vm),
         ];
         let tables = tables
@@ -300,6 +304,36 @@ fn slowdown(vm: &VmSummary) -> Vec<Row> {
         );
     }
     rows
+}
+
+/// Those that took longest, if there was more than one.
+fn processes(vm: &VmSummary) -> Vec<Row> {
+    let count = vm.process_count.unwrap_or(0);
+    let mut longest = Vec::from_iter(vm.processes.iter().filter(|_| count > 1));
+    let time = |process: &ProcessSummary| process.cpu_seconds + process.delay_seconds;
+    longest.sort_by(|a, b| time(b).total_cmp(&time(a)));
+    let row = |process: &&ProcessSummary| {
+        let command = process.command.join(" ");
+        let shown = command
+            .chars()
+            .map(|it| if it.is_control() { ' ' } else { it });
+        vec![
+            format!("  {}", String::from_iter(shown.take(LONGEST_COMMAND))),
+            round_size(process.peak_held_bytes),
+            seconds(process.cpu_seconds),
+            seconds(process.delay_seconds),
+        ]
+    };
+    let heading = [
+        &format!("Processes, of {count}"),
+        "peak",
+        "CPU time",
+        "delay",
+    ];
+    let rows = longest.iter().take(MOST_PROCESSES).map(row);
+    std::iter::once(heading.map(String::from).to_vec())
+        .chain(rows)
+        .collect()
 }
 
 fn metrics(vm: &VmSummary) -> Vec<Row> {

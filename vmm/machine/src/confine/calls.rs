@@ -26,7 +26,8 @@ const WITH_ANY_ARGUMENTS: &[c_long] = &[
     SYS_lseek, SYS_close, SYS_dup, SYS_dup3, SYS_pipe2, SYS_eventfd2, SYS_poll, SYS_ppoll,
     SYS_epoll_create1, SYS_epoll_ctl, SYS_epoll_wait, SYS_epoll_pwait, SYS_fstat, SYS_fstatfs,
     SYS_getdents64, SYS_ftruncate, SYS_fallocate, SYS_fsync, SYS_fdatasync, SYS_flock, SYS_fchmod,
-    SYS_fchown, SYS_getrandom, SYS_tee,
+    SYS_fchown, SYS_getrandom, SYS_tee, SYS_inotify_init1, SYS_inotify_add_watch,
+    SYS_inotify_rm_watch,
     // Paths
     SYS_open, SYS_openat, SYS_openat2, SYS_stat, SYS_newfstatat, SYS_statx, SYS_access,
     SYS_faccessat, SYS_readlink, SYS_readlinkat, SYS_getcwd, SYS_mkdirat, SYS_mknodat, SYS_unlink,
@@ -34,14 +35,15 @@ const WITH_ANY_ARGUMENTS: &[c_long] = &[
     SYS_chmod, SYS_fchownat, SYS_utimensat,
     // Sockets
     SYS_socketpair, SYS_bind, SYS_listen, SYS_connect, SYS_accept4, SYS_shutdown, SYS_getsockname,
-    SYS_getpeername, SYS_setsockopt, SYS_getsockopt, SYS_sendto, SYS_recvfrom,
+    SYS_getpeername, SYS_setsockopt, SYS_getsockopt, SYS_sendto, SYS_recvfrom, SYS_sendmsg,
+    SYS_recvmsg,
     // The user's identity
     SYS_getuid, SYS_geteuid, SYS_getgid, SYS_getegid, SYS_getpgid, SYS_getpgrp,
 ];
 
 #[rustfmt::skip]
 const DESCRIPTOR_COMMANDS: &[c_int] = &[
-    F_DUPFD_CLOEXEC, F_GETFD, F_SETFD, F_GETFL, F_SETFL, F_GETLK, F_SETLK, F_OFD_GETLK, F_OFD_SETLK,
+    F_DUPFD_CLOEXEC, F_GETFD, F_SETFD, F_GETFL, F_SETFL, F_OFD_GETLK, F_OFD_SETLK,
     F_GETPIPE_SZ, F_SETPIPE_SZ,
 ];
 

@@ -1,13 +1,15 @@
 //! The files that describe the guest: /dev, /proc, /sys and its accounts.
 
 mod proc;
+mod process;
 mod sys;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-pub(super) use proc::{changing_names, changing_place};
+pub(super) use process::{changing_names, changing_place};
 
 use super::Node;
+use crate::cpu::NumaNode;
 use tiervm_machine::guest::REPORT_PATH;
 
 /// Accounts from here up are people's.
@@ -31,15 +33,15 @@ impl Nodes {
     }
 }
 
-pub(super) fn nodes(program: &Path, cpus: u32) -> Vec<(PathBuf, Node)> {
+pub(super) fn nodes(cpus: u32, numa: &[NumaNode]) -> Vec<(PathBuf, Node)> {
     let mut nodes = Nodes::default();
     for folder in ["/dev", "/proc", "/sys"] {
         nodes.add(folder, Node::Folder);
     }
     devices(&mut nodes);
     accounts(&mut nodes);
-    proc::add(&mut nodes, program, cpus);
-    sys::add(&mut nodes, cpus);
+    proc::add(&mut nodes, cpus);
+    sys::add(&mut nodes, cpus, numa);
     nodes.0
 }
 

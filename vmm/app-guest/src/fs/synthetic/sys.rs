@@ -1,8 +1,11 @@
-//! /sys: one socket and one memory node, with a core for each of the guest's CPUs.
+//! /sys: one socket with a core for each of the guest's CPUs, and its memory nodes.
 
 use std::path::Path;
 
 use super::Nodes;
+use crate::cpu::NumaNode;
+use crate::fs::Node;
+use crate::process::Process;
 
 const CPUS: &str = "/sys/devices/system/cpu";
 const NODES: &str = "/sys/devices/system/node";
@@ -15,17 +18,12 @@ const CACHE_FACTS: [&str; 6] = [
     "number_of_sets",
 ];
 
-pub fn add(nodes: &mut Nodes, cpus: u32) {
-    let all = CpuSet(0..cpus);
+pub fn add(nodes: &mut Nodes, cpus: u32, numa: &[NumaNode]) {
+    let all = Set(0..cpus);
     for name in ["online", "possible", "present"] {
         nodes.line(format!("{CPUS}/{name}"), all.list());
     }
-    for name in ["online", "possible", "has_cpu", "has_memory"] {
-        nodes.line(format!("{NODES}/{name}"), 0);
-    }
-    nodes.line(format!("{NODES}/node0/cpulist"), all.list());
-    nodes.line(format!("{NODES}/node0/cpumap"), all.mask());
-    nodes.line(format!("{NODES}/node0/distance"), 10);
+    add_numa(nodes, &all, numa);
     nodes.line(
         "/sys/kernel/mm/transparent_hugepage/enabled",
         "always madvise [never]",
@@ -33,7 +31,7 @@ pub fn add(nodes: &mut Nodes, cpus: u32) {
 
     let caches = host_caches();
     for cpu in 0..cpus {
-        let (own, folder) = (CpuSet(cpu..cpu + 1), format!("{CPUS}/cpu{cpu}"));
+        let (own, folder) = (Set(cpu..cpu + 1), format!("{CPUS}/cpu{cpu}"));
         nodes.line(format!("{folder}/topology/core_id"), cpu);
         nodes.line(format!("{folder}/topology/physical_package_id"), 0);
         for (name, set) in [("thread_siblings", &own), ("core_siblings", &all)] {
@@ -52,6 +50,53 @@ pub fn add(nodes: &mut Nodes, cpus: u32) {
     }
 }
 
+/// Node 0 has the CPUs and DRAM. Each other is a tier.
+fn add_numa(nodes: &mut Nodes, cpus: &Set, numa: &[NumaNode]) {
+    let all = Set(0..u32::try_from(numa.len()).unwrap_or(1));
+    for name in ["online", "possible", "has_memory", "has_normal_memory"] {
+        nodes.line(format!("{NODES}/{name}"), all.list());
+    }
+    nodes.line(format!("{NODES}/has_cpu"), 0);
+    for (number, node) in numa.iter().enumerate() {
+        let folder = format!("{NODES}/node{number}");
+        let (list, mask) = match number {
+            0 => (cpus.list(), cpus.mask()),
+            _ => (String::new(), cpus.mask().replace(|it| it != ',', "0")),
+        };
+        nodes.line(format!("{folder}/cpulist"), list);
+        nodes.line(format!("{folder}/cpumap"), mask);
+        let distance = |(to, other): (usize, &NumaNode)| match to == number {
+            true => 10.to_string(),
+            false => node.distance.max(other.distance).to_string(),
+        };
+        nodes.line(
+            format!("{folder}/distance"),
+            Vec::from_iter(numa.iter().enumerate().map(distance)).join(" "),
+        );
+        nodes.add(
+            format!("{folder}/meminfo"),
+            Node::ByNumber(number, node_memory),
+        );
+        nodes.line(
+            format!("/sys/kernel/mm/mempolicy/weighted_interleave/node{number}"),
+            node.weight,
+        );
+    }
+}
+
+fn node_memory(process: &Process, number: usize) -> String {
+    let (total, free) =
+        (process.kernel.platform.memory).room_at(process.kernel.nodes()[number].place);
+    let rows = [
+        ("MemTotal", total),
+        ("MemFree", free),
+        ("MemUsed", total - free),
+    ];
+    String::from_iter(
+        rows.map(|(name, bytes)| format!("Node {number} {name}: {:12} kB\n", bytes / 1024)),
+    )
+}
+
 /// The guest runs on the host's caches, and programs size their blocks by them.
 fn host_caches() -> Vec<Vec<String>> {
     let facts = |index: u32| {
@@ -62,17 +107,18 @@ fn host_caches() -> Vec<Vec<String>> {
     (0..).map_while(facts).collect()
 }
 
-struct CpuSet(std::ops::Range<u32>);
+/// CPUs or nodes.
+pub struct Set(pub std::ops::Range<u32>);
 
-impl CpuSet {
-    fn list(&self) -> String {
+impl Set {
+    pub fn list(&self) -> String {
         match (self.0.start, self.0.end - 1) {
             (first, last) if first == last => first.to_string(),
             (first, last) => format!("{first}-{last}"),
         }
     }
 
-    fn mask(&self) -> String {
+    pub fn mask(&self) -> String {
         let word = |word: u32| {
             let bits = (0..32).filter(|bit| self.0.contains(&(word * 32 + bit)));
             format!("{:08x}", bits.map(|bit| 1_u32 << bit).sum::<u32>())
@@ -87,8 +133,8 @@ mod tests {
 
     #[test]
     fn cpu_sets_read_as_the_kernel_writes_them() {
-        assert_eq!(CpuSet(0..34).mask(), "00000003,ffffffff");
-        assert_eq!(CpuSet(0..34).list(), "0-33");
-        assert_eq!(CpuSet(5..6).list(), "5");
+        assert_eq!(Set(0..34).mask(), "00000003,ffffffff");
+        assert_eq!(Set(0..34).list(), "0-33");
+        assert_eq!(Set(5..6).list(), "5");
     }
 }

@@ -1,0 +1,286 @@
+//! /proc/PID, for each process.
+
+use std::ffi::OsString;
+use std::fmt::Write;
+use std::path::Path;
+use std::sync::Arc;
+
+use tiervm_firmware::memory_map::{PROGRAM_END, VDSO};
+use tiervm_units::PAGE_BYTES;
+
+use super::proc::kilobytes;
+use crate::fs::tree::Generator;
+use crate::fs::{Node, Place};
+use crate::kernel::ticks;
+use crate::process::{Family, Process};
+use crate::space::{Area, EVERYTHING, Mode, Protection};
+
+const FOLDERS: [&str; 2] = ["fd", "task"];
+const LINKS: [&str; 3] = ["cwd", "exe", "root"];
+const FILES: [(&str, Generator); 11] = [
+    ("cgroup", |_| "0::/\n".into()),
+    ("cmdline", command_line),
+    ("comm", |process| format!("{}\n", name(process))),
+    ("environ", environment),
+    ("maps", maps),
+    ("mountinfo", |_| {
+        "1 1 0:1 / / rw - tiervm tiervm rw\n".into()
+    }),
+    ("mounts", |_| "tiervm / tiervm rw 0 0\n".into()),
+    ("numa_maps", numa_maps),
+    ("stat", stat),
+    ("statm", statm),
+    ("status", status),
+];
+
+/// The process that a path in /proc is about, and the names after its number.
+fn split<'a>(asking: &Process, path: &'a Path) -> Option<(Arc<Process>, Vec<&'a str>)> {
+    let mut names = path.to_str()?.strip_prefix("/proc/")?.split('/');
+    let process = asking.kernel.processes.find(names.next()?.parse().ok()?);
+    Some((process.ok()?, names.collect()))
+}
+
+/// What a path that comes and goes leads to now.
+pub fn changing_place(asking: &Process, path: &Path) -> Option<Place> {
+    if ["/proc/self", "/proc/thread-self"]
+        .map(Path::new)
+        .contains(&path)
+    {
+        return Some(Place::Node(Node::Link(asking.id.to_string().into())));
+    }
+    let (process, names) = split(asking, path)?;
+    Some(Place::Node(match names[..] {
+        [] | ["fd" | "task"] => Node::Folder,
+        ["fd", number] => {
+            return process
+                .descriptors
+                .get(number.parse().ok()?)
+                .ok()
+                .map(Place::Open);
+        }
+        ["task", id] if process.signals.thread_ids().contains(&id.parse().ok()?) => {
+            Node::Link("..".into())
+        }
+        ["cwd"] => Node::Link(process.current_folder()),
+        ["exe"] => Node::Link(process.command.executable.clone()),
+        ["root"] => Node::Link("/".into()),
+        [name] => Node::About(process, FILES.iter().find(|(known, _)| *known == name)?.1),
+        _ => return None,
+    }))
+}
+
+pub fn changing_names(asking: &Process, folder: &Path) -> Vec<OsString> {
+    let numbered =
+        |numbers: Vec<i32>| Vec::from_iter(numbers.iter().map(|it| it.to_string().into()));
+    if folder == Path::new("/proc") {
+        let ids = asking
+            .kernel
+            .processes
+            .living()
+            .iter()
+            .map(|it| it.id)
+            .collect();
+        return [vec!["self".into()], numbered(ids)].concat();
+    }
+    split(asking, folder).map_or(Vec::new(), |(process, names)| match names[..] {
+        [] => (FILES
+            .iter()
+            .map(|it| it.0)
+            .chain(FOLDERS)
+            .chain(LINKS)
+            .map(OsString::from))
+        .collect(),
+        ["fd"] => numbered(process.descriptors.numbers()),
+        ["task"] => numbered(process.signals.thread_ids()),
+        _ => Vec::new(),
+    })
+}
+
+fn command_line(process: &Process) -> String {
+    let words = process.command.arguments.iter();
+    words.map(|word| format!("{}\0", word.display())).collect()
+}
+
+fn environment(process: &Process) -> String {
+    let range = process
+        .command
+        .environment
+        .get()
+        .cloned()
+        .unwrap_or_default();
+    let bytes = process
+        .space
+        .get_many(range.start, crate::to_usize(range.end - range.start));
+    String::from_utf8_lossy(&bytes.unwrap_or_default()).into()
+}
+
+fn name(process: &Process) -> String {
+    let name = process.name();
+    let name = std::ffi::CStr::from_bytes_until_nul(&name).unwrap_or_default();
+    name.to_string_lossy().into()
+}
+
+fn role(process: &Process, area: &Area) -> Option<&'static str> {
+    let heap = process.space.heap();
+    match area.range.end {
+        _ if !area.is_anonymous() => None,
+        PROGRAM_END => Some("stack"),
+        end => (area.range.start < heap.end && heap.start < end).then_some("heap"),
+    }
+}
+
+fn maps(process: &Process) -> String {
+    let line = |area: &Area| {
+        let std::ops::Range { start, end } = area.range;
+        let rights = [
+            (Protection::READ, 'r'),
+            (Protection::WRITE, 'w'),
+            (Protection::EXECUTE, 'x'),
+        ];
+        let letter = |(right, letter)| {
+            if area.protection.allows(right) {
+                letter
+            } else {
+                '-'
+            }
+        };
+        let rights = String::from_iter(rights.map(letter));
+        let sharing = if area.is_shared() { 's' } else { 'p' };
+        let (offset, inode, name) = match area.file() {
+            Some(file) => (
+                area.offset(start),
+                file.status().map_or(0, |status| status.inode),
+                file.path().display().to_string(),
+            ),
+            None => (
+                0,
+                0,
+                role(process, area).map_or(String::new(), |role| format!("[{role}]")),
+            ),
+        };
+        format!("{start:08x}-{end:08x} {rights}{sharing} {offset:08x} 00:00 {inode} {name}\n")
+    };
+    let areas = String::from_iter(process.space.areas(&EVERYTHING).iter().map(line));
+    let vdso_end = VDSO + PAGE_BYTES;
+    format!("{areas}{VDSO:x}-{vdso_end:x} r-xp 00000000 00:00 0 [vdso]\n")
+}
+
+fn numa_maps(process: &Process) -> String {
+    let line = |area: &Area| {
+        let policy = area
+            .wishes
+            .policy
+            .unwrap_or_else(|| process.space.own_policy());
+        let mode = match policy.mode {
+            Mode::Default => "default",
+            Mode::Preferred => "prefer",
+            Mode::Bind => "bind",
+            Mode::Interleave => "interleave",
+            Mode::Local => "local",
+            Mode::PreferredMany => "prefer (many)",
+            Mode::WeightedInterleave => "weighted interleave",
+        };
+        let mut line = format!("{:08x} {mode}", area.range.start);
+        let separators = std::iter::once(':').chain(std::iter::repeat(','));
+        line.extend(
+            separators
+                .zip(policy.nodes.iter())
+                .map(|(before, node)| format!("{before}{node}")),
+        );
+        line.extend(
+            area.file()
+                .map(|file| format!(" file={}", file.path().display()).replace('\n', "\\012")),
+        );
+        line.extend(role(process, area).map(|role| format!(" {role}")));
+        let mut counts = vec![0; process.kernel.nodes().len()];
+        (process.space.nodes_of(area.range.clone()).iter())
+            .for_each(|(_, node)| counts[*node] += 1);
+        for (node, count) in counts.iter().enumerate().filter(|(_, count)| **count > 0) {
+            let _ = write!(line, " N{node}={count}");
+        }
+        line + if counts.iter().any(|count| *count > 0) {
+            " kernelpagesize_kB=4\n"
+        } else {
+            "\n"
+        }
+    };
+    process.space.areas(&EVERYTHING).iter().map(line).collect()
+}
+
+fn mapped_bytes(process: &Process) -> u64 {
+    let areas = process.space.areas(&EVERYTHING);
+    areas.iter().map(|a| a.range.end - a.range.start).sum()
+}
+
+/// Its parent, its group and its session.
+fn relatives(process: &Process) -> [i32; 3] {
+    let ids = |it: Family| [it.parent, it.group, it.session];
+    process
+        .kernel
+        .processes
+        .family(process.id)
+        .map_or([0; 3], ids)
+}
+
+fn state(process: &Process) -> &'static str {
+    if process.signals.is_stopped() {
+        "T (stopped)"
+    } else {
+        "R (running)"
+    }
+}
+
+fn stat(process: &Process) -> String {
+    let [parent, group, session] = relatives(process);
+    format!(
+        "{} ({}) {} {parent} {group} {session} 0 -1 0 0 0 0 0 {} 0 {} 0 20 0 {} 0 0 {} {}{}\n",
+        process.id,
+        name(process),
+        &state(process)[..1],
+        ticks(process.cpu_time()),
+        ticks(process.kernel.processes.reaped_by(process.id).cpu_time),
+        process.signals.thread_ids().len(),
+        mapped_bytes(process),
+        process.usage().held / PAGE_BYTES,
+        " 0".repeat(28),
+    )
+}
+
+fn statm(process: &Process) -> String {
+    let usage = process.usage();
+    let [size, held, files] =
+        [mapped_bytes(process), usage.held, usage.files].map(|bytes| bytes / PAGE_BYTES);
+    format!("{size} {held} {files} 0 0 {} 0\n", held - files)
+}
+
+fn status(process: &Process) -> String {
+    let (usage, ids, nodes) = (process.usage(), process.ids(), process.kernel.nodes().len());
+    let sizes = kilobytes(&[
+        ("VmSize", mapped_bytes(process)),
+        ("VmHWM", usage.peak),
+        ("VmRSS", usage.held),
+        ("RssAnon", usage.held - usage.files),
+        ("RssFile", usage.files),
+        ("VmSwap", 0),
+    ]);
+    let four =
+        |[real, effective, saved]: [u32; 3]| format!("{real}\t{effective}\t{saved}\t{effective}");
+    let cpus = super::sys::Set(0..process.kernel.machine.cpus);
+    let nodes = super::sys::Set(0..u32::try_from(nodes).unwrap_or(1));
+    format!(
+        "Name:\t{}\nState:\t{}\nTgid:\t{id}\nPid:\t{id}\nPPid:\t{}\nTracerPid:\t0\nUid:\t{}\nGid:\t{}\n\
+         {sizes}Threads:\t{}\nCpus_allowed:\t{}\nCpus_allowed_list:\t{}\nMems_allowed:\t00000000,{}\n\
+         Mems_allowed_list:\t{}\n",
+        name(process),
+        state(process),
+        relatives(process)[0],
+        four(ids.user),
+        four(ids.group),
+        process.signals.thread_ids().len(),
+        cpus.mask(),
+        cpus.list(),
+        nodes.mask(),
+        nodes.list(),
+        id = process.id,
+    )
+}

@@ -1,0 +1,163 @@
+//! What all of a guest's processes share.
+
+use std::collections::HashSet;
+use std::fs::File;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rustix::io::Errno;
+use rustix::termios::{OptionalActions, Termios, tcgetattr, tcsetattr};
+use tiervm_machine::guest::{GuestEvent, Platform};
+use tiervm_units::{EmulatedInstant, nanos};
+
+use crate::cpu::{Machine, NumaNode};
+use crate::fs::{Kind, OpenFile, PageCache, Tree};
+use crate::futex::Futexes;
+use crate::messages::Messages;
+use crate::process::Table;
+use crate::space::{Frames, Space, Usage};
+use crate::syscall::{Ipc, Network};
+use crate::{Config, Error};
+
+/// The release whose system calls the guest follows.
+pub const RELEASE: &str = "5.15.0-tiervm";
+pub const TICKS_A_SECOND: u64 = 100;
+const MOST_WARNINGS: usize = 100;
+
+pub fn ticks(time: Duration) -> u64 {
+    nanos(time) / (1_000_000_000 / TICKS_A_SECOND)
+}
+
+pub struct Kernel {
+    pub platform: Platform,
+    pub machine: Arc<Machine>,
+    pub frames: Arc<Frames>,
+    pub tree: Tree,
+    pub cache: Arc<PageCache>,
+    pub network: Network,
+    pub futexes: Futexes,
+    pub messages: Messages,
+    pub ipc: Ipc,
+    pub processes: Table,
+    /// The terminal that a program has changed, and its modes before that.
+    terminal: OnceLock<(Arc<File>, Termios)>,
+    warned: Mutex<HashSet<String>>,
+    ended: AtomicBool,
+}
+
+impl Kernel {
+    pub fn new(
+        platform: Platform,
+        tree: Tree,
+        config: &Config,
+        cpus: u32,
+        host_descriptors: u64,
+    ) -> Result<Self, Error> {
+        let machine = Arc::new(Machine::new(platform.memory.clone(), cpus)?);
+        let frames = Arc::new(Frames::new(machine.clone()));
+        let most_files = crate::to_usize(host_descriptors / 4);
+        Ok(Self {
+            cache: Arc::new(PageCache::new(frames.clone(), most_files)),
+            network: Network::new(config.ports.clone()),
+            futexes: Futexes::default(),
+            messages: Messages::default(),
+            ipc: Ipc::default(),
+            processes: Table::default(),
+            terminal: OnceLock::new(),
+            warned: Mutex::default(),
+            ended: AtomicBool::new(false),
+            platform,
+            machine,
+            frames,
+            tree,
+        })
+    }
+
+    pub fn new_space(&self) -> Result<Space, Error> {
+        Space::new(self.machine.clone(), self.frames.clone())
+    }
+
+    pub fn nodes(&self) -> &[NumaNode] {
+        &self.machine.nodes
+    }
+
+    pub fn now(&self) -> EmulatedInstant {
+        self.platform.clock.now()
+    }
+
+    pub fn uptime(&self) -> Duration {
+        self.now() - EmulatedInstant::START
+    }
+
+    pub fn usage(&self) -> Usage {
+        let snapshot = self.platform.memory.snapshot();
+        Usage {
+            held: snapshot.held_bytes,
+            peak: snapshot.peak_held_bytes,
+            files: snapshot.file.dram_bytes.min(snapshot.held_bytes),
+        }
+    }
+
+    pub fn tell(&self, event: GuestEvent) {
+        (self.platform.events)(event);
+    }
+
+    /// Gives the first warning about each subject.
+    pub fn warn(&self, subject: &str, text: impl FnOnce() -> String) {
+        let mut warned = self.warned.lock();
+        if warned.len() < MOST_WARNINGS && warned.insert(subject.into()) {
+            drop(warned);
+            self.tell(GuestEvent::Warning(text()));
+        }
+    }
+
+    /// Reports what was written to the report file with no line end after it.
+    pub fn finish_report(&self, file: &OpenFile) {
+        if let Kind::Report(lines) = &file.kind {
+            lines.take(b"\n").into_iter().for_each(|e| self.tell(e));
+        }
+    }
+
+    pub fn remember_terminal(&self, file: &OpenFile) -> Result<(), Errno> {
+        let modes = tcgetattr(&file.host)?;
+        self.terminal.get_or_init(|| (file.host.clone(), modes));
+        Ok(())
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.ended.load(Ordering::SeqCst)
+    }
+
+    /// Stops every thread of every process. Only the first outcome is reported.
+    pub fn end(&self, outcome: Option<GuestEvent>) {
+        if self.ended.swap(true, Ordering::SeqCst) {
+            return;
+        }
+        self.processes.close();
+        let processes = self.processes.living();
+        for process in &processes {
+            process.signals.interrupt_all(self.now());
+            if matches!(outcome, Some(GuestEvent::Exited(_))) {
+                process.inspect_at_exit();
+            }
+        }
+        if let Some((terminal, modes)) = self.terminal.get() {
+            // A terminal that has gone needs nothing.
+            let _ = tcsetattr(terminal, OptionalActions::Now, modes);
+        }
+        // Files are closed only after the outcome's figures have been taken.
+        let files = Vec::from_iter(processes.iter().flat_map(|it| it.descriptors.remove_all()));
+        files.iter().for_each(|file| self.finish_report(file));
+        if let Some(outcome) = outcome {
+            self.tell(outcome);
+        }
+    }
+
+    /// Ends the run, and gives a system call something to return that nobody will see.
+    pub fn fail(&self, error: Error) -> Errno {
+        self.end(Some(GuestEvent::Failed(Box::new(error))));
+        Errno::INTR
+    }
+}

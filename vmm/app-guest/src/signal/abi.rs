@@ -1,0 +1,129 @@
+//! Signals, their sets, their `siginfo_t` and their actions, as programs know them.
+
+use std::ops::{BitOr, Sub};
+
+use rustix::io::{Errno, Result};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+/// A number from 1 to 64.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Signal(pub(super) i32);
+
+impl Signal {
+    pub const ALARM: Self = Self(libc::SIGALRM);
+    pub const CHILD: Self = Self(libc::SIGCHLD);
+    pub const PIPE: Self = Self(libc::SIGPIPE);
+
+    pub fn new(number: i32) -> Result<Self> {
+        ((1..=64).contains(&number).then_some(Self(number))).ok_or(Errno::INVAL)
+    }
+
+    pub fn number(self) -> i32 {
+        self.0
+    }
+
+    pub(super) fn is_ignored_by_default(self) -> bool {
+        [libc::SIGCHLD, libc::SIGCONT, libc::SIGURG, libc::SIGWINCH].contains(&self.0)
+    }
+
+    pub(super) fn stops_by_default(self) -> bool {
+        (libc::SIGSTOP..=libc::SIGTTOU).contains(&self.0)
+    }
+}
+
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(transparent)]
+pub struct SignalSet(pub(super) u64);
+
+impl SignalSet {
+    pub const EMPTY: Self = Self(0);
+    pub(super) const UNBLOCKABLE: Self = Self(1 << (libc::SIGKILL - 1) | 1 << (libc::SIGSTOP - 1));
+
+    pub(super) fn of(signal: Signal) -> Self {
+        Self(1 << (signal.0 - 1))
+    }
+
+    pub(super) fn has(self, signal: Signal) -> bool {
+        self.0 & Self::of(signal).0 != 0
+    }
+}
+
+impl BitOr for SignalSet {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+impl Sub for SignalSet {
+    type Output = Self;
+
+    fn sub(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+}
+
+/// `siginfo_t`.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Info {
+    pub number: i32,
+    errno: i32,
+    pub(super) code: i32,
+    padding: i32,
+    pub(super) fields: [u64; 14],
+}
+
+impl Info {
+    /// The two words are an address, or the sender's ids and a value.
+    pub fn new(signal: Signal, code: i32, words: [u64; 2]) -> Self {
+        let mut fields = [0; 14];
+        fields[..2].copy_from_slice(&words);
+        Self {
+            number: signal.0,
+            errno: 0,
+            code,
+            padding: 0,
+            fields,
+        }
+    }
+
+    pub(super) fn signal(&self) -> Signal {
+        Signal(self.number)
+    }
+
+    /// As a `struct signalfd_siginfo`.
+    pub fn as_read(&self) -> [u64; 16] {
+        let pair = |low: i32, high: u64| u64::from(low.cast_unsigned()) | high << 32;
+        let ([sender, value, ..], mut words) = (self.fields, [0; 16]);
+        words[..3].copy_from_slice(&[pair(self.number, 0), pair(self.code, sender), sender >> 32]);
+        // The same word is a child's status, or a value that was queued.
+        (words[5], words[6]) = (value & 0xffff_ffff | value << 32, value);
+        words
+    }
+}
+
+/// The kernel's `struct sigaction`.
+#[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Action {
+    pub(super) handler: u64,
+    pub(super) flags: u64,
+    pub(super) restorer: u64,
+    pub(super) mask: SignalSet,
+}
+
+impl Action {
+    pub(super) const DEFAULT: u64 = 0;
+    pub(super) const IGNORE: u64 = 1;
+
+    pub(super) fn has(&self, flag: i32) -> bool {
+        self.flags & u64::from(flag.cast_unsigned()) != 0
+    }
+
+    pub(super) fn ignores(&self, signal: Signal) -> bool {
+        self.handler == Self::IGNORE
+            || (self.handler == Self::DEFAULT && signal.is_ignored_by_default())
+    }
+}

@@ -1,0 +1,97 @@
+//! Copy-on-write.
+//!
+//! Parent and child hold the same frames, so the memory engine counts, ages and evicts each once.
+//! A leaf to a frame with several holders is read-only, and the first write gets a copy.
+
+use tiervm_units::{PAGE_SIZE, PageRange};
+use vm_memory::{Bytes, GuestAddress};
+
+use super::{Area, EVERYTHING, Entry, Inheritance, Layout, Space};
+use crate::Error;
+
+impl Space {
+    /// The space of a child.
+    pub fn fork(&self) -> Result<Self, Error> {
+        let child = Self::new(self.machine.clone(), self.frames.clone())?;
+        let (own, mut layout) = (self.layout.write(), child.layout.write());
+        (layout.heap, layout.policy) = (own.heap.clone(), own.policy);
+        let is_inherited = |area: &&Area| area.wishes.inheritance != Inheritance::Nothing;
+        let is_copied =
+            |area: &&Area| !area.is_shared() && area.wishes.inheritance == Inheritance::Contents;
+        for mut area in own
+            .areas
+            .overlapping(&EVERYTHING)
+            .filter(is_inherited)
+            .cloned()
+        {
+            area.wishes.is_locked = false;
+            layout.areas.insert(area);
+        }
+        // Other threads go on running. Once all is read-only, nothing changes until this is over.
+        let copied = || own.areas.overlapping(&EVERYTHING).filter(is_copied);
+        copied().for_each(|area| self.hold_off_writes(area));
+        copied().try_for_each(|area| self.share_with(&child, area))?;
+        drop(layout);
+        Ok(child)
+    }
+
+    fn hold_off_writes(&self, area: &Area) {
+        let writable = self
+            .tables
+            .entries(area.range.clone())
+            .filter(|(.., it)| it.allows(true));
+        let protect = writable.map(|(_, leaf, entry)| {
+            leaf.set(entry.read_only());
+            entry.frame()
+        });
+        for run in PageRange::runs(protect) {
+            self.frames.memory().flush(run);
+        }
+    }
+
+    /// A frame that holds nothing yet stays this space's own, so its first touch needs no copy.
+    fn share_with(&self, child: &Self, area: &Area) -> Result<(), Error> {
+        let runs = self.runs(area.range.clone()).into_iter();
+        let untouched = runs.flat_map(|run| self.frames.memory().untouched(run));
+        for ((address, leaf, entry), is_untouched) in
+            self.tables.entries(area.range.clone()).zip(untouched)
+        {
+            if is_untouched && !self.frames.is_shared(entry.frame().into()) {
+                leaf.set(Entry::new(entry.frame(), area.protection));
+            } else {
+                let theirs = child.tables.create(address)?;
+                self.frames.share(entry.frame());
+                theirs.set(entry);
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes the frame of the page at `address` this space's own. The layout is locked for writing.
+    pub(super) fn unshare(&self, layout: &Layout, area: &Area, address: u64) -> Result<(), Error> {
+        let old = self
+            .tables
+            .get(address)
+            .map(|entry| PageRange::from(entry.frame()));
+        let Some(old) = old.filter(|old| self.frames.is_shared(*old)) else {
+            return Ok(());
+        };
+        let (memory, mut data) = (self.frames.memory(), [0; PAGE_SIZE]);
+        let (leaf, new) = (self.tables.create(address)?, self.frames.allocate(1)?);
+        self.direct_new(layout, area, address, new);
+        let at = |frame: PageRange| GuestAddress(frame.start.address());
+        memory.prefault(old, false);
+        memory
+            .ram()
+            .read_slice(&mut data, at(old))
+            .map_err(|_| Error::Exhausted)?;
+        memory.prefault(new, true);
+        memory
+            .ram()
+            .write_slice(&data, at(new))
+            .map_err(|_| Error::Exhausted)?;
+        leaf.set(Entry::new(new.start, area.protection));
+        self.frames.free(old);
+        Ok(())
+    }
+}

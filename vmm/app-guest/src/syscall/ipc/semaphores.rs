@@ -1,0 +1,205 @@
+//! `semget`, `semop` and `semctl`.
+
+use std::collections::BTreeMap;
+
+use rustix::io::{Errno, Result};
+use tiervm_units::EmulatedInstant;
+use zerocopy::{FromBytes, IntoBytes};
+
+use crate::process::ProcessId;
+use crate::syscall::time::NANOSECONDS;
+use crate::syscall::{Argument, valid};
+use crate::thread::Thread;
+use crate::waiters::Waiters;
+
+/// Linux's limits.
+const MOST_SEMAPHORES: u64 = 32_000;
+const MOST_OPERATIONS: usize = 500;
+const HIGHEST: i32 = 32_767;
+
+pub(super) struct Set {
+    values: Vec<i32>,
+    /// What to add to a semaphore when a process ends.
+    undo: BTreeMap<(ProcessId, usize), i32>,
+    /// When a value last changed, and who changed it.
+    changed: (EmulatedInstant, ProcessId),
+    waiters: Waiters,
+}
+
+/// `struct sembuf`.
+#[derive(FromBytes, IntoBytes)]
+#[repr(C)]
+struct Operation {
+    index: u16,
+    change: i16,
+    flags: i16,
+}
+
+impl Operation {
+    fn has(&self, flag: i32) -> bool {
+        i32::from(self.flags) & flag != 0
+    }
+}
+
+impl Set {
+    /// Carries out all of the operations or none. Returns false if they must wait.
+    fn apply(&mut self, operations: &[Operation], process: ProcessId) -> Result<bool> {
+        let mut changed = BTreeMap::new();
+        for operation in operations {
+            let (index, change) = (usize::from(operation.index), i32::from(operation.change));
+            let value = changed
+                .entry(index)
+                .or_insert(*self.values.get(index).ok_or(Errno::FBIG)?);
+            *value += change;
+            if *value < 0 || change == 0 && *value != 0 {
+                return (!operation.has(libc::IPC_NOWAIT))
+                    .then_some(false)
+                    .ok_or(Errno::AGAIN);
+            }
+            (*value <= HIGHEST).then_some(()).ok_or(Errno::RANGE)?;
+        }
+        changed
+            .into_iter()
+            .for_each(|(index, value)| self.values[index] = value);
+        for operation in operations.iter().filter(|it| it.has(libc::SEM_UNDO)) {
+            let undo = self
+                .undo
+                .entry((process, operation.index.into()))
+                .or_default();
+            *undo = undo.saturating_sub(operation.change.into());
+        }
+        Ok(true)
+    }
+
+    fn set(&mut self, index: usize, value: i32) -> Result<()> {
+        (0..=HIGHEST)
+            .contains(&value)
+            .then_some(())
+            .ok_or(Errno::RANGE)?;
+        *self.values.get_mut(index).ok_or(Errno::INVAL)? = value;
+        self.undo.retain(|(_, other), _| *other != index);
+        Ok(())
+    }
+
+    fn announce(&mut self, now: EmulatedInstant, process: ProcessId) {
+        self.changed = (self.changed.0.max(now), process);
+        self.waiters.wake_all(self.changed.0);
+    }
+}
+
+impl Thread {
+    pub(in crate::syscall) fn get_semaphores(
+        &self,
+        key: i32,
+        count: u32,
+        flags: i32,
+    ) -> Result<i32> {
+        valid(u64::from(count) <= MOST_SEMAPHORES)?;
+        let new = || Set {
+            values: vec![0; count as usize],
+            undo: BTreeMap::new(),
+            changed: (EmulatedInstant::START, 0),
+            waiters: Waiters::default(),
+        };
+        (self.kernel.ipc.semaphores.lock()).find_or_add(
+            key,
+            count.into(),
+            flags,
+            self.process.ids(),
+            new,
+        )
+    }
+
+    pub(in crate::syscall) fn operate_semaphores(
+        &mut self,
+        id: i32,
+        list: u64,
+        count: usize,
+        timeout: u64,
+    ) -> Result<()> {
+        valid(count > 0)?;
+        (count <= MOST_OPERATIONS)
+            .then_some(())
+            .ok_or(Errno::TOOBIG)?;
+        let operations: Vec<Operation> = self.space().get_many(list, count)?;
+        let deadline = self
+            .duration(timeout, NANOSECONDS)?
+            .map(|span| self.clock.now() + span);
+        let (kernel, mut missing) = (self.kernel.clone(), Errno::INVAL);
+        loop {
+            let mut sets = kernel.ipc.semaphores.lock();
+            let set = &mut sets.get(id).map_err(|_| missing)?.contents;
+            if set.apply(&operations, self.process.id)? {
+                set.announce(self.clock.now(), self.process.id);
+                let (latest, _) = set.changed;
+                drop(sets);
+                self.catch_up(latest);
+                return Ok(());
+            }
+            set.waiters.extend(Some(self.as_waiter()));
+            drop(sets);
+            missing = Errno::IDRM;
+            if self.pause(&[], deadline).map_err(|_| Errno::INTR)? {
+                return Err(Errno::AGAIN);
+            }
+        }
+    }
+
+    pub(in crate::syscall) fn control_semaphores(
+        &self,
+        id: i32,
+        index: u32,
+        command: i32,
+        argument: u64,
+    ) -> Result<i32> {
+        let mut sets = self.kernel.ipc.semaphores.lock();
+        let object = sets.get(id)?;
+        let (permissions, set, index) =
+            (object.permissions(), &mut object.contents, index as usize);
+        match command {
+            libc::GETVAL => return set.values.get(index).copied().ok_or(Errno::INVAL),
+            libc::GETPID => return Ok(set.changed.1),
+            libc::GETALL => {
+                let values = set.values.iter().map(|it| u16::try_from(*it).unwrap_or(0));
+                return self
+                    .space()
+                    .put(argument, &Vec::from_iter(values)[..])
+                    .map(|()| 0);
+            }
+            libc::IPC_STAT => {
+                let rest = [0, 0, 0, 0, object.size, 0, 0];
+                return self
+                    .space()
+                    .put(argument, &[&permissions[..], &rest].concat()[..])
+                    .map(|()| 0);
+            }
+            libc::SETVAL => set.set(index, i32::from_register(argument))?,
+            libc::SETALL => {
+                let values: Vec<u16> = self.space().get_many(argument, set.values.len())?;
+                (values.into_iter().enumerate())
+                    .try_for_each(|(index, it)| set.set(index, it.into()))?;
+            }
+            libc::IPC_RMID => {}
+            _ => return Err(self.lacks(&format!("command {command} of semctl"), Errno::INVAL)),
+        }
+        set.announce(self.clock.now(), self.process.id);
+        if command == libc::IPC_RMID {
+            sets.by_id.remove(&id);
+        }
+        Ok(0)
+    }
+
+    /// As the process ends.
+    pub(crate) fn undo_semaphores(&self) {
+        let own = (self.process.id, 0)..=(self.process.id, usize::MAX);
+        for object in self.kernel.ipc.semaphores.lock().by_id.values_mut() {
+            let set = &mut object.contents;
+            for ((_, index), change) in
+                Vec::from_iter(set.undo.extract_if(own.clone(), |_, _| true))
+            {
+                set.values[index] = set.values[index].saturating_add(change).clamp(0, HIGHEST);
+                set.announce(self.clock.now(), self.process.id);
+            }
+        }
+    }
+}

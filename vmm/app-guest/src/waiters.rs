@@ -1,0 +1,24 @@
+//! Threads that wait for something that has no descriptor, such as a child or a semaphore.
+
+use tiervm_machine::clock::Waker;
+use tiervm_units::EmulatedInstant;
+
+use crate::thread::ThreadId;
+
+pub type Waiter = (ThreadId, Waker);
+
+/// Keep it under the lock of what is waited for. Each is woken once, and looks again.
+#[derive(Default)]
+pub struct Waiters(Vec<Waiter>);
+
+impl Waiters {
+    pub fn extend(&mut self, waiter: Option<Waiter>) {
+        let is_new = |new: &Waiter| self.0.iter().all(|(id, _)| *id != new.0);
+        let new = waiter.filter(is_new);
+        self.0.extend(new);
+    }
+
+    pub fn wake_all(&mut self, now: EmulatedInstant) {
+        self.0.drain(..).for_each(|(_, waker)| waker.wake(now));
+    }
+}
