@@ -10,6 +10,7 @@ mod chase;
 mod content;
 mod error;
 mod files;
+mod forks;
 mod gups;
 mod heap;
 mod kv;
@@ -33,7 +34,7 @@ pub use crate::suites::SUITES;
 
 /// The built-in workloads.
 pub const NAMES: &[&str] = &[
-    "kv", "chase", "stream", "gups", "masim", "batch", "phases", "files",
+    "kv", "chase", "stream", "gups", "masim", "batch", "phases", "files", "forks",
 ];
 
 #[derive(Parser)]
@@ -69,6 +70,8 @@ enum Workload {
     Phases(phases::Options),
     /// Reads of a large file beside a heap that is mostly cold
     Files(files::Options),
+    /// Snapshots of a heap by fork, while both sides write to it
+    Forks(forks::Options),
 }
 
 impl Call {
@@ -87,6 +90,7 @@ impl Call {
             Workload::Batch(options) => batch::run(options, seed, metrics),
             Workload::Phases(options) => phases::run(options, seed, metrics),
             Workload::Files(options) => files::run(options, seed, metrics),
+            Workload::Forks(options) => forks::run(options, seed, metrics),
         }
     }
 }
@@ -119,6 +123,7 @@ pub fn headline(name: &str, args: &[OsString]) -> Result<&'static str, String> {
         Workload::Batch(_) => "seconds_per_iteration",
         Workload::Phases(_) => "touches_per_second",
         Workload::Files(_) => "reads_per_second",
+        Workload::Forks(_) => "snapshots_per_second",
     })
 }
 
@@ -174,6 +179,7 @@ mod tests {
             "stream --size 1MiB --passes 2",
             "stream --size 1MiB --mode read",
             "gups --size 1MiB --updates 100k",
+            "forks --size 1MiB --duration 10ms",
             "batch --size 1MiB --threads 3 --iterations 2",
             "phases --size 1MiB --duration 30ms --period 5ms --stray 10k --verify",
             "phases --size 1MiB --duration 30ms --period 9ms --pattern day --hot 100% --stray 1k",

@@ -75,6 +75,7 @@ fn every_workload_keeps_its_data_under_tight_dram_and_reports() {
             "phases -- --period 50ms --duration 150ms --verify",
             "touches_per_second",
         ),
+        ("forks -- --duration 10ms", "snapshots_per_second"),
         ("files -- --heap 4MiB --duration 100ms", "reads_per_second"),
         (
             "files -- --heap 4MiB --duration 100ms --access read",

@@ -20,9 +20,10 @@ const POLICIES: [(&str, std::ops::Range<usize>); 4] = [
     ("hermit", 2..5),
     ("linux", 2..5),
 ];
-/// Both check every read, and every byte at the end.
-const WORKLOADS: [&str; 2] = [
+/// Each checks what it reads, and every byte at the end.
+const WORKLOADS: [&str; 3] = [
     "kv --size 64MiB --cold 0% --skew 0.5 --reads 70% --threads 4 --warmup 0s --verify",
+    "forks --size 48MiB --writes 25%",
     "phases --size 64MiB --hot 50% --period 100ms --writes 50% --verify",
 ];
 
@@ -43,7 +44,8 @@ pub fn run(args: &Args) -> Outcome {
     while migrations < args.migrations as f64 {
         let (policy, tiers) = &POLICIES[rounds % POLICIES.len()];
         let tiers = &TIERS[tiers.clone()];
-        let workload = WORKLOADS[rounds / POLICIES.len() % WORKLOADS.len()];
+        // The two counts have no common factor, so every pair comes up.
+        let workload = WORKLOADS[rounds % WORKLOADS.len()];
         let seed = u64::from(args.seed) + rounds as u64;
         let mut profile = format!(
             "seed = {seed}\n[dram]\ncapacity = '16MiB'\n[tracker]\nperiod = '50ms'\n\
