@@ -15,11 +15,11 @@ use tiervm_units::{EmulatedInstant, nanos};
 use crate::cpu::{Machine, NumaNode};
 use crate::fs::{Kind, OpenFile, PageCache, Tree};
 use crate::futex::Futexes;
-use crate::messages::Messages;
+use crate::messages::{Channel, Messages};
 use crate::process::Table;
 use crate::space::{Frames, Space, Usage};
 use crate::syscall::{Ipc, Network};
-use crate::{Config, Error};
+use crate::{Config, Error, Role};
 
 /// The release whose system calls the guest follows.
 pub const RELEASE: &str = "5.15.0-tiervm";
@@ -38,7 +38,7 @@ pub struct Kernel {
     pub cache: Arc<PageCache>,
     pub network: Network,
     pub futexes: Futexes,
-    pub messages: Messages,
+    messages: Messages,
     pub ipc: Ipc,
     pub processes: Table,
     /// The terminal that a program has changed, and its modes before that.
@@ -60,7 +60,7 @@ impl Kernel {
         let most_files = crate::to_usize(host_descriptors / 4);
         Ok(Self {
             cache: Arc::new(PageCache::new(frames.clone(), most_files)),
-            network: Network::new(config.ports.clone()),
+            network: Network::new(config),
             futexes: Futexes::default(),
             messages: Messages::default(),
             ipc: Ipc::default(),
@@ -81,6 +81,14 @@ impl Kernel {
 
     pub fn nodes(&self) -> &[NumaNode] {
         &self.machine.nodes
+    }
+
+    /// Where a channel's sending times are kept. A TCP connection may lead to another VM.
+    pub fn messages(&self, channel: Channel) -> &Messages {
+        match channel {
+            Channel::Tcp { .. } => &self.network.loopback.messages,
+            _ => &self.messages,
+        }
     }
 
     pub fn now(&self) -> EmulatedInstant {
@@ -150,8 +158,24 @@ impl Kernel {
         // Files are closed only after the outcome's figures have been taken.
         let files = Vec::from_iter(processes.iter().flat_map(|it| it.descriptors.remove_all()));
         files.iter().for_each(|file| self.finish_report(file));
+        self.leave_network();
         if let Some(outcome) = outcome {
             self.tell(outcome);
+        }
+    }
+
+    fn leave_network(&self) {
+        if self.network.role == Role::Server {
+            self.network.loopback.server_ended(self.now());
+        }
+        // Only now is it known that the program was not just waiting for a server of its own.
+        for port in self.network.loopback.take_missed_ports() {
+            self.warn(&format!("port {port}"), || {
+                format!(
+                    "a program was refused TCP port {port}, on which no guest listened; to reach \
+                     the host's, add --port {port}"
+                )
+            });
         }
     }
 

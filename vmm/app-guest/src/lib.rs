@@ -13,6 +13,7 @@ mod futex;
 mod host;
 mod kernel;
 mod load;
+mod loopback;
 mod messages;
 mod process;
 mod report;
@@ -33,6 +34,7 @@ use rustix::io::Errno;
 use rustix::process::Resource;
 
 pub use error::Error;
+pub use loopback::Loopback;
 
 use fs::Tree;
 use kernel::Kernel;
@@ -46,7 +48,7 @@ use tiervm_machine::scratch::Scratch;
 const MOST_CPUS: u32 = 1024;
 
 /// The program also gets the VMM's environment, current folder and standard streams.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 pub struct Config {
     /// A path, or a name to look up in PATH.
     pub program: OsString,
@@ -55,10 +57,23 @@ pub struct Config {
     pub shares: Vec<PathBuf>,
     /// Files and folders that it may read, wherever they are.
     pub inputs: Vec<PathBuf>,
-    /// Loopback ports on which it may listen and to which it may connect.
+    /// The ports that it shares with the host's loopback.
     pub ports: Vec<u16>,
+    /// Its other ports.
+    pub loopback: Arc<Loopback>,
+    pub role: Role,
     /// How many CPUs it is told that it has; the host's count if none.
     pub cpus: Option<u32>,
+}
+
+/// A guest's part among those that share its [`Loopback`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Role {
+    #[default]
+    Alone,
+    Server,
+    /// It starts once a server listens.
+    Client,
 }
 
 /// The guest-physical bytes for a guest that may hold `limit`. Frames are handed out ahead of
@@ -121,10 +136,12 @@ impl Guest for Running {
             let chosen = reach.filter(|(_, writable)| *writable == wanted);
             chosen.map(|(path, _)| path.clone()).collect()
         };
+        let network = &self.kernel.network;
+        let ports = network.ports.iter().copied();
         Reach {
             readable: paths(false),
             writable: paths(true),
-            ports: self.kernel.network.ports.clone(),
+            ports: ports.chain(network.loopback.host_port()).collect(),
         }
     }
 

@@ -15,6 +15,7 @@ use tiervm_units::EmulatedInstant;
 
 use crate::fs::{Kind, OpenFile};
 use crate::futex::Word;
+use crate::loopback::plain;
 use crate::syscall::Socket;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -24,8 +25,8 @@ pub enum Channel {
     /// An eventfd, or one of a pair of sockets.
     Descriptor(RawFd),
     Tcp {
-        from: u16,
-        to: u16,
+        from: SocketAddr,
+        to: SocketAddr,
     },
     /// The host does not say which named Unix socket is whose peer, so all count as one.
     Unix,
@@ -49,7 +50,7 @@ impl Channel {
                 };
                 let peer = SocketAddr::try_from(getpeername(&file.host).ok()??).ok()?;
                 let (from, to) = if sends { (own, peer) } else { (peer, own) };
-                let (from, to) = (from.port(), to.port());
+                let (from, to) = (plain(from), plain(to));
                 Some(Self::Tcp { from, to })
             }
             _ => None,

@@ -137,6 +137,7 @@ impl Drop for NewThread {
 pub fn start_first(process: &Arc<Process>, program: Program) -> Result<(), Error> {
     let first = NewThread::new(process, process.id, process.kernel.now(), SignalSet::EMPTY)?;
     first.ok_or(Error::Exhausted)?.spawn(move |thread| {
+        thread.wait_for_server();
         thread.vcpu.set_float_state(&FloatState::initial())?;
         thread.regs = load::load(&thread.process, &program)
             .map_err(|cause| Error::cannot_run(program.executable(), cause))?;
@@ -183,12 +184,8 @@ impl Thread {
             return;
         }
         self.clock.catch_up();
-        // A thread that joins this one may do so with no system call. It will not be behind if
-        // this one first waits for the slowest, which is what a deadline does.
-        let now = self.clock.now() + Duration::from_nanos(1);
-        while !self.process.has_ended()
-            && !matches!(self.clock.wait(&mut [], Some(now)), Wake::TimedOut)
-        {}
+        // A thread that joins this one may do so with no system call. It must not be behind.
+        let now = self.wait_for_slowest();
         self.abandon_robust_locks();
         let (space, signals) = (self.process.space.clone(), self.process.signals.clone());
         // The last thread may free the memory as soon as this one is off the list.
@@ -227,6 +224,15 @@ impl Thread {
         Ok(matches!(wake, Wake::TimedOut))
     }
 
+    /// Waits until no thread of the run is behind this one, and returns that time.
+    pub fn wait_for_slowest(&mut self) -> EmulatedInstant {
+        let now = self.clock.now() + Duration::from_nanos(1);
+        while !self.process.has_ended()
+            && !matches!(self.clock.wait(&mut [], Some(now)), Wake::TimedOut)
+        {}
+        now
+    }
+
     pub fn as_waiter(&self) -> Waiter {
         (self.id, self.waker.clone())
     }
@@ -241,7 +247,9 @@ impl Thread {
 
     pub fn sending_on(&self, channel: Channel) {
         let slowest = || self.kernel.now();
-        (self.kernel.messages).note(channel, self.clock.now(), slowest);
+        self.kernel
+            .messages(channel)
+            .note(channel, self.clock.now(), slowest);
     }
 
     /// Gives up a descriptor's hold on a file. Another thread may be waiting for its end.
@@ -255,7 +263,7 @@ impl Thread {
     }
 
     pub fn received_on(&mut self, channel: Channel) {
-        if let Some(sent) = self.kernel.messages.latest(channel) {
+        if let Some(sent) = self.kernel.messages(channel).latest(channel) {
             self.catch_up(sent);
         }
     }

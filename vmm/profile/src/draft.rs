@@ -5,6 +5,7 @@ use std::path::Path;
 use tiervm_devices::PRESET_KEYS;
 use tiervm_settings::{Entry, Origin, Table, Value, normal_key, suggest};
 
+use super::keys::CLIENT_IS_APART;
 use super::{Error, shipped};
 
 pub(super) const TABLES: [&str; 7] = ["vm", "time", "dram", "tracker", "tier", "storage", "policy"];
@@ -136,7 +137,9 @@ impl Draft {
             }
             ["vm", name] => vec![&mut self.vm(name, entry)?.vm],
             ["vm", name, table @ ("tracker" | "policy")] => {
-                vec![self.vm(name, entry)?.table(table)]
+                let vm = self.vm(name, entry)?;
+                vm.refuse_if_client(&entry.origin)?;
+                vec![vm.table(table)]
             }
             ["tier", name] => {
                 let index = self.tier_index(name, entry)?;
@@ -218,6 +221,14 @@ pub(super) fn assign(table: &mut Table, entry: Entry) {
 }
 
 impl VmDraft {
+    /// For a key of the VM's own policy or tracker.
+    pub fn refuse_if_client(&self, origin: &Origin) -> Result<(), Error> {
+        match self.vm.settings().flag("client", false, "") {
+            Ok(true) => Err(Error::new(CLIENT_IS_APART, "give this key to a server").at(origin)),
+            _ => Ok(()),
+        }
+    }
+
     fn table(&mut self, name: &str) -> &mut Table {
         match name {
             "tracker" => &mut self.tracker,

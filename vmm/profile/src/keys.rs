@@ -18,6 +18,8 @@ const SHORTEST_SCAN_PERIOD: Duration = Duration::from_millis(1);
 
 type Read<T> = Result<T, SettingError>;
 
+pub const CLIENT_IS_APART: &str = "a client has DRAM of its own, and no tier or policy";
+
 /// The keys of a `[vm]` table.
 pub struct VmKeys {
     pub name: String,
@@ -25,6 +27,7 @@ pub struct VmKeys {
     pub cpus: u32,
     pub priority: i64,
     pub dram_limit: u64,
+    pub is_client: bool,
 }
 
 pub fn read_format(keys: &mut Settings) -> Read<u64> {
@@ -80,7 +83,12 @@ pub fn read_vm(keys: &mut Settings, guest: GuestKind, has_neighbours: bool) -> R
     }
     let cpus = read_cpus(keys, guest)?;
     let (mut priority, mut dram_limit) = (0, u64::MAX);
-    if has_neighbours {
+    let doc = "It drives the other VMs, from a machine of its own";
+    let is_client = keys.has("client") && keys.flag("client", false, doc)?;
+    if is_client {
+        keys.refuse("priority", CLIENT_IS_APART)?;
+        keys.refuse("dram_limit", CLIENT_IS_APART)?;
+    } else if has_neighbours {
         let doc = "When DRAM runs out, the VM with the lowest is evicted";
         priority = keys.integer("priority", 0, 0..=1000, doc)?.cast_signed();
         let doc = "The most DRAM that this VM may take; a size or a percentage of its memory";
@@ -95,6 +103,7 @@ pub fn read_vm(keys: &mut Settings, guest: GuestKind, has_neighbours: bool) -> R
         cpus,
         priority,
         dram_limit: dram_limit.min(memory),
+        is_client,
     })
 }
 

@@ -76,6 +76,8 @@ pub struct VmProfile {
     pub cpus: u32,
     pub priority: i64,
     pub dram_limit: u64,
+    /// It drives the others, and its memory is no part of the experiment. The first VM is none.
+    pub is_client: bool,
     pub tracker: TrackerKind,
     /// With `time.scale` applied.
     pub scan_period: Duration,

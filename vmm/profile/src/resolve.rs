@@ -34,7 +34,13 @@ impl Draft {
             .collect::<Result<Vec<_>, _>>()?;
         let names = vms.iter().map(|(vm, _)| vm.name.as_str());
         refuse_repeats("vm", self.vms.iter().map(|vm| &vm.vm).zip(names))?;
-        let memory = vms.iter().map(|(vm, _)| vm.memory).sum();
+        if vms[0].0.is_client {
+            let remedy = "list the servers first and their clients after them, in a file for --vms";
+            let error = SettingError::new("client", "the first VM cannot be a client", remedy);
+            return Err(self.vms[0].vm.locate("vm", error));
+        }
+        let studied = vms.iter().filter(|(vm, _)| !vm.is_client);
+        let memory = studied.map(|(vm, _)| vm.memory).sum();
 
         let ((clock, time_scale, noise_cutoff), time_keys) =
             self.time.read("time", |keys| read_time(keys, guest))?;
@@ -101,29 +107,42 @@ impl Profile {
     }
 
     fn add_vm(&mut self, draft: &VmDraft, vm: VmKeys, vm_section: Section) -> Result<(), Error> {
-        let ((tracker, scan_period), tracker_keys) = draft
-            .tracker
-            .read("tracker", |keys| read_tracker(keys, self.time_scale))?;
-        let dram_limit = vm.dram_limit.min(self.dram.capacity);
+        let defaults = Table::default();
+        let (tracker, policy, tiers, dram_limit) = match vm.is_client {
+            true => (&defaults, &defaults, Vec::new(), vm.memory),
+            false => {
+                let dram_limit = vm.dram_limit.min(self.dram.capacity);
+                (
+                    &draft.tracker,
+                    &draft.policy,
+                    self.hidden_tiers(),
+                    dram_limit,
+                )
+            }
+        };
+        // A client's scans would only cost time.
+        let scale = if vm.is_client { 1.0 } else { self.time_scale };
+        let ((tracker, scan_period), tracker_keys) =
+            tracker.read("tracker", |keys| read_tracker(keys, scale))?;
         let policy_context = Context {
             time_scale: self.time_scale,
             scan_period,
             dram_pages: dram_limit / PAGE_BYTES,
-            tiers: self.hidden_tiers(),
+            tiers,
         };
-        let (policy_kind, policy_keys) = draft
-            .policy
-            .read("policy", |keys| read_policy(keys, &policy_context))?;
+        let (policy_kind, policy_keys) =
+            policy.read("policy", |keys| read_policy(keys, &policy_context))?;
         self.vms.push(VmProfile {
             name: vm.name,
             memory: vm.memory,
             cpus: vm.cpus,
             priority: vm.priority,
             dram_limit,
+            is_client: vm.is_client,
             tracker,
             scan_period,
             policy_kind,
-            policy: draft.policy.clone(),
+            policy: policy.clone(),
             policy_context,
             sections: vec![
                 vm_section,
@@ -184,7 +203,7 @@ impl Profile {
                 && self
                     .vms
                     .iter()
-                    .all(|vm| tiervm_policies::evicts_at_no_cost(vm.policy_kind))
+                    .all(|vm| vm.is_client || tiervm_policies::evicts_at_no_cost(vm.policy_kind))
                 && (table.entries.iter()).any(|entry| entry.key.starts_with("write_"))
             {
                 self.warnings.push(format!(

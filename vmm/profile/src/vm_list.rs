@@ -12,7 +12,14 @@ use crate::job::Job;
 
 const MOST_VMS: usize = 64;
 const JOB_KEYS: [&str; 6] = ["command", "workload", "args", "share", "read", "port"];
-const VM_KEYS: [&str; 5] = ["name", "memory", "visible_cpus", "priority", "dram_limit"];
+const VM_KEYS: [&str; 6] = [
+    "name",
+    "memory",
+    "visible_cpus",
+    "priority",
+    "dram_limit",
+    "client",
+];
 
 pub struct VmList {
     pub draft: Draft,
@@ -61,8 +68,7 @@ impl VmList {
 }
 
 fn read_vm(mut table: Table, number: usize, mut vm: VmDraft) -> Result<(VmDraft, Job), Error> {
-    overlay(&mut vm.tracker, table.take("tracker")?);
-    overlay(&mut vm.policy, table.take("policy")?);
+    let (tracker, policy) = (table.take("tracker")?, table.take("policy")?);
     table.refuse_other_tables(&["tracker", "policy"])?;
     if let Some(origin) = table.origin.clone() {
         let value = Value::Text(format!("vm{number}"));
@@ -78,6 +84,11 @@ fn read_vm(mut table: Table, number: usize, mut vm: VmDraft) -> Result<(VmDraft,
     };
     own.entries = VM_KEYS.iter().filter_map(|key| table.unset(key)).collect();
     overlay(&mut vm.vm, own);
+    if let Some(entry) = tracker.entries.iter().chain(&policy.entries).next() {
+        vm.refuse_if_client(&entry.origin)?;
+    }
+    overlay(&mut vm.tracker, tracker);
+    overlay(&mut vm.policy, policy);
     if let Some(entry) = table
         .entries
         .iter()

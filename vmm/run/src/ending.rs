@@ -48,6 +48,14 @@ impl Ending {
         }
     }
 
+    /// A server's, which has done its work.
+    pub(crate) fn with_clients() -> Self {
+        Self {
+            exit_code: None,
+            ..Self::exited(0)
+        }
+    }
+
     pub(crate) fn killed(signal: i32, address: Option<u64>, instruction: u64) -> Self {
         let mut message = format!("the program was killed by {}", signal_name(signal));
         if let Some(address) = address {

@@ -1,5 +1,7 @@
 //! The one place where a run tells the two guests apart.
 
+use std::sync::Arc;
+
 use tiervm_machine::guest::{Guest, Platform};
 use tiervm_process::Failure;
 use tiervm_profile::GuestKind;
@@ -13,8 +15,28 @@ pub enum GuestConfig {
 }
 
 impl GuestConfig {
-    /// Checks that the job of the VM at `index` can run, and creates nothing.
-    pub fn new(plan: &Plan, index: usize) -> Result<Self, Failure> {
+    /// Checks that each VM's job can run, and creates nothing.
+    pub fn all(plan: &Plan) -> Result<Vec<Self>, Failure> {
+        let vms = &plan.profile.vms;
+        let servers = vms.iter().filter(|vm| !vm.is_client).count();
+        let shared = Arc::new(app::Loopback::shared_with_clients(servers));
+        let each = |index: usize| {
+            let (role, loopback) = match vms[index].is_client {
+                true => (app::Role::Client, shared.clone()),
+                false if servers < vms.len() => (app::Role::Server, shared.clone()),
+                false => (app::Role::Alone, Arc::default()),
+            };
+            Self::new(plan, index, role, loopback)
+        };
+        (0..vms.len()).map(each).collect()
+    }
+
+    fn new(
+        plan: &Plan,
+        index: usize,
+        role: app::Role,
+        loopback: Arc<app::Loopback>,
+    ) -> Result<Self, Failure> {
         let (job, profile) = (&plan.jobs[index], &plan.profile);
         let mut command = job.command().map_err(Failure::host)?;
         match profile.guest {
@@ -25,6 +47,8 @@ impl GuestConfig {
                     shares: job.shares.clone(),
                     inputs: job.inputs(),
                     ports: job.ports.clone(),
+                    loopback,
+                    role,
                     cpus: Some(profile.vms[index].cpus).filter(|cpus| *cpus > 0),
                 };
                 app::check(&config).map_err(app_failure)?;

@@ -80,8 +80,7 @@ impl Plan {
         (self.jobs.iter().try_for_each(Job::check_shares)).map_err(Failure::usage)?;
         self.out.as_deref().map(Folder::check).transpose()?;
         // Checked here too when nesting, so that a mistake need not wait for a boot.
-        let configs = (0..self.jobs.len()).map(|index| GuestConfig::new(&self, index));
-        let configs = configs.collect::<Result<Vec<_>, _>>()?;
+        let configs = GuestConfig::all(&self)?;
         if wants_nesting || (self.profile.guest == GuestKind::Linux && linux_guest::must_nest()) {
             // The nested run opens the disks and the tap device for itself.
             drop(configs);

@@ -84,6 +84,8 @@ pub(super) fn run(
     session.confine();
     session.time.resume();
     session.watch(&events);
+    // A guest that was stopped may have had last warnings.
+    events.try_iter().for_each(|event| session.handle(event));
     Ok(session.close())
 }
 
@@ -100,6 +102,17 @@ fn open_pool(profile: &Profile) -> Result<Arc<Pool>, Failure> {
         .map(TierSpec::open)
         .collect::<Result<_, _>>();
     Ok(Pool::new(config, tiers.map_err(Failure::host)?))
+}
+
+/// A machine with the profile's DRAM and storage, and no tier.
+fn clients_pool(profile: &Profile, memory: u64) -> Arc<Pool> {
+    let config = PoolConfig {
+        dram_capacity: memory,
+        dram: profile.dram.device.clone(),
+        holds_compressed: false,
+        storage: profile.storage.open(),
+    };
+    Pool::new(config, Vec::new())
 }
 
 impl Session {
@@ -121,10 +134,11 @@ impl Session {
                 index,
                 events: events.clone(),
             };
+            let own_pool = vm.is_client.then(|| clients_pool(profile, vm.memory));
             vms.push(Vm::new(
                 vm,
                 config.span(vm.memory),
-                &pool,
+                own_pool.as_ref().unwrap_or(&pool),
                 time.vm(),
                 meter,
                 mailbox,
@@ -211,8 +225,16 @@ impl Session {
         match event {
             VmEvent::Warning(text) => self.warn(self.about(index, &text)),
             _ if vm.end.is_some() => {}
-            VmEvent::Ended(ending, snapshot) => vm.finish(ending, snapshot.map(|boxed| *boxed)),
-            VmEvent::WarmedUp(snapshot, time) => vm.meter.warmed_up(*snapshot, &time),
+            VmEvent::Ended(ending, snapshot) => {
+                vm.finish(ending, snapshot.map(|boxed| *boxed));
+                self.end_with_clients();
+            }
+            VmEvent::WarmedUp(snapshot, time) => {
+                vm.meter.warmed_up(*snapshot, &time);
+                if self.plan.profile.vms[index].is_client {
+                    self.vms.iter_mut().for_each(Vm::mark_warm);
+                }
+            }
             VmEvent::Scan(snapshot) => {
                 let record = vm.meter.scan(*snapshot);
                 if let Some(Err(error)) = self.folder.as_mut().map(|folder| folder.append(record)) {
@@ -224,6 +246,14 @@ impl Session {
                     self.warn(self.about(index, &why));
                 }
             }
+        }
+    }
+
+    fn end_with_clients(&mut self) {
+        let vms = self.vms.iter().zip(&self.plan.profile.vms);
+        let clients = Vec::from_iter(vms.filter(|(_, keys)| keys.is_client));
+        if !clients.is_empty() && clients.iter().all(|(vm, _)| vm.end.is_some()) {
+            (self.vms.iter_mut()).for_each(|vm| vm.finish(Ending::with_clients(), None));
         }
     }
 

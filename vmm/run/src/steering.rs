@@ -118,6 +118,9 @@ impl Session {
                 "cannot apply {other:?}: only policy.KEY=VALUE can change during a run"
             ));
         }
+        if self.plan.profile.vms[index].is_client {
+            return Err("a client has no policy; give --vm a server's name".into());
+        }
         let draft = self
             .plan
             .draft

@@ -143,6 +143,13 @@ impl Vm {
         Ok(())
     }
 
+    /// Ends the warm-up now, unless it has ended.
+    pub fn mark_warm(&mut self) {
+        if self.end.is_none() && self.meter.at_warm_up.is_none() {
+            (self.meter).warmed_up(self.memory.snapshot(), &self.clock.breakdown());
+        }
+    }
+
     pub fn reach(&self) -> Option<Reach> {
         self.guest.as_ref().map(|guest| guest.reach())
     }

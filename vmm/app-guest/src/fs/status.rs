@@ -7,6 +7,7 @@ use rustix::fs::{FileType, Stat};
 use zerocopy::{FromZeros, Immutable, IntoBytes};
 
 use super::Node;
+use crate::process::Ids;
 
 /// x86-64's `struct stat`.
 #[derive(Clone, Copy, FromZeros, IntoBytes, Immutable)]
@@ -51,6 +52,15 @@ impl From<Stat> for Status {
 }
 
 impl Status {
+    /// What a process makes belongs to the VMM's user, whichever id it has taken. PostgreSQL and
+    /// others insist on owning their folders, so that user's files seem to be the asker's.
+    pub fn seen_by(mut self, ids: Ids) -> Self {
+        if self.owner == rustix::process::geteuid().as_raw() && self.owner != ids.user[1] {
+            (self.owner, self.group) = (ids.user[1], ids.group[1]);
+        }
+        self
+    }
+
     pub fn made_up(node: &Node, path: &Path) -> Self {
         let mut inode = DefaultHasher::new();
         path.hash(&mut inode);

@@ -68,6 +68,8 @@ impl Process {
     fn successor(&self, program: &Program) -> std::result::Result<Self, Error> {
         let space = self.kernel.new_space()?;
         space.set_own_policy(self.space.own_policy());
+        let mut settings = self.settings.lock().clone();
+        settings.ids.keeps_privilege = false;
         Ok(Self {
             kernel: self.kernel.clone(),
             id: self.id,
@@ -78,7 +80,7 @@ impl Process {
             locks: self.locks.clone(),
             signals: self.signals.clone(),
             timers: self.timers.kept_by_exec(),
-            settings: Mutex::new(self.settings.lock().clone()),
+            settings: Mutex::new(settings),
             release: None,
             stack_bytes: Mutex::new(0),
             ending: OnceLock::new(),

@@ -42,6 +42,8 @@ const SMALLEST_STACK: u64 = 128 << 10;
 pub struct Ids {
     pub user: [u32; 3],
     pub group: [u32; 3],
+    /// Until its next program it may change them as root may, whatever they are.
+    pub keeps_privilege: bool,
 }
 
 /// What a child inherits, and a new program keeps.
@@ -121,6 +123,7 @@ impl Settings {
             ids: Ids {
                 user: [rustix::process::geteuid().as_raw(); 3],
                 group: [rustix::process::getegid().as_raw(); 3],
+                keeps_privilege: false,
             },
             limits,
             umask: umask.as_raw_mode(),

@@ -227,6 +227,12 @@ impl Thread {
                     .space()
                     .put(address, &i32::try_from(left).unwrap_or(i32::MAX));
             }
+            request
+                if file.socket().is_ok()
+                    && let Some(result) = self.describe_interface(request, address) =>
+            {
+                return result;
+            }
             _ => {}
         }
         let control = Control::permitted(request).ok_or(Errno::NOTTY)?;

@@ -87,7 +87,9 @@ impl Thread {
     }
 
     pub(super) fn file_status(&self, descriptor: i32, address: u64) -> Result<()> {
-        self.space().put(address, &self.file(descriptor)?.status()?)
+        let status = self.file(descriptor)?.status()?;
+        self.space()
+            .put(address, &status.seen_by(self.process.ids()))
     }
 
     pub(super) fn file_system_of(&self, descriptor: i32, address: u64) -> Result<()> {

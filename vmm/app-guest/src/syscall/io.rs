@@ -17,6 +17,7 @@ use crate::signal::{Info, Signal};
 use crate::space::Space;
 use crate::thread::Thread;
 use crate::{errno, to_usize};
+use tiervm_machine::clock::ThreadClock;
 use tiervm_machine::guest::GuestEvent;
 
 /// More than the largest datagram.
@@ -78,8 +79,16 @@ impl Buffers {
     }
 
     pub fn take_piece(&mut self, thread: &mut Thread) -> Result<Vec<u8>> {
-        let (space, clock) = (&*thread.process.space, &mut thread.clock);
-        let mut data = vec![0; self.left.min(PIECE)];
+        self.take_from(&thread.process.space, &mut thread.clock, PIECE)
+    }
+
+    pub fn take_from(
+        &mut self,
+        space: &Space,
+        clock: &mut ThreadClock,
+        most: usize,
+    ) -> Result<Vec<u8>> {
+        let mut data = vec![0; self.left.min(most)];
         self.advance(data.len(), |at, part| {
             clock.copies(space, at..at + part.len() as u64, false);
             space.read(at, &mut data[part])
@@ -88,7 +97,10 @@ impl Buffers {
     }
 
     pub fn fill(&mut self, thread: &mut Thread, data: &[u8]) -> Result<()> {
-        let (space, clock) = (&*thread.process.space, &mut thread.clock);
+        self.fill_in(&thread.process.space, &mut thread.clock, data)
+    }
+
+    pub fn fill_in(&mut self, space: &Space, clock: &mut ThreadClock, data: &[u8]) -> Result<()> {
         self.advance(data.len(), |at, part| {
             clock.copies(space, at..at + part.len() as u64, true);
             space.write(at, &data[part])
@@ -139,6 +151,11 @@ impl Thread {
         let (channel, mut deadline) = (Channel::of(file, sends), None);
         loop {
             if let Some(channel) = channel.filter(|_| sends) {
+                // Requests must reach a server in the order of their times. One from the future
+                // would move its clock on, and the earlier ones would seem to have queued.
+                if matches!(channel, Channel::Tcp { .. }) {
+                    self.wait_for_slowest();
+                }
                 self.sending_on(channel);
             }
             if !matches!(file.kind, Kind::Inherited) || is_ready(file, events) {

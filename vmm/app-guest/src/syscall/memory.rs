@@ -7,6 +7,7 @@ use rustix::fs::FileType;
 use rustix::io::{Errno, Result};
 use tiervm_units::{PAGE_BYTES, PAGE_SIZE};
 
+use super::io::{Buffers, PIECE, in_pieces};
 use super::valid;
 use crate::fs::SharedPages;
 use crate::space::{Area, Backing, EVERYTHING, Inheritance, Move, Placement, Protection, Segment};
@@ -246,6 +247,33 @@ impl Thread {
     pub(super) fn unlock_all_memory(&self) -> Result<()> {
         self.space().lock_new_areas(false);
         self.space().set_locked(&EVERYTHING, false)
+    }
+
+    #[expect(clippy::too_many_arguments, reason = "those of the system call")]
+    pub(super) fn copy_between_processes(
+        &mut self,
+        id: i32,
+        own_list: u64,
+        own_count: usize,
+        their_list: u64,
+        their_count: usize,
+        flags: u64,
+        writes: i32,
+    ) -> Result<usize> {
+        valid(flags == 0)?;
+        let own = Buffers::vector(self.space(), own_list, own_count)?;
+        let theirs = Buffers::vector(self.space(), their_list, their_count)?;
+        let own = (own, self.process.space.clone());
+        let theirs = (theirs, self.kernel.processes.find(id)?.space.clone());
+        let ((mut from, source), (mut to, target)) = match writes {
+            0 => (theirs, own),
+            _ => (own, theirs),
+        };
+        in_pieces(|_| {
+            let data = from.take_from(&source, &mut self.clock, to.left.min(PIECE))?;
+            to.fill_in(&target, &mut self.clock, &data)?;
+            Ok((data.len(), from.left.min(to.left) > 0))
+        })
     }
 
     /// Offers no commands, which tells programs to use their fallback.

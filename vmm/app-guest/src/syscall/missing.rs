@@ -10,7 +10,7 @@ macro_rules! named {
 
 const MISSING: &[(i64, &str)] = named! {
     SYS_msgget SYS_msgsnd SYS_msgrcv SYS_msgctl SYS_getdents SYS_ptrace SYS_syslog SYS_setfsuid
-    SYS_setfsgid SYS_capset SYS_utime SYS_ustat SYS_sysfs SYS_sched_rr_get_interval SYS_vhangup
+    SYS_setfsgid SYS_utime SYS_ustat SYS_sysfs SYS_sched_rr_get_interval SYS_vhangup
     SYS_modify_ldt SYS_pivot_root SYS_adjtimex SYS_chroot SYS_acct SYS_settimeofday SYS_mount
     SYS_umount2 SYS_swapon SYS_swapoff SYS_reboot SYS_sethostname SYS_setdomainname SYS_iopl
     SYS_ioperm SYS_init_module SYS_delete_module SYS_quotactl SYS_set_thread_area SYS_io_setup
@@ -20,7 +20,7 @@ const MISSING: &[(i64, &str)] = named! {
     SYS_keyctl SYS_ioprio_set SYS_ioprio_get SYS_futimesat SYS_unshare SYS_get_robust_list SYS_tee
     SYS_vmsplice SYS_perf_event_open SYS_recvmmsg SYS_fanotify_init SYS_fanotify_mark
     SYS_name_to_handle_at SYS_open_by_handle_at SYS_clock_adjtime SYS_sendmmsg SYS_setns
-    SYS_process_vm_readv SYS_process_vm_writev SYS_kcmp SYS_finit_module SYS_sched_setattr
+    SYS_kcmp SYS_finit_module SYS_sched_setattr
     SYS_sched_getattr SYS_seccomp SYS_kexec_file_load SYS_bpf SYS_userfaultfd SYS_pkey_mprotect
     SYS_pkey_free SYS_pidfd_send_signal SYS_io_uring_enter SYS_io_uring_register SYS_open_tree
     SYS_move_mount SYS_fsopen SYS_fsconfig SYS_fsmount SYS_fspick SYS_pidfd_getfd

@@ -6,6 +6,7 @@
 mod descriptors;
 mod files;
 mod futex;
+mod interfaces;
 mod io;
 mod ipc;
 mod memory;

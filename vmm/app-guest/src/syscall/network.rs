@@ -1,14 +1,16 @@
 //! Which sockets a guest may make, and which addresses it may give them.
 //!
-//! TCP reaches only loopback and only the ports that the user gave. A Unix socket is bound only
-//! where the guest may write, and connects only to one that the guest itself has bound.
+//! TCP reaches only loopback, and of the host's ports only those that the user gave. A Unix socket
+//! is bound only where the guest may write, and connects only to one that the guest has bound.
 
 use std::ffi::OsStr;
 use std::fs::File;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use rustix::event::PollFlags;
@@ -21,8 +23,10 @@ use super::passing::InFlight;
 use super::valid;
 use crate::fs::{Follow, Kind, Location, OpenFile, Status};
 use crate::host::through_descriptor;
+use crate::loopback::{FREE_PORTS, own_address, plain};
 use crate::messages::Channel;
 use crate::thread::Thread;
+use crate::{Config, Loopback, Role};
 
 pub const NEVER_BLOCKS: SocketFlags = SocketFlags::NONBLOCK.union(SocketFlags::CLOEXEC);
 const GUEST_FLAGS: i32 = libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC;
@@ -33,6 +37,8 @@ pub struct Socket {
     pub(super) is_stream: bool,
     /// Listening on a TCP socket that is not bound would pick any port, on every interface.
     is_bound: AtomicBool,
+    /// The guest gave it an IPv6 address, which an IPv4 one carries.
+    is_six: AtomicBool,
     /// For one of a pair: what it receives on, and what it sends on.
     pub(crate) channels: Option<[Channel; 2]>,
 }
@@ -41,9 +47,15 @@ impl Socket {
     /// For the other end of a connection to this one.
     pub(super) fn sibling(&self) -> Self {
         Self {
-            is_bound: AtomicBool::new(false),
+            is_bound: false.into(),
+            is_six: self.is_six.load(Ordering::Relaxed).into(),
             ..*self
         }
+    }
+
+    /// Programs make one to ask about interfaces. It gets no address, so it carries nothing.
+    fn is_udp(&self) -> bool {
+        self.family != AddressFamily::UNIX && !self.is_stream
     }
 }
 
@@ -56,7 +68,10 @@ struct Bound {
 }
 
 pub struct Network {
+    /// Those that it shares with the host.
     pub ports: Vec<u16>,
+    pub loopback: Arc<Loopback>,
+    pub role: Role,
     bound: Mutex<Vec<Bound>>,
     pub(super) in_flight: InFlight,
 }
@@ -68,21 +83,24 @@ impl Network {
         change()
     }
 
-    pub fn new(ports: Vec<u16>) -> Self {
+    pub fn new(config: &Config) -> Self {
         Self {
-            ports,
+            ports: config.ports.clone(),
+            loopback: config.loopback.clone(),
+            role: config.role,
             bound: Mutex::default(),
             in_flight: InFlight::default(),
         }
     }
 
     /// An address as the guest's `sockaddr`.
-    pub(super) fn encode(&self, address: Option<SocketAddrAny>) -> Vec<u8> {
+    pub(super) fn encode(&self, socket: &Socket, address: Option<SocketAddrAny>) -> Vec<u8> {
         let Some(address) = address else {
             return Vec::new();
         };
         let mut bytes = address.address_family().as_raw().to_le_bytes().to_vec();
         if let Ok(inet) = SocketAddr::try_from(address.clone()) {
+            let inet = (self.loopback).shown(inet, socket.is_six.load(Ordering::Relaxed));
             bytes.extend(inet.port().to_be_bytes());
             match inet.ip() {
                 IpAddr::V4(ip) => bytes.extend([&ip.octets()[..], &[0; 8]].concat()),
@@ -136,6 +154,15 @@ impl OpenFile {
         sockopt::ipv6_v6only(&self.host) == Ok(true)
     }
 
+    /// Before the socket is given an address of the guest's own, which IPv4 carries.
+    fn prepare_to_carry(&self, address: SocketAddr) -> Result<()> {
+        if self.is_only_six() {
+            sockopt::set_ipv6_v6only(&self.host, false)?;
+        }
+        (self.socket()?.is_six).store(plain(address).is_ipv6(), Ordering::Relaxed);
+        Ok(())
+    }
+
     pub(super) fn socket(&self) -> Result<&Socket> {
         match &self.kind {
             Kind::Socket(socket) => Ok(socket),
@@ -157,7 +184,8 @@ fn describe(family: AddressFamily, kind: SocketType) -> Socket {
     Socket {
         family,
         is_stream: kind == SocketType::STREAM,
-        is_bound: AtomicBool::new(false),
+        is_bound: false.into(),
+        is_six: false.into(),
         channels: None,
     }
 }
@@ -177,10 +205,13 @@ impl Thread {
         };
         let kind = socket_type(flags)?;
         let is_tcp = kind == SocketType::STREAM && matches!(protocol, 0 | libc::IPPROTO_TCP);
-        if family != AddressFamily::UNIX && !is_tcp {
-            return Err(Errno::PROTONOSUPPORT);
-        }
-        let host = rustix::net::socket_with(family, kind, NEVER_BLOCKS, None)?;
+        let is_udp = kind == SocketType::DGRAM && matches!(protocol, 0 | libc::IPPROTO_UDP);
+        let on_host = match family {
+            _ if is_tcp => family,
+            _ if is_udp || family == AddressFamily::UNIX => AddressFamily::UNIX,
+            _ => return Err(Errno::PROTONOSUPPORT),
+        };
+        let host = rustix::net::socket_with(on_host, kind, NEVER_BLOCKS, None)?;
         self.add_socket(host, describe(family, kind), flags)
     }
 
@@ -210,19 +241,6 @@ impl Thread {
         decode(&bytes, socket.family).ok_or(Errno::INVAL)
     }
 
-    fn check_port(&self, port: u16) -> Result<()> {
-        if self.kernel.network.ports.contains(&port) {
-            return Ok(());
-        }
-        self.kernel.warn(&format!("port {port}"), || match port {
-            0 => "the program asked to listen on any free port; give it a fixed one, and allow \
-                  that with --port"
-                .into(),
-            _ => format!("the program was refused TCP port {port}; allow it with --port {port}"),
-        });
-        Err(Errno::ACCESS)
-    }
-
     fn socket_file(&self, name: &[u8], follow: Follow) -> Result<Location> {
         if name.is_empty() {
             return Err(self.lacks("abstract Unix sockets", Errno::ACCESS));
@@ -235,18 +253,23 @@ impl Thread {
         let file = self.file(descriptor)?;
         let socket = file.socket()?;
         match self.address(socket, address, length)? {
-            Address::Unix(name) => self.bind_file(&file, name)?,
-            Address::Inet(wanted) => {
-                let address = on_loopback(wanted, file.is_only_six()).ok_or(Errno::ADDRNOTAVAIL)?;
-                // A client may bind to any free port, which does not let it listen.
-                if address.port() == 0 {
-                    return rustix::net::bind(&file.host, &address);
-                }
-                self.check_port(address.port())?;
-                rustix::net::bind(&file.host, &address)?;
-            }
+            Address::Unix(name) => self.bind_file(&file, name),
+            Address::Inet(_) if socket.is_udp() => Err(self.lacks("UDP", Errno::ACCESS)),
+            Address::Inet(wanted) => self.bind_port(&file, wanted),
         }
-        socket.is_bound.store(true, Ordering::SeqCst);
+    }
+
+    fn bind_port(&self, socket: &OpenFile, wanted: SocketAddr) -> Result<()> {
+        let (network, only_six) = (&self.kernel.network, socket.is_only_six());
+        let address = on_loopback(wanted, only_six).ok_or(Errno::ADDRNOTAVAIL)?;
+        if network.ports.contains(&address.port()) {
+            rustix::net::bind(&socket.host, &address)?;
+        } else {
+            socket.prepare_to_carry(address)?;
+            let takes_both = wanted.ip() == Ipv6Addr::UNSPECIFIED && !only_six;
+            (network.loopback).bind(&socket.host, address, takes_both, &network.ports)?;
+        }
+        socket.socket()?.is_bound.store(true, Ordering::SeqCst);
         Ok(())
     }
 
@@ -277,12 +300,62 @@ impl Thread {
 
     pub(super) fn listen(&self, descriptor: i32, backlog: i32) -> Result<()> {
         let file = self.file(descriptor)?;
-        let socket = file.socket()?;
-        if socket.family != AddressFamily::UNIX && !socket.is_bound.load(Ordering::SeqCst) {
-            self.check_port(0)?;
-            return Err(Errno::ACCESS);
+        let Some(mut address) = own_address(&file.host) else {
+            return rustix::net::listen(&file.host, backlog);
+        };
+        let network = &self.kernel.network;
+        if !file.socket()?.is_bound.load(Ordering::SeqCst) {
+            address.set_port(0);
+            self.bind_port(&file, address)?;
+        } else if let Some(port) = network.loopback.port_in(address) {
+            self.mention_own_port(port);
         }
-        rustix::net::listen(&file.host, backlog)
+        rustix::net::listen(&file.host, backlog)?;
+        if network.role == Role::Server {
+            network.loopback.server_listens(self.clock.now());
+        }
+        Ok(())
+    }
+
+    /// A server that the user has started by itself most likely expects the host's clients.
+    fn mention_own_port(&self, port: u16) {
+        let is_alone = self.kernel.network.role == Role::Alone && self.process.is_first();
+        if is_alone && !FREE_PORTS.contains(&port) {
+            self.kernel.warn(&format!("port {port}"), || {
+                format!(
+                    "only the guest reaches its TCP port {port}; --port {port} opens it to the host"
+                )
+            });
+        }
+    }
+
+    pub(crate) fn wait_for_server(&mut self) {
+        const PATIENCE: Duration = Duration::from_secs(60);
+        let mut complain_at = Some(self.clock.now() + PATIENCE);
+        while self.kernel.network.role == Role::Client
+            && !self.kernel.network.loopback.may_start(self.as_waiter())
+            && let Ok(is_late) = self.pause(&[], complain_at)
+        {
+            if is_late {
+                complain_at = None;
+                self.kernel.warn("server", || {
+                    "a client starts once another VM listens on a TCP port, and none has in a minute".into()
+                });
+            }
+        }
+    }
+
+    fn reachable(&self, file: &OpenFile, wanted: SocketAddr) -> Result<SocketAddr> {
+        // The C library tries this to sort addresses, so it is worth no warning.
+        if file.socket()?.is_udp() {
+            return Err(Errno::NETUNREACH);
+        }
+        on_loopback(wanted, file.is_only_six()).ok_or_else(|| {
+            self.kernel.warn("network", || {
+                format!("the program tried to reach {wanted}; a guest has only loopback")
+            });
+            Errno::NETUNREACH
+        })
     }
 
     /// The host's address for one that the guest may reach. It holds while the file is open.
@@ -293,16 +366,7 @@ impl Thread {
         length: u32,
     ) -> Result<(SocketAddrAny, Option<File>)> {
         match self.address(file.socket()?, address, length)? {
-            Address::Inet(wanted) => {
-                let address = on_loopback(wanted, file.is_only_six()).ok_or_else(|| {
-                    self.kernel.warn("network", || {
-                        format!("the program tried to reach {wanted}; a guest has only loopback")
-                    });
-                    Errno::NETUNREACH
-                })?;
-                self.check_port(address.port())?;
-                Ok((address.into(), None))
-            }
+            Address::Inet(wanted) => Ok((self.reachable(file, wanted)?.into(), None)),
             Address::Unix(name) => {
                 let wanted = self.socket_file(&name, Follow::Yes)?.status()?.identity();
                 let identity = |file| rustix::fs::fstat(file).map(|s| Status::from(s).identity());
@@ -319,9 +383,20 @@ impl Thread {
     pub(super) fn connect(&mut self, descriptor: i32, address: u64, length: u32) -> Result<()> {
         let file = self.file(descriptor)?;
         let (address, _held) = self.destination(&file, address, length)?;
-        let connect = |thread: &mut Self| {
-            (thread.clock).waking(|clock| clock.work(|| rustix::net::connect(&file.host, &address)))
+        let network = &self.kernel.network;
+        let (loopback, internet) = (
+            network.loopback.clone(),
+            SocketAddr::try_from(address.clone()),
+        );
+        let own = internet
+            .ok()
+            .filter(|to| !network.ports.contains(&to.port()));
+        own.map(|to| file.prepare_to_carry(to)).transpose()?;
+        let call = || match own {
+            Some(to) => loopback.connect(&file.host, to),
+            None => rustix::net::connect(&file.host, &address),
         };
+        let connect = |thread: &mut Self| thread.clock.waking(|clock| clock.work(call));
         if !file.blocks() {
             return connect(self);
         }

@@ -156,7 +156,8 @@ impl Thread {
     }
 
     fn status_at(&self, folder: i32, path: u64, flags: i32) -> Result<Status> {
-        self.locate(folder, path, flags)?.status()
+        let status = self.locate(folder, path, flags)?.status()?;
+        Ok(status.seen_by(self.process.ids()))
     }
 
     pub(super) fn file_system_at(&self, path: u64, address: u64) -> Result<()> {

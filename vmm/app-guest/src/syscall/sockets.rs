@@ -78,16 +78,27 @@ impl Thread {
         (self.space()).put(length, &value.len().to_le_bytes()[..4])
     }
 
-    fn put_address(&self, to: u64, length: u64, address: Option<SocketAddrAny>) -> Result<()> {
-        self.put_sized(to, length, &self.kernel.network.encode(address))
+    fn put_address(&self, fd: i32, to: u64, length: u64, it: Option<SocketAddrAny>) -> Result<()> {
+        let file = self.file(fd)?;
+        let encoded = file
+            .socket()
+            .map(|socket| self.kernel.network.encode(socket, it));
+        self.put_sized(to, length, &encoded.unwrap_or_default())
     }
 
     pub(super) fn accept(&mut self, fd: i32, address: u64, length: u64, flags: i32) -> Result<i32> {
         let file = self.file(fd)?;
         let socket = file.socket()?.sibling();
-        let accept = || rustix::net::acceptfrom_with(&file.host, NEVER_BLOCKS);
+        let loopback = self.kernel.network.loopback.clone();
+        let accept = || loop {
+            let (host, peer) = rustix::net::acceptfrom_with(&file.host, NEVER_BLOCKS)?;
+            let from = peer.clone().and_then(|peer| peer.try_into().ok());
+            if from.is_none_or(|from| loopback.admits(&host, from)) {
+                return Ok((host, peer));
+            }
+        };
         let (host, peer) = self.when_ready(&file, PollFlags::IN, file.blocks(), accept)?;
-        self.put_address(address, length, peer)?;
+        self.put_address(fd, address, length, peer)?;
         self.add_socket(host, socket, flags)
     }
 
@@ -108,12 +119,12 @@ impl Thread {
 
     pub(super) fn socket_name(&self, descriptor: i32, address: u64, length: u64) -> Result<()> {
         let name = rustix::net::getsockname(&self.file(descriptor)?.host)?;
-        self.put_address(address, length, Some(name))
+        self.put_address(descriptor, address, length, Some(name))
     }
 
     pub(super) fn peer_name(&self, descriptor: i32, address: u64, length: u64) -> Result<()> {
         let name = rustix::net::getpeername(&self.file(descriptor)?.host)?;
-        self.put_address(address, length, name)
+        self.put_address(descriptor, address, length, name)
     }
 
     pub(super) fn set_socket_option(
@@ -243,7 +254,7 @@ impl Thread {
         length: u64,
     ) -> Result<usize> {
         let received = self.receive(descriptor, Buffers::one(data, bytes)?, flags)?;
-        self.put_address(address, length, received.sender)?;
+        self.put_address(descriptor, address, length, received.sender)?;
         Ok(received.length)
     }
 
@@ -263,7 +274,7 @@ impl Thread {
             + libc::MSG_CTRUNC * i32::from(lost_files);
         self.space().put(address, &message)?;
         let length = address + std::mem::offset_of!(Message, name_length) as u64;
-        self.put_address(message.name, length, received.sender)?;
+        self.put_address(fd, message.name, length, received.sender)?;
         Ok(received.length)
     }
 

@@ -44,7 +44,7 @@ impl Thread {
     /// An id of -1 stays as it is.
     fn set_ids(&self, new: [u32; 3], which: fn(&mut Ids) -> &mut [u32; 3]) -> Result<()> {
         let mut settings = self.process.settings.lock();
-        let is_root = settings.ids.user[1] == 0;
+        let is_root = settings.ids.user[1] == 0 || settings.ids.keeps_privilege;
         let ids = which(&mut settings.ids);
         let new = std::array::from_fn(|n| if new[n] == u32::MAX { ids[n] } else { new[n] });
         if !is_root && !new.iter().all(|id| ids.contains(id)) {
@@ -54,8 +54,18 @@ impl Thread {
         Ok(())
     }
 
-    pub(super) fn capabilities(&self, address: u64) -> Result<()> {
-        self.space().put_optional(address, &[0_u32; 6])
+    /// Like the ids they are only reported: all for root, and none for others.
+    pub(super) fn capabilities(&self, header: u64, sets: u64) -> Result<()> {
+        const FIRST_VERSION: u32 = 0x1998_0330;
+        const LATER_VERSIONS: [u32; 2] = [0x2007_1026, 0x2008_0522];
+        let version = self.space().get(header)?;
+        let all = u32::MAX * u32::from(self.process.ids().user[1] == 0);
+        let (low, high) = ([all, all, 0], [all >> 23, all >> 23, 0]);
+        match version {
+            FIRST_VERSION => self.space().put_optional(sets, &low),
+            _ if LATER_VERSIONS.contains(&version) => self.space().put_optional(sets, &[low, high]),
+            _ => (self.space().put(header, &LATER_VERSIONS[1])).and(valid(sets == 0)),
+        }
     }
 
     /// The limits on descriptors, processes and the stack take effect; the others are only remembered.

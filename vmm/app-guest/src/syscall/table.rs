@@ -41,6 +41,8 @@ impl Thread {
             SYS_munlock => lock_memory(a, b, 0, 0);
             SYS_mlockall => lock_all_memory(a);
             SYS_munlockall => unlock_all_memory();
+            SYS_process_vm_readv => copy_between_processes(a, b, c, d, e, f, 0);
+            SYS_process_vm_writev => copy_between_processes(a, b, c, d, e, f, 1);
             SYS_membarrier => memory_barrier(a);
 
             SYS_get_mempolicy => memory_policy(a, b, c, d, e);
@@ -246,7 +248,7 @@ impl Thread {
             SYS_setregid => set_group_ids(a, b, NONE);
             SYS_setresuid => set_user_ids(a, b, c);
             SYS_setresgid => set_group_ids(a, b, c);
-            SYS_capget => capabilities(b);
+            SYS_capget => capabilities(a, b);
             SYS_getrlimit => resource_limit(0, a, 0, b);
             SYS_setrlimit => resource_limit(0, a, b, 0);
             SYS_prlimit64 => resource_limit(a, b, c, d);
@@ -254,10 +256,10 @@ impl Thread {
             SYS_sysinfo => system_information(a);
             SYS_getrandom => random_bytes(a, b);
 
-            // With one scheduling class and no supplementary groups, these change nothing.
+            // With one scheduling class, and no supplementary groups or capabilities, these change nothing.
             SYS_sync | SYS_sched_setparam | SYS_sched_setscheduler | SYS_sched_getscheduler
             | SYS_sched_get_priority_min | SYS_sched_get_priority_max | SYS_getgroups
-            | SYS_setgroups | SYS_personality | SYS_timer_getoverrun => answer(0);
+            | SYS_setgroups | SYS_capset | SYS_personality | SYS_timer_getoverrun => answer(0);
             SYS_getxattr | SYS_lgetxattr | SYS_fgetxattr | SYS_listxattr | SYS_llistxattr
             | SYS_flistxattr | SYS_setxattr | SYS_lsetxattr | SYS_fsetxattr | SYS_removexattr
             | SYS_lremovexattr | SYS_fremovexattr => refuse(libc::EOPNOTSUPP as u64);

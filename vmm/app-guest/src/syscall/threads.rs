@@ -225,8 +225,14 @@ impl Thread {
                 };
                 self.space().put(address, &value).map(|()| 0)
             }
+            libc::PR_SET_KEEPCAPS => {
+                let ids = &mut self.process.settings.lock().ids;
+                ids.keeps_privilege = address != 0 && ids.user[1] == 0;
+                Ok(0)
+            }
             libc::PR_GET_DUMPABLE | libc::PR_GET_THP_DISABLE | libc::PR_GET_TIMERSLACK => Ok(1),
             libc::PR_SET_DUMPABLE
+            | libc::PR_SET_PTRACER
             | libc::PR_SET_THP_DISABLE
             | libc::PR_SET_TIMERSLACK
             | libc::PR_SET_NO_NEW_PRIVS => Ok(0),

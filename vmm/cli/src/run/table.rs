@@ -71,6 +71,7 @@ pub fn closing(summary: &Summary, profile: &Profile) -> String {
 fn headline(vm: &VmSummary, summary: &Summary) -> String {
     let ending = match (vm.exit_code, vm.status) {
         (Some(code), _) => format!("exited with status {code}"),
+        (_, Status::Ok) => "ended with its clients".into(),
         (_, Status::Timeout) => "timed out".into(),
         (_, Status::Interrupted) => "was interrupted".into(),
         (_, Status::OutOfMemory) => "ran out of memory".into(),

@@ -15,7 +15,16 @@ pub fn add(nodes: &mut Nodes, cpus: u32) {
     for (path, text) in [
         ("loadavg", "0.00 0.00 0.00 1/1 1"),
         ("sys/kernel/osrelease", RELEASE),
+        ("sys/kernel/cap_last_cap", "40"),
         ("sys/kernel/pid_max", "4194304"),
+        (
+            "sys/kernel/random/boot_id",
+            "00000000-0000-4000-8000-000000000001",
+        ),
+        (
+            "net/if_inet6",
+            "00000000000000000000000000000001 01 80 10 80       lo",
+        ),
         ("sys/net/core/somaxconn", "4096"),
         ("sys/vm/overcommit_memory", "1"),
     ] {

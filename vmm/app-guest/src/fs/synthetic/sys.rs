@@ -29,6 +29,10 @@ pub fn add(nodes: &mut Nodes, cpus: u32, numa: &[NumaNode]) {
         "always madvise [never]",
     );
 
+    for (name, value) in [("type", "772"), ("mtu", "65536"), ("ifindex", "1")] {
+        nodes.line(format!("/sys/class/net/lo/{name}"), value);
+    }
+
     let caches = host_caches();
     for cpu in 0..cpus {
         let (own, folder) = (Set(cpu..cpu + 1), format!("{CPUS}/cpu{cpu}"));
