@@ -210,3 +210,13 @@ fn stressapptest_finds_no_error_under_constant_migration() {
     );
     assert!(finished.figure("tiers/far/promotions") > 5000.0);
 }
+
+#[test]
+#[ignore = "needs KVM"]
+fn stress_ng_verifies_its_memory_and_its_forks() {
+    let stressors = "--vm 2 --vm-bytes 24M --vm-method flip --vm-ops 2000 --fork 1 --fork-ops 50";
+    let call = paged(12).words("--share . -- stress-ng --verify");
+    let finished = call.words(stressors).succeeds();
+    assert!(!finished.stderr.contains("fail"), "{}", finished.stderr);
+    assert!(finished.figure("tiers/far/promotions") > 1000.0);
+}

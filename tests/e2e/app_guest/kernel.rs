@@ -53,6 +53,12 @@ fn processes() {
 
 #[test]
 #[ignore = "needs KVM"]
+fn ports() {
+    passes_as_on_linux("ports", "");
+}
+
+#[test]
+#[ignore = "needs KVM"]
 fn sharing() {
     passes_as_on_linux("sharing", TIGHT);
 }

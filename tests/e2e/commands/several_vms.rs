@@ -1,6 +1,6 @@
 //! `run --vms`.
 
-use crate::common::run;
+use crate::common::{compile, run};
 
 #[test]
 #[ignore = "needs KVM"]
@@ -80,4 +80,53 @@ fn a_second_vm_on_the_link_slows_the_first_ones_faults() {
         beside_another > 1.2 * alone,
         "{alone} ns alone, {beside_another} ns beside another"
     );
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn a_client_times_its_servers_faults_and_has_none_of_its_own() {
+    let program = compile("requests", &[]);
+    let list = format!(
+        "[[vm]]\nname = 'server'\ncommand = [{program:?}, 'serve']\n\
+         [[vm]]\nname = 'load'\nclient = true\ncommand = [{program:?}, 'drive']\n"
+    );
+    let far = "--set tier.far.kind=rdma --set tier.far.read_latency=2ms --set policy.kind=lru \
+               --set dram.capacity=8MiB";
+    let call = run("--vms vms.toml").words(far).file("vms.toml", list);
+    let finished = call.succeeds().said("server ended with its clients");
+    finished.lacked_nothing();
+    let summary = finished.summary();
+    let (server, load) = (&summary["vms"][0], &summary["vms"][1]);
+    assert!(load["metrics"]["median_ns"].as_f64() > Some(2e6), "{load}");
+    assert!(load["peak_dram_bytes"].as_u64() > Some(16 << 20));
+    assert_eq!(load["tiers"], serde_json::json!({}));
+    assert_eq!(server["measured"]["after_warm_up"], true);
+    assert_eq!(server["status"], "ok");
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn a_client_does_not_wait_for_a_server_that_has_ended() {
+    let list =
+        "[[vm]]\ncommand = ['false']\n[[vm]]\nclient = true\ncommand = ['sh', '-c', 'exit 4']";
+    let finished = run("--vms vms.toml").file("vms.toml", list).finish();
+    assert_eq!(finished.exited(1).summary()["vms"][1]["exit_code"], 4);
+}
+
+#[test]
+fn keys_that_cannot_reach_a_client_are_refused() {
+    let (server, client) = (
+        "[[vm]]\ncommand = ['true']\n",
+        "[[vm]]\nname = 'load'\nclient = true\ncommand = ['true']\n",
+    );
+    let both = format!("{server}{client}");
+    for (list, options, cause) in [
+        (format!("{client}{server}"), "", "list the servers first"),
+        (format!("{both}priority = 1"), "", "DRAM of its own"),
+        (format!("{both}policy.kind = 'lru'"), "", "DRAM of its own"),
+        (both, "--set vm.load.tracker.period=1s", "DRAM of its own"),
+    ] {
+        let call = run("--vms vms.toml").words(options).file("vms.toml", list);
+        call.finish().exited(2).said(cause);
+    }
 }

@@ -97,6 +97,16 @@ static void placement_is_as_asked(void) {
     CHECK(mincore(hint, PAGE, &resident) == 0 && resident == 1);
 }
 
+static void only_populated_pages_are_resident(void) {
+    unsigned char resident[256];
+    char *memory = anonymous(2 * MIB, PROT_READ | PROT_WRITE);
+    CHECK(madvise(memory, 2 * MIB, MADV_NOHUGEPAGE) == 0 || errno == EINVAL);
+    CHECK(mlock(memory, MIB) == 0);
+    CHECK(mincore(memory, MIB, resident) == 0 && !memchr(resident, 0, sizeof resident));
+    CHECK(mincore(memory + MIB, MIB, resident) == 0 && !memchr(resident, 1, sizeof resident));
+    CHECK(munmap(memory, 2 * MIB) == 0);
+}
+
 static long recurse(long depth) {
     volatile char frame[1024] = {1};
     return depth ? recurse(depth - 1) + frame[0] : 0;
@@ -111,7 +121,8 @@ static void stack_overflow_is_caught_on_the_alternate_stack(void) {
     CHECK(setrlimit(RLIMIT_STACK, &limit) == 0 && SIGNAL_OF(recurse(1L << 40)) == SIGSEGV);
 }
 
-CASES(CASE(reservations_are_free), CASE(protection_takes_effect_and_keeps_data),
+CASES(CASE(only_populated_pages_are_resident),
+      CASE(reservations_are_free), CASE(protection_takes_effect_and_keeps_data),
       CASE(protection_reaches_other_threads), CASE(freed_memory_reads_as_zero),
       CASE(shared_memory_outlives_advice), CASE(remapping_moves_contents),
       CASE(placement_is_as_asked), CASE(stack_overflow_is_caught_on_the_alternate_stack))

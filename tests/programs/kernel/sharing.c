@@ -3,6 +3,7 @@
 
 #include <sys/inotify.h>
 #include <sys/sem.h>
+#include <sys/uio.h>
 #include <sys/shm.h>
 #include <sys/socket.h>
 
@@ -139,7 +140,32 @@ static void a_watcher_sees_what_another_process_splices(void) {
     CHECK(event.head.mask == IN_CREATE && !strcmp(event.name, "spliced"));
 }
 
+static int says(const char *format, pid_t process, const char *wanted) {
+    char path[64], text[2048] = {0};
+    sprintf(path, format, process);
+    int file = open(path, O_RDONLY);
+    CHECK(read(file, text, sizeof text - 1) > 0 && close(file) == 0);
+    return strstr(text, wanted) != 0;
+}
+
+static void a_sleeping_child_can_be_looked_into(void) {
+    static long word = 1;
+    long copy = 0;
+    int set = semget(IPC_PRIVATE, 1, 0600);
+    pid_t child = CHILD({
+        word = 2;
+        CHECK(semop(set, &(struct sembuf){0, -1, 0}, 1) == 0 && word == 3);
+    });
+    while (semctl(set, 0, GETNCNT) != 1 || !says("/proc/%d/stat", child, ") S "))
+        usleep(1000);
+    CHECK(semctl(set, 0, GETZCNT) == 0 && says("/proc/%d/smaps_rollup", child, "Shared_Dirty:"));
+    struct iovec own = {&copy, sizeof copy}, theirs = {&word, sizeof word};
+    CHECK(process_vm_readv(child, &own, 1, &theirs, 1, 0) == sizeof word && copy++ == 2);
+    CHECK(process_vm_writev(child, &own, 1, &theirs, 1, 0) == sizeof word && word == 1);
+    CHECK(semctl(set, 0, SETVAL, 1) == 0 && ending(child) == 0 && semctl(set, 0, IPC_RMID) == 0);
+}
+
 CASES(CASE(a_mutex_in_shared_memory_excludes), CASE(posix_shared_memory_outlasts_its_users),
       CASE(system_v_memory_goes_with_its_last_mapping), CASE(semaphores_wait_and_are_undone),
       CASE(record_locks_belong_to_processes), CASE(descriptors_pass_between_processes),
-      CASE(a_watcher_sees_what_another_process_splices))
+      CASE(a_watcher_sees_what_another_process_splices), CASE(a_sleeping_child_can_be_looked_into))

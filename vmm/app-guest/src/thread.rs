@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use kvm_bindings::kvm_regs;
+use rustix::event::{EventfdFlags, eventfd};
 use rustix::io::Errno;
 use tiervm_units::EmulatedInstant;
 
@@ -58,15 +59,19 @@ pub struct NewThread {
 }
 
 impl NewThread {
-    /// None when there are as many threads as KVM allows vCPUs.
+    /// None when there are as many threads as KVM allows vCPUs, or the VMM has no descriptor left.
     pub fn new(
         process: &Arc<Process>,
         id: ThreadId,
         start: EmulatedInstant,
         mask: SignalSet,
     ) -> Result<Option<Self>, Error> {
-        Ok(process.kernel.machine.take_vcpu()?.map(|mut vcpu| {
-            let ticket = process.kernel.platform.clock.ticket(start);
+        let ticket = process.kernel.platform.clock.ticket(start);
+        // A new vCPU needs a descriptor too.
+        let has_room =
+            ticket.reserve_descriptor().is_ok() && eventfd(0, EventfdFlags::CLOEXEC).is_ok();
+        let vcpu = has_room.then(|| process.kernel.machine.take_vcpu());
+        Ok(vcpu.transpose()?.flatten().map(|mut vcpu| {
             process.signals.add_thread(id, mask, ticket.waker());
             vcpu.switch_to(&process.space);
             Self {
@@ -119,6 +124,7 @@ impl NewThread {
             spin: Spin::default(),
         };
         drop(self);
+        thread.vcpu.show_cpu_among(&thread.cpus_of(&thread.process));
         prepare(&mut thread)?;
         thread.run()?;
         thread.finish();

@@ -73,6 +73,7 @@ pub struct Vcpu {
     pub fd: VcpuFd,
     page: SystemPage,
     page_address: u64,
+    index: u32,
     /// The program's registers at the last probe, in case the probe faults.
     probed_at: kvm_regs,
 }
@@ -83,7 +84,6 @@ impl Vcpu {
         let page = machine.map_system_page(page_address, Protection::DATA)?;
         let task_state = long_mode::task_state(page_address + thread_page::STACK_TOP);
         page.write(thread_page::TASK_STATE, &task_state);
-        page.set(thread_page::CPU, u64::from(index % machine.cpus));
         page.set(thread_page::TICK_RATE, crate::counter::ticks_a_nanosecond());
 
         let mut fd = (machine.vm.create_vcpu(index.into())).map_err(failed_to("create a vCPU"))?;
@@ -97,6 +97,7 @@ impl Vcpu {
             fd,
             page,
             page_address,
+            index,
             probed_at: kvm_regs::default(),
         };
         vcpu.enter_long_mode(machine)?;
@@ -139,6 +140,15 @@ impl Vcpu {
         // SAFETY: the page's first 1,024 bytes are the clock's alone, and a thread drops its
         // clock before it gives up its vCPU.
         unsafe { ClockPage::new(self.page.host_address()) }
+    }
+
+    /// Has the thread told that it runs on one of the CPUs in `mask`. The vCPUs take them in turn.
+    pub fn show_cpu_among(&self, mask: &[u8]) {
+        let is_allowed = |cpu: &usize| mask[cpu / 8] >> (cpu % 8) & 1 != 0;
+        let allowed = Vec::from_iter((0..mask.len() * 8).filter(is_allowed));
+        if let Some(turn) = (self.index as usize).checked_rem(allowed.len()) {
+            self.page.set(thread_page::CPU, allowed[turn] as u64);
+        }
     }
 
     pub fn cpu(&self) -> u64 {

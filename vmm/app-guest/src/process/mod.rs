@@ -104,7 +104,7 @@ impl Settings {
             limits[resource as usize] =
                 [current, maximum].map(|n| n.unwrap_or(libc::RLIM_INFINITY));
         }
-        limits[Resource::Core as usize] = [0; 2];
+        limits[Resource::Core as usize][0] = 0;
         limits[Resource::Nproc as usize] = [MOST_PROCESSES as u64; 2];
         let descriptors = &mut limits[Resource::Nofile as usize];
         let maximum = Some(descriptors[1]);

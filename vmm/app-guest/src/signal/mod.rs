@@ -217,6 +217,11 @@ impl Signals {
         Some(self.0.lock().threads.get(&thread)?.waker.times()[0])
     }
 
+    /// A thread that has ended is.
+    pub fn is_asleep(&self, thread: ThreadId) -> bool {
+        (self.0.lock().threads.get(&thread)).is_none_or(|member| member.waker.is_waiting())
+    }
+
     pub fn thread_ids(&self) -> Vec<ThreadId> {
         self.0.lock().threads.keys().copied().collect()
     }
@@ -379,7 +384,8 @@ impl Signals {
         let mut state = self.0.lock();
         let action = state.action(signal);
         if action.has(libc::SA_RESETHAND) {
-            state.actions.remove(&signal.0);
+            let handler = Action::DEFAULT;
+            state.actions.insert(signal.0, Action { handler, ..action });
         }
         action
     }

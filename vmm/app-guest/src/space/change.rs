@@ -5,12 +5,13 @@ use std::ops::Range;
 use rustix::io::{Errno, Result};
 use tiervm_firmware::memory_map::{MAPPINGS_END, PROGRAM_START};
 use tiervm_units::PAGE_BYTES;
+use vm_memory::{Bytes, GuestAddress};
 
 use super::tables::WINDOW;
 use super::{Area, Backing, Layout, Protection, Space, Wishes, page_floor, page_range};
 
 /// Four times Linux's default limit.
-const MOST_AREAS: usize = 1 << 18;
+pub const MOST_AREAS: usize = 1 << 18;
 /// Tables are never freed, so past this size hints may not scatter mappings any more.
 const TABLE_BYTES_FOR_HINTS: u64 = 16 << 20;
 const LOW_ADDRESSES: Range<u64> = 1 << 30..1 << 31;
@@ -242,7 +243,13 @@ impl Space {
                 let write = area.is_anonymous() && area.protection.allows(Protection::WRITE);
                 let _frames_stay = self.layout.read();
                 for run in self.runs(part.clone()) {
-                    self.frames.memory().prefault(run, write);
+                    let memory = self.frames.memory();
+                    memory.prefault(run, write);
+                    // Some were only allocated ahead, and count once they are seen touched.
+                    for frame in run.pages() {
+                        let touched = memory.ram().read_obj::<u8>(GuestAddress(frame.address()));
+                        touched.map_err(|_| Errno::NOMEM)?;
+                    }
                 }
                 start = part.end;
             }

@@ -24,7 +24,7 @@ use tiervm_memory::Sharing;
 use tiervm_units::{PAGE_BYTES, Page, PageRange};
 
 pub(super) use areas::{Area, Backing, Inheritance, Protection, Wishes};
-pub(super) use change::{Move, Placement};
+pub(super) use change::{MOST_AREAS, Move, Placement};
 pub(super) use frames::Frames;
 pub(super) use nodes::{MemoryPolicy, Mode, Nodes};
 pub(super) use segment::Segment;
@@ -146,7 +146,11 @@ impl Space {
 
     pub fn is_resident(&self, address: u64) -> bool {
         let entry = self.tables().get(address);
-        entry.is_some_and(|entry| self.frames.memory().is_resident(entry.frame()))
+        // A page that was allocated ahead needs no fault, but is not the program's until touched.
+        entry.is_some_and(|entry| {
+            let (memory, frame) = (self.frames.memory(), entry.frame());
+            memory.holdings(frame.into())[0].is_some() && memory.is_resident(frame)
+        })
     }
 
     /// The pages of `range` that can be read with no fault, or only those used since the last scan.

@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use tiervm_units::PAGE_BYTES;
+use tiervm_units::{PAGE_BYTES, Page};
 
 use super::tables::WINDOW;
-use super::{EVERYTHING, Space};
+use super::{Area, EVERYTHING, Space};
 
 /// A count that took longer than this is kept for this many times as long. Servers ask for theirs
 /// several times a second.
@@ -43,6 +43,14 @@ impl Space {
         let kept_until = (took > SLOW_COUNT).then(|| began + took * KEPT_FOR);
         *last = LastCount { usage, kept_until };
         usage
+    }
+
+    /// For each page of the area that is held: whether it is shared, and whether it is a file's.
+    pub fn pages_held(&self, area: &Area) -> Vec<(bool, bool)> {
+        let runs = self.runs(area.range.clone()).into_iter();
+        let frames = runs.flat_map(|run| run.pages().zip(self.frames.memory().holdings(run)));
+        let is_shared = |frame: Page| area.is_shared() || self.frames.is_shared(frame.into());
+        (frames.filter_map(|(frame, held)| Some((is_shared(frame), held?.is_file)))).collect()
     }
 
     pub fn recent_count(&self) -> Usage {

@@ -59,6 +59,11 @@ impl Thread {
             () if has(libc::MAP_32BIT) => Placement::Low,
             () => Placement::Near(address),
         };
+        // Programs ask in this way whether a file lies on persistent memory.
+        let is_validated = flags & libc::MAP_TYPE == libc::MAP_SHARED_VALIDATE;
+        if is_validated && has(libc::MAP_SYNC) {
+            return Err(Errno::OPNOTSUPP);
+        }
         // As on a host with no huge pages set aside.
         if has(libc::MAP_HUGETLB) {
             return Err(Errno::NOMEM);
@@ -193,7 +198,8 @@ impl Thread {
         space.is_mapped(&range).then_some(()).ok_or(Errno::NOMEM)
     }
 
-    pub(super) fn sync_mapping(&self, address: u64, bytes: u64) -> Result<()> {
+    pub(super) fn sync_mapping(&self, address: u64, bytes: u64, flags: i32) -> Result<()> {
+        valid([0, libc::MS_SYNC, libc::MS_ASYNC].contains(&(flags & !libc::MS_INVALIDATE)))?;
         self.space().write_back(&pages(address, bytes)?)
     }
 

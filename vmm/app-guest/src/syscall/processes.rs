@@ -53,7 +53,7 @@ impl Thread {
             kernel.warn("processes", || {
                 format!(
                     "the program could not start another process; a guest has at most \
-                     {MOST_PROCESSES}, and as many threads as KVM allows vCPUs"
+                     {MOST_PROCESSES}, and as many threads as KVM and `ulimit -n` allow"
                 )
             });
             Errno::AGAIN

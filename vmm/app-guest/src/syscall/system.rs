@@ -73,6 +73,8 @@ impl Thread {
         let new = self.space().get_optional::<[u64; 2]>(new)?;
         let process = self.kernel.processes.find(self.id_or_own(id))?;
         let mut settings = process.settings.lock();
+        let is_bounded = [libc::RLIMIT_NOFILE, libc::RLIMIT_NPROC].contains(&resource);
+        let may_raise = settings.ids.user[1] == 0 && !is_bounded;
         let limit = settings
             .limits
             .get_mut(resource as usize)
@@ -80,7 +82,7 @@ impl Thread {
         let previous = *limit;
         if let Some([soft, hard]) = new {
             valid(soft <= hard)?;
-            if hard > previous[1] {
+            if hard > previous[1] && !may_raise {
                 return Err(Errno::PERM);
             }
             *limit = [soft, hard];

@@ -34,7 +34,7 @@ impl Thread {
             SYS_mprotect => protect(a, b, c);
             SYS_mremap => remap(a, b, c, d, e);
             SYS_madvise => advise(a, b, c);
-            SYS_msync => sync_mapping(a, b);
+            SYS_msync => sync_mapping(a, b, c);
             SYS_mincore => residency(a, b, c);
             SYS_mlock => lock_memory(a, b, 0, 1);
             SYS_mlock2 => lock_memory(a, b, c, 1);

@@ -6,7 +6,7 @@ use tiervm_firmware::memory_map::PROGRAM_END;
 
 use super::{Argument, valid};
 use crate::cpu::FloatState;
-use crate::process::Family;
+use crate::process::{Family, Process};
 use crate::signal::{AlternateStack, Signal};
 use crate::thread::{NewThread, Thread, ThreadId};
 
@@ -123,7 +123,7 @@ impl Thread {
         let child = NewThread::new(&self.process, id, self.clock.now(), mask);
         let Some(child) = child.map_err(|error| self.kernel.fail(error))? else {
             table.forget_thread(id);
-            return Err(self.lacks("more threads than KVM allows vCPUs", Errno::AGAIN));
+            return Err(self.lacks("more threads than KVM and `ulimit -n` allow", Errno::AGAIN));
         };
         start.spawn(self, child).map(|()| id)
     }
@@ -260,14 +260,13 @@ impl Thread {
         mask
     }
 
+    pub(crate) fn cpus_of(&self, process: &Process) -> Vec<u8> {
+        let chosen = process.settings.lock().affinity.clone();
+        chosen.unwrap_or_else(|| self.all_cpus())
+    }
+
     pub(super) fn affinity(&self, id: ThreadId, room: u32, address: u64) -> Result<usize> {
-        let process = self.kernel.processes.find(self.id_or_own(id))?;
-        let mask = process
-            .settings
-            .lock()
-            .affinity
-            .clone()
-            .unwrap_or_else(|| self.all_cpus());
+        let mask = self.cpus_of(&*self.kernel.processes.find(self.id_or_own(id))?);
         valid(room as usize >= mask.len() && room.is_multiple_of(8))?;
         self.space().write(address, &mask).map(|()| mask.len())
     }
@@ -285,6 +284,9 @@ impl Thread {
             .zip(given)
             .for_each(|(own, given)| *own &= given);
         valid(mask.iter().any(|byte| *byte != 0))?;
+        if [0, self.id].contains(&id) {
+            self.vcpu.show_cpu_among(&mask);
+        }
         if process.signals.thread_ids().len() == 1 {
             process.settings.lock().affinity = Some(mask);
         }

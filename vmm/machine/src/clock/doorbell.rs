@@ -22,11 +22,18 @@ pub struct Doorbell {
 }
 
 impl Doorbell {
+    pub fn reserve_descriptor(&self) -> io::Result<()> {
+        if self.event.get().is_none() {
+            let event = rustix::event::eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+            self.event.get_or_init(|| event);
+        }
+        Ok(())
+    }
+
     /// To be called on the thread that it is to reach.
     pub fn open(&self) -> io::Result<()> {
-        let event = rustix::event::eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+        self.reserve_descriptor()?;
         let timer = Timer::new()?;
-        self.event.get_or_init(|| event);
         self.timer.get_or_init(|| timer);
         Ok(())
     }

@@ -37,6 +37,11 @@ impl Ticket {
         }
     }
 
+    /// Takes the descriptor that `start` needs, while its lack can still be reported to a parent.
+    pub fn reserve_descriptor(&self) -> io::Result<()> {
+        self.doorbell.reserve_descriptor()
+    }
+
     /// To be called on the host thread that will run `vcpu`.
     pub fn start(
         self,

@@ -52,6 +52,10 @@ impl Waker {
         [clock.cpu_time_of(self.id), clock.tier_delay_of(self.id)]
     }
 
+    pub fn is_waiting(&self) -> bool {
+        self.time.lock().clock.is_waiting(self.id)
+    }
+
     /// Makes the thread's current or next `KVM_RUN` return `EINTR`.
     pub fn kick(&self) {
         let in_guest = self.time.lock().peers.get(&self.id).and_then(|peer| {

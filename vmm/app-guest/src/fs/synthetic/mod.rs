@@ -1,5 +1,6 @@
 //! The files that describe the guest: /dev, /proc, /sys and its accounts.
 
+mod maps;
 mod proc;
 mod process;
 mod sys;

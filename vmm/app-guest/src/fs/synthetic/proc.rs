@@ -11,9 +11,11 @@ use crate::process::Process;
 pub fn add(nodes: &mut Nodes, cpus: u32) {
     nodes.line("/proc/cpuinfo", processors(cpus));
     nodes.line("/proc/version", format!("Linux version {RELEASE}"));
+    nodes.line("/proc/sys/vm/max_map_count", crate::space::MOST_AREAS);
     nodes.link("/proc/mounts", "self/mounts");
     for (path, text) in [
         ("loadavg", "0.00 0.00 0.00 1/1 1"),
+        ("sys/kernel/core_pattern", "core"),
         ("sys/kernel/osrelease", RELEASE),
         ("sys/kernel/cap_last_cap", "40"),
         ("sys/kernel/pid_max", "4194304"),
@@ -25,6 +27,7 @@ pub fn add(nodes: &mut Nodes, cpus: u32) {
             "net/if_inet6",
             "00000000000000000000000000000001 01 80 10 80       lo",
         ),
+        ("sys/kernel/tainted", "0"),
         ("sys/net/core/somaxconn", "4096"),
         ("sys/vm/overcommit_memory", "1"),
     ] {

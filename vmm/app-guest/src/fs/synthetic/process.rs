@@ -1,33 +1,34 @@
 //! /proc/PID, for each process.
 
 use std::ffi::OsString;
-use std::fmt::Write;
 use std::path::Path;
 use std::sync::Arc;
 
-use tiervm_firmware::memory_map::{PROGRAM_END, VDSO};
 use tiervm_units::PAGE_BYTES;
 
+use super::maps::{described_areas, numa_maps, rollup};
 use super::proc::kilobytes;
 use crate::fs::tree::Generator;
 use crate::fs::{Node, Place};
 use crate::kernel::ticks;
 use crate::process::{Family, Process};
-use crate::space::{Area, EVERYTHING, Mode, Protection};
+use crate::space::{Area, EVERYTHING};
 
 const FOLDERS: [&str; 2] = ["fd", "task"];
 const LINKS: [&str; 3] = ["cwd", "exe", "root"];
-const FILES: [(&str, Generator); 11] = [
+const FILES: [(&str, Generator); 13] = [
     ("cgroup", |_| "0::/\n".into()),
     ("cmdline", command_line),
     ("comm", |process| format!("{}\n", name(process))),
     ("environ", environment),
-    ("maps", maps),
+    ("maps", |process| described_areas(process, false)),
     ("mountinfo", |_| {
         "1 1 0:1 / / rw - tiervm tiervm rw\n".into()
     }),
     ("mounts", |_| "tiervm / tiervm rw 0 0\n".into()),
     ("numa_maps", numa_maps),
+    ("smaps", |process| described_areas(process, true)),
+    ("smaps_rollup", rollup),
     ("stat", stat),
     ("statm", statm),
     ("status", status),
@@ -120,96 +121,13 @@ fn name(process: &Process) -> String {
     name.to_string_lossy().into()
 }
 
-fn role(process: &Process, area: &Area) -> Option<&'static str> {
-    let heap = process.space.heap();
-    match area.range.end {
-        _ if !area.is_anonymous() => None,
-        PROGRAM_END => Some("stack"),
-        end => (area.range.start < heap.end && heap.start < end).then_some("heap"),
-    }
-}
-
-fn maps(process: &Process) -> String {
-    let line = |area: &Area| {
-        let std::ops::Range { start, end } = area.range;
-        let rights = [
-            (Protection::READ, 'r'),
-            (Protection::WRITE, 'w'),
-            (Protection::EXECUTE, 'x'),
-        ];
-        let letter = |(right, letter)| {
-            if area.protection.allows(right) {
-                letter
-            } else {
-                '-'
-            }
-        };
-        let rights = String::from_iter(rights.map(letter));
-        let sharing = if area.is_shared() { 's' } else { 'p' };
-        let (offset, inode, name) = match area.file() {
-            Some(file) => (
-                area.offset(start),
-                file.status().map_or(0, |status| status.inode),
-                file.path().display().to_string(),
-            ),
-            None => (
-                0,
-                0,
-                role(process, area).map_or(String::new(), |role| format!("[{role}]")),
-            ),
-        };
-        format!("{start:08x}-{end:08x} {rights}{sharing} {offset:08x} 00:00 {inode} {name}\n")
-    };
-    let areas = String::from_iter(process.space.areas(&EVERYTHING).iter().map(line));
-    let vdso_end = VDSO + PAGE_BYTES;
-    format!("{areas}{VDSO:x}-{vdso_end:x} r-xp 00000000 00:00 0 [vdso]\n")
-}
-
-fn numa_maps(process: &Process) -> String {
-    let line = |area: &Area| {
-        let policy = area
-            .wishes
-            .policy
-            .unwrap_or_else(|| process.space.own_policy());
-        let mode = match policy.mode {
-            Mode::Default => "default",
-            Mode::Preferred => "prefer",
-            Mode::Bind => "bind",
-            Mode::Interleave => "interleave",
-            Mode::Local => "local",
-            Mode::PreferredMany => "prefer (many)",
-            Mode::WeightedInterleave => "weighted interleave",
-        };
-        let mut line = format!("{:08x} {mode}", area.range.start);
-        let separators = std::iter::once(':').chain(std::iter::repeat(','));
-        line.extend(
-            separators
-                .zip(policy.nodes.iter())
-                .map(|(before, node)| format!("{before}{node}")),
-        );
-        line.extend(
-            area.file()
-                .map(|file| format!(" file={}", file.path().display()).replace('\n', "\\012")),
-        );
-        line.extend(role(process, area).map(|role| format!(" {role}")));
-        let mut counts = vec![0; process.kernel.nodes().len()];
-        (process.space.nodes_of(area.range.clone()).iter())
-            .for_each(|(_, node)| counts[*node] += 1);
-        for (node, count) in counts.iter().enumerate().filter(|(_, count)| **count > 0) {
-            let _ = write!(line, " N{node}={count}");
-        }
-        line + if counts.iter().any(|count| *count > 0) {
-            " kernelpagesize_kB=4\n"
-        } else {
-            "\n"
-        }
-    };
-    process.space.areas(&EVERYTHING).iter().map(line).collect()
+fn bytes_in(process: &Process, counts: fn(&Area) -> bool) -> u64 {
+    let areas = process.space.areas(&EVERYTHING).into_iter().filter(counts);
+    areas.map(|area| area.range.end - area.range.start).sum()
 }
 
 fn mapped_bytes(process: &Process) -> u64 {
-    let areas = process.space.areas(&EVERYTHING);
-    areas.iter().map(|a| a.range.end - a.range.start).sum()
+    bytes_in(process, |_| true)
 }
 
 /// Its parent, its group and its session.
@@ -225,6 +143,8 @@ fn relatives(process: &Process) -> [i32; 3] {
 fn state(process: &Process) -> &'static str {
     if process.signals.is_stopped() {
         "T (stopped)"
+    } else if process.signals.is_asleep(process.id) {
+        "S (sleeping)"
     } else {
         "R (running)"
     }
@@ -257,6 +177,7 @@ fn status(process: &Process) -> String {
     let (usage, ids, nodes) = (process.usage(), process.ids(), process.kernel.nodes().len());
     let sizes = kilobytes(&[
         ("VmSize", mapped_bytes(process)),
+        ("VmLck", bytes_in(process, |area| area.wishes.is_locked)),
         ("VmHWM", usage.peak),
         ("VmRSS", usage.held),
         ("RssAnon", usage.held - usage.files),

@@ -112,10 +112,7 @@ impl Thread {
                 (object.key, object.contents.kept) = (libc::IPC_PRIVATE, None);
                 object.mode |= SHM_DEST;
             }
-            libc::IPC_SET => {
-                let [.., mode]: [u32; 6] = self.space().get(address)?;
-                object.mode = object.mode & SHM_DEST | mode & 0o777;
-            }
+            libc::IPC_SET => object.set_mode(self.space(), address)?,
             libc::IPC_STAT => {
                 let processes = self.kernel.processes.living().into_iter();
                 let areas = processes.flat_map(|process| process.space.areas(&EVERYTHING));

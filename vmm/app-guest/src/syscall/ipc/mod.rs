@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use rustix::io::{Errno, Result};
 
 use crate::process::Ids;
+use crate::space::Space;
 
 /// Linux's default for segments.
 const MOST_OBJECTS: usize = 4096;
@@ -28,6 +29,13 @@ struct Object<T> {
 }
 
 impl<T> Object<T> {
+    /// `IPC_SET`. The owner stays.
+    fn set_mode(&mut self, space: &Space, permissions: u64) -> Result<()> {
+        let [.., mode]: [u32; 6] = space.get(permissions)?;
+        self.mode = self.mode & !0o777 | mode & 0o777;
+        Ok(())
+    }
+
     /// `struct ipc64_perm`.
     fn permissions(&self) -> [u64; 6] {
         let pair = |low: u32, high: u32| u64::from(low) | u64::from(high) << 32;

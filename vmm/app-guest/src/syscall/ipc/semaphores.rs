@@ -9,7 +9,7 @@ use zerocopy::{FromBytes, IntoBytes};
 use crate::process::ProcessId;
 use crate::syscall::time::NANOSECONDS;
 use crate::syscall::{Argument, valid};
-use crate::thread::Thread;
+use crate::thread::{Thread, ThreadId};
 use crate::waiters::Waiters;
 
 /// Linux's limits.
@@ -24,6 +24,8 @@ pub(super) struct Set {
     /// When a value last changed, and who changed it.
     changed: (EmulatedInstant, ProcessId),
     waiters: Waiters,
+    /// For each waiting thread: its semaphore, and whether it waits for zero.
+    awaited: BTreeMap<ThreadId, (usize, bool)>,
 }
 
 /// `struct sembuf`.
@@ -42,8 +44,12 @@ impl Operation {
 }
 
 impl Set {
-    /// Carries out all of the operations or none. Returns false if they must wait.
-    fn apply(&mut self, operations: &[Operation], process: ProcessId) -> Result<bool> {
+    /// Carries out all of the operations or none. Returns what they must wait for, as in `awaited`.
+    fn apply(
+        &mut self,
+        operations: &[Operation],
+        process: ProcessId,
+    ) -> Result<Option<(usize, bool)>> {
         let mut changed = BTreeMap::new();
         for operation in operations {
             let (index, change) = (usize::from(operation.index), i32::from(operation.change));
@@ -53,7 +59,7 @@ impl Set {
             *value += change;
             if *value < 0 || change == 0 && *value != 0 {
                 return (!operation.has(libc::IPC_NOWAIT))
-                    .then_some(false)
+                    .then_some(Some((index, change == 0)))
                     .ok_or(Errno::AGAIN);
             }
             (*value <= HIGHEST).then_some(()).ok_or(Errno::RANGE)?;
@@ -68,7 +74,7 @@ impl Set {
                 .or_default();
             *undo = undo.saturating_sub(operation.change.into());
         }
-        Ok(true)
+        Ok(None)
     }
 
     fn set(&mut self, index: usize, value: i32) -> Result<()> {
@@ -100,6 +106,7 @@ impl Thread {
             undo: BTreeMap::new(),
             changed: (EmulatedInstant::START, 0),
             waiters: Waiters::default(),
+            awaited: BTreeMap::new(),
         };
         (self.kernel.ipc.semaphores.lock()).find_or_add(
             key,
@@ -129,17 +136,22 @@ impl Thread {
         loop {
             let mut sets = kernel.ipc.semaphores.lock();
             let set = &mut sets.get(id).map_err(|_| missing)?.contents;
-            if set.apply(&operations, self.process.id)? {
+            let Some(awaited) = set.apply(&operations, self.process.id)? else {
                 set.announce(self.clock.now(), self.process.id);
                 let (latest, _) = set.changed;
                 drop(sets);
                 self.catch_up(latest);
                 return Ok(());
-            }
+            };
+            set.awaited.insert(self.id, awaited);
             set.waiters.extend(Some(self.as_waiter()));
             drop(sets);
             missing = Errno::IDRM;
-            if self.pause(&[], deadline).map_err(|_| Errno::INTR)? {
+            let paused = self.pause(&[], deadline);
+            if let Ok(set) = kernel.ipc.semaphores.lock().get(id) {
+                set.contents.awaited.remove(&self.id);
+            }
+            if paused.map_err(|_| Errno::INTR)? {
                 return Err(Errno::AGAIN);
             }
         }
@@ -154,11 +166,18 @@ impl Thread {
     ) -> Result<i32> {
         let mut sets = self.kernel.ipc.semaphores.lock();
         let object = sets.get(id)?;
+        if command == libc::IPC_SET {
+            return object.set_mode(self.space(), argument).map(|()| 0);
+        }
         let (permissions, set, index) =
             (object.permissions(), &mut object.contents, index as usize);
         match command {
             libc::GETVAL => return set.values.get(index).copied().ok_or(Errno::INVAL),
             libc::GETPID => return Ok(set.changed.1),
+            libc::GETNCNT | libc::GETZCNT => {
+                let asked = (index, command == libc::GETZCNT);
+                return Ok(set.awaited.values().map(|it| i32::from(*it == asked)).sum());
+            }
             libc::GETALL => {
                 let values = set.values.iter().map(|it| u16::try_from(*it).unwrap_or(0));
                 return self
