@@ -24,6 +24,9 @@ const LONGEST_NOISE: Span = Span::ms(1.0);
 const WINDOWS: f64 = 4.0;
 /// Windows that a thread may pass waiting for a core or a page, and still be taken for a reader.
 const MOST_IDLE_WINDOWS: u32 = 8;
+/// Where the profile says that the guest polls, the work after which a thread that has not read its
+/// clock is taken to have stopped. With many threads to a core, switching alone passes for less.
+const MOST_UNREAD_WORK: Span = Span::ms(2.0);
 /// Overhead that the guest has seen is made good only up to this; more would freeze its clock.
 const FURTHEST_AHEAD: Span = Span::ms(20.0);
 /// The least speed of a clock that is ahead.
@@ -94,7 +97,11 @@ pub(super) struct Slew {
     delay: Span,
     window: Sums,
     last: Sums,
+    /// The windows since `last`, and the work in them.
     idle_windows: u32,
+    unread_work: Span,
+    /// The noise in the present window.
+    cut: Span,
     recent_short_gaps: Span,
     recent_work: Span,
     /// The factors on the speed by which delay is shown, and overhead that was shown is taken back.
@@ -113,6 +120,8 @@ impl Slew {
             window: Sums::default(),
             last: Sums::default(),
             idle_windows: 0,
+            unread_work: Span::ZERO,
+            cut: Span::ZERO,
             recent_short_gaps: Span::ZERO,
             recent_work: Span::ZERO,
             faster: 1.0,
@@ -197,12 +206,14 @@ impl Slew {
 
     /// The part of a slice's work that the profile says to take for noise: a last gap that is
     /// longer than its cutoff, on a thread that polls its clock.
-    pub fn noise_in(&self, slice: Slice) -> Span {
+    pub fn cut_noise(&mut self, slice: Slice) -> Span {
         let gap = slice.work - slice.observed;
-        match self.cutoff {
+        let noise = match self.cutoff {
             Some(cutoff) if self.is_polled() && (cutoff..LONGEST_NOISE).contains(&gap) => gap,
             _ => Span::ZERO,
-        }
+        };
+        self.cut += noise;
+        noise
     }
 
     /// Faults are about to take most of the time. Returns the new share to withhold.
@@ -238,11 +249,15 @@ impl Slew {
     pub fn end_window(&mut self, had_faults: bool) -> Span {
         let window = std::mem::take(&mut self.window);
         self.idle_windows += 1;
-        let was_idle = window.work < SAMPLE_INTERVAL / 10.0 && !window.was_read;
-        if was_idle && self.idle_windows <= MOST_IDLE_WINDOWS {
+        self.unread_work += window.work.positive() + self.cut.take();
+        let was_idle = match self.cutoff.is_some() && self.is_polled() {
+            true => self.unread_work < MOST_UNREAD_WORK,
+            false => window.work < SAMPLE_INTERVAL / 10.0 && self.idle_windows <= MOST_IDLE_WINDOWS,
+        };
+        if was_idle && !window.was_read {
             return Span::ZERO;
         }
-        self.idle_windows = 0;
+        (self.idle_windows, self.unread_work) = (0, Span::ZERO);
         self.last = window;
         self.recent_short_gaps = self.recent_short_gaps * KEPT + window.short_gaps();
         self.recent_work = self.recent_work * KEPT + window.work;

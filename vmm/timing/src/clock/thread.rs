@@ -252,7 +252,7 @@ impl Thread {
     pub fn end_slice(&mut self, mut slice: Slice, vm: &mut Vm) {
         // Samples cannot tell noise from work, so the estimate that they steer must count it.
         self.window.work += slice.work;
-        let noise = self.slew.noise_in(slice);
+        let noise = self.slew.cut_noise(slice);
         slice.work -= noise;
         vm.breakdown.noise_cut += noise.duration();
         self.own_work += slice.work;
