@@ -18,6 +18,7 @@ mod mapping;
 mod masim;
 mod metrics;
 mod options;
+mod paging;
 mod phases;
 mod stream;
 mod suites;
@@ -34,7 +35,7 @@ pub use crate::suites::SUITES;
 
 /// The built-in workloads.
 pub const NAMES: &[&str] = &[
-    "kv", "chase", "stream", "gups", "masim", "batch", "phases", "files", "forks",
+    "kv", "chase", "stream", "gups", "masim", "batch", "phases", "files", "forks", "paging",
 ];
 
 #[derive(Parser)]
@@ -72,6 +73,8 @@ enum Workload {
     Files(files::Options),
     /// Snapshots of a heap by fork, while both sides write to it
     Forks(forks::Options),
+    /// A fixed number of touches, or any program, with the kernel's counts of paging
+    Paging(paging::Options),
 }
 
 impl Call {
@@ -91,6 +94,7 @@ impl Call {
             Workload::Phases(options) => phases::run(options, seed, metrics),
             Workload::Files(options) => files::run(options, seed, metrics),
             Workload::Forks(options) => forks::run(options, seed, metrics),
+            Workload::Paging(options) => paging::run(options, seed, metrics),
         }
     }
 }
@@ -124,6 +128,7 @@ pub fn headline(name: &str, args: &[OsString]) -> Result<&'static str, String> {
         Workload::Phases(_) => "touches_per_second",
         Workload::Files(_) => "reads_per_second",
         Workload::Forks(_) => "snapshots_per_second",
+        Workload::Paging(_) => "swap_ins",
     })
 }
 
@@ -180,6 +185,9 @@ mod tests {
             "stream --size 1MiB --mode read",
             "gups --size 1MiB --updates 100k",
             "forks --size 1MiB --duration 10ms",
+            "paging --size 4KiB --touches 9 --pattern loop-beside-scan",
+            "paging --size 1MiB --touches 5k --pattern shifting",
+            "paging --program true",
             "batch --size 1MiB --threads 3 --iterations 2",
             "phases --size 1MiB --duration 30ms --period 5ms --stray 10k --verify",
             "phases --size 1MiB --duration 30ms --period 9ms --pattern day --hot 100% --stray 1k",

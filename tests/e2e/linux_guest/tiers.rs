@@ -97,6 +97,18 @@ fn a_swap_tier_counts_what_linux_swaps() {
     assert!(ran.figure("tiers/far/injected_seconds") > 0.0);
 }
 
+#[test]
+#[ignore = "needs QEMU or KVM, and the guest kernel"]
+fn the_linux_policy_swaps_in_about_as_much_as_linux() {
+    let paging = "--workload paging -- --size 8MiB --touches 6k --pattern skewed";
+    let real = with_exposed_tier("kind = \"rdma\"\nexpose = \"swap\"");
+    let real = real.words(paging).words("--limit 3MiB").succeeds();
+    let model = crate::common::run("--profile linux-rdma --set dram.capacity=3MiB");
+    let runs = [real, model.words(paging).succeeds()];
+    let [real, model] = runs.map(|run| run.figure("metrics/swap_ins"));
+    assert!((model / real - 1.0).abs() < 0.2, "{model} for {real}");
+}
+
 /// Returns how many times the guest was told that a page was ready.
 fn survives_a_fault_storm(append: &str) -> u64 {
     let profile = "[dram]\ncapacity = \"24MiB\"\n[policy]\nkind = \"lru\"\n\

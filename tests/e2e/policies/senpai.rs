@@ -1,11 +1,13 @@
 use super::{all_succeed, phases};
 use crate::common::{Call, run};
 
-/// The shipped profiles with larger steps and a higher target, to settle in a few seconds.
+/// The shipped profiles with larger steps, a higher target and every refault as pressure, to settle
+/// in a few seconds.
 fn senpai(profile: &str, workload: &str) -> Call {
     let options = format!(
         "--profile {profile} --set time.scale=60 --set policy.pressure_target=1% \
-         --set policy.reclaim_ratio=5% --set policy.max_reclaim=5%"
+         --set policy.reclaim_ratio=5% --set policy.max_reclaim=5% \
+         --set policy.pressure_counts=all"
     );
     phases(&options, "--size 16MiB --hot 5% --warmup 3s --duration 2s").words(workload)
 }

@@ -73,6 +73,7 @@ pub fn engine(dram: u64) -> Result<(Arc<Memory>, Arc<VmClock>), Error> {
         span: PAGES.bytes(),
         dram_limit: dram,
         priority: 0,
+        cpus: None,
         tracker: TrackerKind::Software,
         scan_period: Duration::from_secs(3600),
     };

@@ -5,6 +5,8 @@ use std::time::Duration;
 use tiervm_policies::{Policy, Status, TierStatus};
 use tiervm_units::EmulatedInstant;
 
+use crate::locks::Walk;
+use crate::pages::{EVERY_PAGE, List};
 use crate::vm::Vm;
 
 pub(crate) struct Advisor {
@@ -50,6 +52,7 @@ impl Advisor {
 pub(crate) fn replace_policy(vm: &Vm, policy: Box<dyn Policy>) {
     let now = vm.clock.now();
     let mut book = vm.book.lock();
+    book.pages.set_list_rules(policy.lists());
     let mut replaced = std::mem::replace(&mut book.advisor.policy, policy);
     book.advisor.generation += 1;
     book.pressure.update(now, vm.clock.cpus());
@@ -57,6 +60,10 @@ pub(crate) fn replace_policy(vm: &Vm, policy: Box<dyn Policy>) {
         policy.take_over(replaced.as_mut(), status)
     });
     book.pages.frames_mut().set_policy_limit(None);
+    let mut walk = Walk::over(EVERY_PAGE);
+    while let Some(part) = walk.next(&mut book) {
+        (part.pages()).for_each(|page| book.pages.relist(page, List::inactive));
+    }
     // In this order: a policy may end a process as it is dropped.
     drop((book, replaced));
     vm.agent.policy_changed();

@@ -9,6 +9,7 @@ use tiervm_units::EmulatedInstant;
 use crate::error::Result;
 use crate::locks::Locked;
 use crate::measure::measure;
+use crate::pages::Lists;
 use crate::pressure::AVERAGING_PERIOD;
 use crate::promote::promote;
 use crate::vm::{MemoryEvent, Vm};
@@ -119,7 +120,9 @@ impl<'a> Agent<'a> {
     fn work(&mut self, now: EmulatedInstant) -> Result<()> {
         let vm = self.vm;
         if self.averages.strikes(now) {
-            vm.book.lock().pressure.update(now, vm.clock.cpus());
+            let mut book = vm.book.lock();
+            book.pressure.update(now, vm.clock.cpus());
+            book.pages.lists_mut().map(Lists::publish);
         }
         self.late_scans += u64::from(now >= self.scans.due + self.scans.period);
         let scanned = self.scans.strikes(now);

@@ -45,7 +45,7 @@ impl Book {
     pub fn new(pool: &Arc<Pool>, config: &VmConfig, policy: Box<dyn Policy>) -> Self {
         let (limit, dram_limit) = (config.limit / PAGE_BYTES, config.dram_limit / PAGE_BYTES);
         Self {
-            pages: Pages::new(pool.clone(), limit, dram_limit),
+            pages: Pages::new(pool.clone(), limit, dram_limit, policy.lists()),
             ledgers: Ledgers::new(pool.clone()),
             advisor: Advisor::new(policy, pool.tiers().len()),
             placement: Placement::default(),
@@ -59,7 +59,7 @@ impl Book {
             direct_reclaim: DirectReclaim::default(),
             demoter: Demoter::default(),
             last_scan: LastScan::default(),
-            pressure: PressureGauge::default(),
+            pressure: PressureGauge::new(config.cpus),
         }
     }
 

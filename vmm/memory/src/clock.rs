@@ -1,5 +1,6 @@
 //! What the pager needs from the clock that a VM runs on.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use tiervm_units::EmulatedInstant;
@@ -19,8 +20,49 @@ impl HostThread {
 pub struct CpuTime {
     /// Not idle: running or stalled.
     pub busy: Duration,
-    /// Waiting for a page or for reclaim.
-    pub stalled: Duration,
+    /// The part of its stalls that is memory pressure, and the part that waits for a device.
+    pub under_pressure: Duration,
+    pub in_io: Duration,
+}
+
+/// How a thread's wait for memory ends, and what it was for.
+#[derive(Clone, Copy, Debug)]
+pub struct Stall {
+    pub until: EmulatedInstant,
+    /// The part that is no memory pressure: the read of a page from outside the working set.
+    pub excused: Duration,
+    pub in_io: Duration,
+}
+
+impl From<EmulatedInstant> for Stall {
+    fn from(until: EmulatedInstant) -> Self {
+        let (excused, in_io) = Default::default();
+        Self {
+            until,
+            excused,
+            in_io,
+        }
+    }
+}
+
+impl Stall {
+    /// One that ends with the read of a page, which lasts for `read`.
+    pub(crate) fn reading(read: Range<EmulatedInstant>, is_pressure: bool, is_io: bool) -> Self {
+        let length = read.end - read.start;
+        Self {
+            until: read.end,
+            excused: length * u32::from(!is_pressure),
+            in_io: length * u32::from(is_io),
+        }
+    }
+
+    /// Adds a stall of the same thread's. What overlaps this one counts once.
+    pub(crate) fn extend(&mut self, other: Self) {
+        let added = other.until - self.until;
+        self.excused += other.excused.min(added);
+        self.in_io += other.in_io.min(added);
+        self.until += added;
+    }
 }
 
 pub trait Clock: Send + Sync {
@@ -39,8 +81,8 @@ pub trait Clock: Send + Sync {
     /// Stops `thread`'s clock for a fault, and returns the time that it shows.
     fn fault_begins(&self, thread: HostThread) -> EmulatedInstant;
 
-    /// The thread goes on at `resume`; the time since the fault began was a memory stall.
-    fn fault_ends(&self, thread: HostThread, began: EmulatedInstant, resume: EmulatedInstant);
+    /// The thread goes on at the end of a stall that has lasted since the fault began.
+    fn fault_ends(&self, thread: HostThread, began: EmulatedInstant, stall: Stall);
 
     /// Takes this much CPU time from the running threads, shared out among them. If none runs,
     /// the one that ran last pays when it goes on.

@@ -43,7 +43,7 @@ pub(crate) fn serve(
         } else {
             vm.ram.allocate(page.into())?;
         }
-        resume(now);
+        resume(now.into());
         Ok(())
     })
 }

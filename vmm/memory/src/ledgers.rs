@@ -104,6 +104,17 @@ impl Ledgers {
         self.tiers[tier.index()].full
     }
 
+    pub fn swap_ins(&self) -> u64 {
+        let page_tiers = (self.pool.tier_ids()).filter(|tier| self.pool.store(*tier).is_some());
+        page_tiers
+            .map(|tier| self.tiers[tier.index()].promotions)
+            .sum()
+    }
+
+    pub fn swap_outs(&self) -> u64 {
+        self.anon_written
+    }
+
     pub fn has_refusals(&self) -> bool {
         self.tiers.iter().any(|tier| tier.refusals > 0)
     }

@@ -45,7 +45,7 @@ mod vm;
 mod windows;
 mod wishes;
 
-pub use clock::{Clock, CpuTime, HostThread};
+pub use clock::{Clock, CpuTime, HostThread, Stall};
 pub use error::Error;
 pub use files::Sharing;
 pub use memory::{Holding, Memory};

@@ -2,6 +2,7 @@
 
 use tiervm_units::PAGE_BYTES;
 
+use crate::pages::Kind;
 use crate::snapshot::{ReclaimSnapshot, Snapshot};
 use crate::vm::Vm;
 use crate::{touch_cost, windows};
@@ -40,6 +41,11 @@ pub(crate) fn measure(vm: &Vm) -> Snapshot {
         reclaim: ReclaimSnapshot {
             direct_reclaims: book.direct_reclaim.count(),
             direct_seconds: book.direct_reclaim.stall().as_secs_f64(),
+            mean_direct_seconds: book.direct_reclaim.mean_stall().map(|it| it.as_secs_f64()),
+            swap_ins: Some(book.ledgers.swap_ins()),
+            swap_outs: Some(book.ledgers.swap_outs()),
+            working_set_refaults: (book.pages.lists())
+                .map(|it| it.history(Kind::Anon).working_set_refaults),
             ..book.cores.snapshot()
         },
         pressure: book.pressure.read(),

@@ -102,6 +102,22 @@ impl Memory {
         self.vm.book.lock().reads.last_fault(thread)
     }
 
+    /// Says in which of the guest's mappings the pages lie, and from which address on, for swap
+    /// read-ahead. Any number that tells the mapping from the others will do.
+    pub fn label(&self, range: PageRange, mapping: u32, address: u64) {
+        #[expect(
+            clippy::cast_possible_truncation,
+            reason = "neighbours differ in the low bits"
+        )]
+        let shift = ((address / tiervm_units::PAGE_BYTES) as u32).wrapping_sub(range.start.0);
+        if let Some(lists) = self.vm.book.lock().pages.lists_mut() {
+            lists.set_label(
+                self.vm.ram.clip(range),
+                crate::pages::Label { mapping, shift },
+            );
+        }
+    }
+
     /// Faults pages in on the calling thread, which is cheaper than touching them one by one.
     /// The storage is asked for all file pages at once, as a read of that length would.
     pub fn prefault(&self, range: PageRange, write: bool) {

@@ -63,7 +63,7 @@ impl LastScan {
         }
     }
 
-    fn age_and_count(&mut self, page: Page, entry: &mut Entry) {
+    fn age_and_count(&mut self, page: Page, entry: &mut Entry, has_lists: bool) {
         let place = entry.state.place();
         if place.is_none() && entry.state != State::Dropped {
             return;
@@ -77,7 +77,10 @@ impl LastScan {
             entry.flags &= !flag::REFERENCED;
         } else {
             entry.age = entry.age.older();
-            entry.flags &= !flag::YOUNG;
+            // Under Linux's lists a touch counts until reclaim next looks, however long that is.
+            if !has_lists {
+                entry.flags &= !flag::YOUNG;
+            }
         }
         if let State::Mapped(_) = entry.state {
             entry.word = entry.word.saturating_add(1) * u32::from(touched);
@@ -111,7 +114,10 @@ pub(crate) fn scan(vm: &Vm, now: EmulatedInstant) -> Result<()> {
             });
             book.pages.note_bits(chunk, &bits, epoch);
         }
-        (book.pages).age_chunk(chunk, |page, entry| result.age_and_count(page, entry));
+        let has_lists = book.pages.lists().is_some();
+        (book.pages).age_chunk(chunk, |page, entry| {
+            result.age_and_count(page, entry, has_lists)
+        });
     }
     book.victims.ages_changed();
     book.last_scan = result;

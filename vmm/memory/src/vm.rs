@@ -31,6 +31,8 @@ pub struct VmConfig {
     pub dram_limit: u64,
     /// When DRAM runs out, the lowest goes first.
     pub priority: i64,
+    /// How many CPUs the guest's threads share, if the profile says.
+    pub cpus: Option<u32>,
     pub tracker: TrackerKind,
     /// With `time.scale` applied.
     pub scan_period: Duration,

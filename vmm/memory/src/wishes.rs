@@ -129,7 +129,7 @@ fn migrate(vm: &Vm, moves: &[(Page, Place)]) -> usize {
         }
     }
     drop(book);
-    vm.clock.fault_ends(thread, began, now);
+    vm.clock.fault_ends(thread, began, now.into());
     vm.clock.costs_changed();
     left
 }
@@ -165,6 +165,9 @@ fn cool(vm: &Vm, range: PageRange, pages_out: bool) -> Result<()> {
                     entry.age = Age::MAX;
                     entry.flags &= !(flag::REFERENCED | flag::YOUNG);
                 });
+                if let Some(lists) = book.pages.lists_mut() {
+                    lists.make_oldest(page);
+                }
             }
             if pages_out {
                 let moved = evict::evict_named(vm, &mut book, victims, to)?;
@@ -178,6 +181,6 @@ fn cool(vm: &Vm, range: PageRange, pages_out: bool) -> Result<()> {
     }
     book.victims.ages_changed();
     drop(book);
-    vm.clock.fault_ends(thread, began, now);
+    vm.clock.fault_ends(thread, began, now.into());
     Ok(())
 }

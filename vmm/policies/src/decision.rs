@@ -46,7 +46,7 @@ pub enum PageKind {
 /// Moves the coldest pages of one place further away.
 ///
 /// The oldest go first. With a `min_age` of zero, DRAM pages that no scan has aged follow, in
-/// second-chance order. Each page goes to the first tier in `to` that takes it. A file page goes
+/// second-chance order. Under [`ListRules`] the lists choose, and may take a few more. Each page goes to the first tier in `to` that takes it. A file page goes
 /// to a byte-addressable tier or is dropped; it is never stored in a page tier.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Demotion {
@@ -69,6 +69,18 @@ impl Demotion {
             pages,
         }
     }
+}
+
+/// For a policy whose victims come from Linux's active and inactive lists, and not by age.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct ListRules {
+    /// From 0 to 200. At 0, anonymous pages go only when no file page can.
+    pub swappiness: f64,
+    /// Linux refreshes a cgroup's counters every two seconds, in which a small guest may turn its
+    /// memory over many times. So they are also refreshed after evictions of this share of it.
+    pub counter_lag: f64,
+    /// Linux counts only the working set's.
+    pub every_refault_is_pressure: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -129,6 +141,9 @@ pub struct SwapIn {
     pub after_io: Duration,
     /// Also reads the other pages of the aligned cluster of this size, after the demanded one.
     pub cluster_pages: u32,
+    /// Or this many on either side of it, as far as they lie in its mapping.
+    pub pages_before: u32,
+    pub pages_after: u32,
     /// On a conflict, reads the page again instead of waiting for the first read.
     pub eager: bool,
     /// A read was issued before DRAM was found full. It is thrown away, and the page read again.

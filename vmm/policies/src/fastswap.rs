@@ -6,7 +6,7 @@ use std::any::Any;
 use tiervm_settings::{SettingError, Settings};
 
 use crate::swap::{ReclaimThreads, Shortcuts, StaticScheduler, SwapInPath, SwapOutPath};
-use crate::{Action, Background, Context, Fault, Policy, Reclaim, Scan, Status, SwapIn};
+use crate::{Action, Background, Context, Fault, ListRules, Policy, Reclaim, Scan, Status, SwapIn};
 
 struct Fastswap {
     swap_in: SwapInPath,
@@ -23,6 +23,10 @@ impl Policy for Fastswap {
     fn on_scan(&mut self, scan: &Scan, status: &Status) -> Vec<Action> {
         self.threads.end_period(scan, status);
         Vec::new()
+    }
+
+    fn lists(&self) -> Option<ListRules> {
+        Some(self.swap_out.lists)
     }
 
     fn on_fault(&mut self, fault: &Fault, _status: &Status) -> SwapIn {

@@ -23,7 +23,7 @@ mod tpp;
 use tiervm_settings::{SettingError, Settings};
 
 pub use decision::{
-    Action, Background, Demotion, PageKind, Place, Reclaim, SwapIn, TierSet, Writes,
+    Action, Background, Demotion, ListRules, PageKind, Place, Reclaim, SwapIn, TierSet, Writes,
 };
 pub use observation::{
     Contents, Context, Fault, Found, Group, KindStatus, Scan, Status, TierInfo, TierStatus,

@@ -3,7 +3,7 @@
 use tiervm_settings::{SettingError, Settings};
 
 use crate::swap::{Shortcuts, SwapInPath, SwapOutPath};
-use crate::{Context, Fault, Policy, Reclaim, Status, SwapIn};
+use crate::{Context, Fault, ListRules, Policy, Reclaim, Status, SwapIn};
 
 struct Linux {
     swap_in: SwapInPath,
@@ -11,6 +11,10 @@ struct Linux {
 }
 
 impl Policy for Linux {
+    fn lists(&self) -> Option<ListRules> {
+        Some(self.swap_out.lists)
+    }
+
     fn on_fault(&mut self, fault: &Fault, _status: &Status) -> SwapIn {
         self.swap_in.stages(fault, Shortcuts::default())
     }
@@ -41,8 +45,9 @@ mod tests {
             13_800
         );
         let direct = linux.at_limit(&with_free(0)).unwrap();
-        let micros = direct.cost_per_page.as_secs_f64() * 1e6 * direct.demotion.pages as f64;
-        assert!((micros - 1180.0).abs() < 1.0, "{micros}");
+        let pages_a_second = direct.cost_per_page.as_secs_f64().recip();
+        assert!((pages_a_second - 77e3).abs() < 100.0, "{pages_a_second}");
+        assert_eq!(direct.demotion.pages, 32);
         assert_eq!(linux.background(&with_free(0)), None);
     }
 }

@@ -91,6 +91,8 @@ pub struct Status {
     /// Pressure stall totals. They are brought up to date for scans and ticks only.
     pub some_stall: Duration,
     pub full_stall: Duration,
+    /// Likewise for waits on a device, whether or not they count as memory pressure.
+    pub io_stall: Duration,
     /// Time that guest threads were not idle, summed over threads; as fresh as the stall totals.
     pub busy_time: Duration,
     /// Indexed by [`TierId`].
@@ -120,6 +122,8 @@ pub struct KindStatus {
     pub refaults: u64,
     /// Pages written to a page tier or to their file.
     pub pages_written: u64,
+    /// Pages that have left Linux's lists, for a policy that keeps them.
+    pub evictions: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -138,6 +142,10 @@ pub struct TierStatus {
 #[derive(Clone, Copy, Debug)]
 pub struct Fault {
     pub page: Page,
+    /// Under Linux's lists, which of the guest's mappings it lies in, and the low bits of its page
+    /// number there. Otherwise zero, and its frame's number.
+    pub mapping: u32,
+    pub address: u32,
     pub tier: TierId,
     pub found: Found,
     /// Pages that left DRAM between this page's leaving and this fault.

@@ -6,13 +6,18 @@
 use std::any::Any;
 use std::time::Duration;
 
-use crate::decision::{Action, Background, Place, Reclaim, SwapIn};
+use crate::decision::{Action, Background, ListRules, Place, Reclaim, SwapIn};
 use crate::observation::{Fault, Scan, Status};
 
 pub trait Policy: Any + Send {
     /// The policy replaces another in a running VM, whose counters are no longer at zero. If
     /// `replaced` is of its own type, it takes what that has learnt.
     fn take_over(&mut self, _replaced: &mut dyn Any, _status: &Status) {}
+
+    /// Asked once: whether DRAM's pages stand in Linux's lists.
+    fn lists(&self) -> Option<ListRules> {
+        None
+    }
 
     /// A scan has aged every page.
     fn on_scan(&mut self, _scan: &Scan, _status: &Status) -> Vec<Action> {

@@ -78,6 +78,8 @@ pub fn histogram(counts: &[(u8, u64)]) -> AgeHistogram {
 pub fn fault(page: u32, found: Found) -> Fault {
     Fault {
         page: Page(page),
+        mapping: 0,
+        address: page,
         tier: TierId(0),
         found,
         refault_distance: 1000,

@@ -63,6 +63,8 @@ pub struct ReclaimSnapshot {
     pub direct_reclaims: u64,
     /// Time that threads spent in direct reclaim, summed over them.
     pub direct_seconds: f64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mean_direct_seconds: Option<f64>,
     pub threads: usize,
     pub peak_threads: usize,
     pub background_pages: u64,
@@ -70,6 +72,14 @@ pub struct ReclaimSnapshot {
     pub background_seconds: f64,
     /// CPU time that reclaim cores took from the guest.
     pub stolen_seconds: f64,
+    /// Anonymous pages that were read from page tiers, ahead or on demand, and written to them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub swap_ins: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub swap_outs: Option<u64>,
+    /// The swap-ins that count as pressure in Linux. Only a policy with its lists knows them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub working_set_refaults: Option<u64>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -79,6 +89,9 @@ pub struct Pressure {
     /// Percentages, over 10, 60 and 300 seconds.
     pub some_averages: [f64; 3],
     pub full_averages: [f64; 3],
+    /// The `some` total of waits for a device.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub io_seconds: Option<f64>,
 }
 
 /// The text of Linux's `memory.pressure`.

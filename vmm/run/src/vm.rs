@@ -75,6 +75,7 @@ impl Vm {
             span,
             dram_limit: profile.dram_limit,
             priority: profile.priority,
+            cpus: Some(profile.cpus).filter(|cpus| *cpus > 0),
             tracker: profile.tracker,
             scan_period: profile.scan_period,
         };

@@ -37,6 +37,8 @@ pub(super) fn prepare(setup: &[Setup], streams: &mut Streams) -> io::Result<()> 
             result => result.map_err(failed_to(format!("mount {place}")))?,
         }
     }
+    // As systemd does, so that a new cgroup has memory.max. A kernel may lack the controller.
+    let _ = fs::write("/sys/fs/cgroup/cgroup.subtree_control", "+memory");
     for (link, target) in LINKS {
         symlink(target, link)?;
     }
@@ -56,7 +58,12 @@ fn take(step: &Setup, streams: &mut Streams) -> io::Result<()> {
     match step {
         Setup::PrivateTmp => cover_with_tmpfs(Path::new("/tmp")),
         Setup::ReportFile(path) => streams.add_report_file(path),
-        Setup::Swap(device) => sys::swap_on(device),
+        Setup::Swap(device) => {
+            // Linux takes a virtio disk to rotate, and would then read ahead by place on the disk.
+            let disk = Path::new("/sys/block").join(device.file_name().unwrap_or_default());
+            fs::write(disk.join("queue/rotational"), "0")?;
+            sys::swap_on(device)
+        }
         Setup::Demotion => fs::write("/sys/kernel/mm/numa/demotion_enabled", "1"),
         Setup::Forward(port) => forward::start(*port),
     }

@@ -3,6 +3,7 @@
 //! Frames are handed out before they are touched, so each is told at once where its first touch is
 //! to put it, and again whenever its policy changes.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Range;
 
 use rustix::io::Result;
@@ -130,6 +131,17 @@ impl Space {
             .zip(wishes)
             .filter(|(_, it)| *it != Wish::default());
         self.frames.memory().direct(&Vec::from_iter(wished));
+        if area.file().is_none() {
+            let mut hasher = DefaultHasher::new();
+            (self.root(), area.range.start).hash(&mut hasher);
+            #[expect(
+                clippy::cast_possible_truncation,
+                reason = "any bits of a hash will do"
+            )]
+            self.frames
+                .memory()
+                .label(run, hasher.finish() as u32, address);
+        }
     }
 
     fn direct_all(&self, layout: &Layout, area: &Area) {

@@ -119,14 +119,15 @@ impl Clock for VmClock {
         shared.clock.fault_begins(id, now, cpu, stamps)
     }
 
-    fn fault_ends(&self, thread: HostThread, began: EmulatedInstant, resume: EmulatedInstant) {
+    fn fault_ends(&self, thread: HostThread, began: EmulatedInstant, stall: tiervm_memory::Stall) {
+        let (resume, parts) = (stall.until, [stall.excused, stall.in_io]);
         if !self.time.emulated && resume > began {
             let until = self.time.lock().clock.real_stall_ends(self.id, resume);
             tsc::stall_until(until);
         }
         let mut shared = self.time.lock();
         let id = shared.find(thread).map(|(id, _)| id);
-        (shared.clock).fault_ends(self.id, id, began..resume, tsc::now());
+        (shared.clock).fault_ends(self.id, id, began..resume, parts, tsc::now());
     }
 
     fn steal(&self, time: Duration) {
@@ -152,7 +153,8 @@ impl Clock for VmClock {
         let shared = self.time.lock();
         let cpus = shared.clock.cpus(self.id).iter().map(|cpu| CpuTime {
             busy: cpu.busy,
-            stalled: cpu.stalled,
+            under_pressure: cpu.under_pressure,
+            in_io: cpu.in_io,
         });
         cpus.collect()
     }

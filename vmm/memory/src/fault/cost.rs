@@ -3,24 +3,25 @@
 use std::time::Duration;
 
 use tiervm_policies::{Fault, Found, Place, SwapIn};
-use tiervm_units::{EmulatedInstant, Page, PageRange, TierId};
+use tiervm_units::{EmulatedInstant, Page, TierId};
 
 use super::reads::Read;
 use crate::book::Book;
+use crate::clock::Stall;
 use crate::error::Result;
 use crate::locks::Locked;
 use crate::pages::State;
 use crate::reclaim;
 use crate::vm::Vm;
 
-/// Finds the page a frame and returns when its thread goes on.
+/// Finds the page a frame. Returns when its thread goes on, and how long it has reclaimed for.
 pub(super) fn swap_in(
     vm: &Vm,
     book: &mut Locked,
     page: Page,
     tier: TierId,
     now: EmulatedInstant,
-) -> Result<EmulatedInstant> {
+) -> Result<(EmulatedInstant, Duration)> {
     reclaim::step_cores(vm, book, now)?;
     let on_its_way = book.reads.take_read_ahead(page);
     let found = on_its_way.map_or(Found::OnDevice, |_| Found::ReadAhead);
@@ -33,14 +34,17 @@ pub(super) fn swap_in(
             if stages.discards_read {
                 book.ledgers.read_page(tier, issued);
             }
-            reclaim = reclaim::make_room(vm, book, issued)? - issued;
+            let neighbours = neighbours(book, page, tier, &stages);
+            // Elsewhere read-ahead takes only the frames that happen to be free.
+            let frames = 1 + neighbours.len() as u64 * u64::from(book.pages.lists().is_some());
+            reclaim = reclaim::make_room_for(vm, book, frames, issued)? - issued;
             issued += reclaim;
             book.ledgers.count_promotion(tier);
             let arrives = book.ledgers.read_page(tier, issued);
             if vm.pool.compresses(tier) {
-                read_ahead(vm, book, page, tier, stages.cluster_pages, arrives)
+                read_ahead(vm, book, neighbours, tier, arrives)
             } else {
-                read_ahead(vm, book, page, tier, stages.cluster_pages, issued);
+                read_ahead(vm, book, neighbours, tier, issued);
                 arrives
             }
         }
@@ -49,16 +53,17 @@ pub(super) fn swap_in(
     book.ledgers.count_refault();
     (book.ledgers).add_delay(tier, (done - now).saturating_sub(reclaim));
     book.ledgers.record_fault_latency(tier, done - now);
-    Ok(done)
+    Ok((done, reclaim))
 }
 
 /// Returns when a thread goes on whose page another thread's fault is still reading.
 pub(super) fn conflict(
+    vm: &Vm,
     book: &mut Book,
     page: Page,
     read: Read,
     now: EmulatedInstant,
-) -> EmulatedInstant {
+) -> Stall {
     let stages = ask_for_stages(book, page, read.tier, Found::InFlight, now);
     let issued = now + stages.before_io;
     let done = if stages.eager {
@@ -70,24 +75,37 @@ pub(super) fn conflict(
         read.arrives.min(now + took).max(issued)
     };
     book.ledgers.add_delay(read.tier, done - now);
-    done
+    let is_io = !vm.pool.compresses(read.tier);
+    Stall::reading(now..done, book.pages.is_pressure(page), is_io)
 }
 
-/// Reads the rest of the aligned cluster, into frames that are free beside the fault's own.
+fn waits_in(tier: TierId, book: &Book, page: Page) -> bool {
+    let entry = book.pages.get(page);
+    entry.state == State::Stored(tier) && !entry.is_busy()
+}
+
+/// The pages that a fault is to read beside its own.
+fn neighbours(book: &Book, page: Page, tier: TierId, stages: &SwapIn) -> Vec<Page> {
+    let (before, after) = match stages.cluster_pages {
+        0 | 1 => (stages.pages_before, stages.pages_after),
+        size => (page.0 % size, size - 1 - page.0 % size),
+    };
+    let around = (page.0.saturating_sub(before)..=page.0.saturating_add(after)).map(Page);
+    let is_in_mapping = |other: &Page| book.pages.label(*other) == book.pages.label(page);
+    Vec::from_iter(around.filter(|it| waits_in(tier, book, *it) && is_in_mapping(it)))
+}
+
+/// Reads pages into frames that are free beside the fault's own.
 /// Returns when the thread is free again: it must decompress each page itself.
 fn read_ahead(
     vm: &Vm,
     book: &mut Book,
-    page: Page,
+    neighbours: Vec<Page>,
     tier: TierId,
-    size: u32,
     mut at: EmulatedInstant,
 ) -> EmulatedInstant {
-    let size = size.max(1);
-    for neighbour in PageRange::new(Page(page.0 - page.0 % size), size).pages() {
-        let entry = book.pages.get(neighbour);
-        let waits_there = entry.state == State::Stored(tier) && !entry.is_busy();
-        if waits_there && book.pages.frames().free(Place::Dram) > 1 {
+    for neighbour in neighbours {
+        if waits_in(tier, book, neighbour) && book.pages.frames().free(Place::Dram) > 1 {
             let arrives = book.ledgers.read_page(tier, at);
             book.reads.record_read_ahead(neighbour, arrives);
             book.ledgers.count_promotion(tier);
@@ -111,8 +129,11 @@ fn ask_for_stages(
         Found::OnDevice => book.pages.refault_distance(page),
         Found::ReadAhead | Found::InFlight => 0,
     };
+    let label = book.pages.label(page);
     let fault = Fault {
         page,
+        mapping: label.mapping,
+        address: page.0.wrapping_add(label.shift),
         tier,
         found,
         refault_distance,

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tiervm_policies::Place;
 use tiervm_units::{EmulatedInstant, PAGE_BYTES, PAGE_SIZE, PageRange, TierId};
 
-use crate::clock::{Clock, HostThread};
+use crate::clock::{Clock, HostThread, Stall};
 use crate::error::Result;
 use crate::locks::Locked;
 use crate::pages::{State, flag};
@@ -24,7 +24,7 @@ pub(crate) use reads::Reads;
 const REAL_CLOCK_HANDLERS: usize = 8;
 
 /// Told when the faulting thread goes on, before it is woken and with the book unlocked.
-pub(crate) type Resume<'a> = &'a mut dyn FnMut(EmulatedInstant);
+pub(crate) type Resume<'a> = &'a mut dyn FnMut(Stall);
 
 /// One of the threads that serve a VM's faults.
 #[derive(Clone, Default)]
@@ -69,7 +69,7 @@ pub(crate) fn prefault(vm: &Vm, range: PageRange, write: bool) -> Result<()> {
     }
     let thread = HostThread::current();
     let began = vm.clock.fault_begins(thread);
-    let mut latest = began;
+    let mut latest = Stall::from(began);
     let served = range.pages().try_for_each(|page| {
         let state = vm.book.lock().pages.get(page).state;
         if state.is_resident() || vm.is_halted() {
@@ -78,14 +78,14 @@ pub(crate) fn prefault(vm: &Vm, range: PageRange, write: bool) -> Result<()> {
         let now = if state == State::Dropped {
             began
         } else {
-            latest
+            latest.until
         };
         let fault = PageFault {
             page,
             write,
             thread,
         };
-        serve(vm, fault, now, &mut |resume| latest = latest.max(resume))
+        serve(vm, fault, now, &mut |stall| latest.extend(stall))
     });
     vm.clock.fault_ends(thread, began, latest);
     served
@@ -143,12 +143,12 @@ fn touch_resident(
         });
     }
     let done = match book.reads.conflict(fault, now) {
-        Some(read) => cost::conflict(book, page, read, now),
+        Some(read) => cost::conflict(vm, book, page, read, now),
         None => {
             if !book.reads.is_recent(page) {
                 book.reads.record(fault, None);
             }
-            now
+            now.into()
         }
     };
     if !fault.write {
@@ -176,7 +176,7 @@ fn bring_back(
     resume: Resume,
 ) -> Result<()> {
     let page = fault.page;
-    let done = cost::swap_in(vm, book, page, tier, now)?;
+    let (done, in_reclaim) = cost::swap_in(vm, book, page, tier, now)?;
     let read = Read {
         tier,
         began: now,
@@ -197,11 +197,13 @@ fn bring_back(
             entry.flags &= !flag::INCOMPRESSIBLE;
         }
     });
+    let (is_pressure, is_io) = (book.pages.is_pressure(page), !vm.pool.compresses(tier));
+    let stall = Stall::reading(now + in_reclaim..done, is_pressure, is_io);
     reclaim::step_cores(vm, book, now)?;
     let freed = book.unlocked(|| {
         let mut data = [0; PAGE_SIZE];
         vm.pool.load(tier, entry.slot(), &mut data)?;
-        resume(done);
+        resume(stall);
         vm.ram.userfault.fill(page, &data, protected)?;
         Ok((!keeps_copy).then(|| vm.pool.free_slot(tier, entry.slot())))
     })?;

@@ -8,6 +8,7 @@ use std::io;
 use tiervm_devices::Direction;
 use tiervm_units::{EmulatedInstant, PAGE_BYTES, PAGE_SIZE, Page, PageRange};
 
+use crate::clock::Stall;
 use crate::error::{Result, failed_to};
 use crate::fault::Resume;
 use crate::locks::{Locked, Walk};
@@ -132,10 +133,11 @@ pub(crate) fn read_in(
         entry.word = 0;
         entry.flags = entry.flags & !(flag::FILE | flag::CLEAN) | kind | flag::REFERENCED;
     });
+    let stall = Stall::reading(admitted..done, book.pages.is_pressure(page), true);
     reclaim::step_cores(vm, book, admitted)?;
     book.unlocked(move || {
         let data = backing.read().map_err(failed_to("read a mapped file"))?;
-        resume(done);
+        resume(stall);
         vm.ram.userfault.fill(page, &data, !fault.write)
     })
 }

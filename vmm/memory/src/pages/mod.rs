@@ -29,12 +29,13 @@
 mod counts;
 mod entry;
 mod frames;
+mod lists;
 mod queues;
 mod table;
 
 use std::sync::Arc;
 
-use tiervm_policies::{Place, Status};
+use tiervm_policies::{ListRules, Place, Status};
 use tiervm_units::{Page, PageRange, TierId};
 
 use crate::pool::Pool;
@@ -42,6 +43,7 @@ pub(crate) use counts::Counts;
 pub(crate) use entry::{Entry, Kind, State, flag};
 pub(crate) use frames::Frames;
 pub use frames::SMALLEST_DRAM;
+pub(crate) use lists::{Label, List, Lists};
 use queues::Queues;
 use table::Table;
 pub(crate) use table::{CHUNK_PAGES, EVERY_PAGE, chunk_around};
@@ -58,6 +60,8 @@ pub(crate) struct Pages {
     counts: Counts,
     frames: Frames,
     queues: Queues,
+    /// Kept only for a policy that asks for them.
+    lists: Option<Lists>,
     /// The most pages that the guest may hold, all tiers together.
     limit: u64,
     evictions: u32,
@@ -67,12 +71,13 @@ pub(crate) struct Pages {
 }
 
 impl Pages {
-    pub fn new(pool: Arc<Pool>, limit: u64, dram_limit: u64) -> Self {
+    pub fn new(pool: Arc<Pool>, limit: u64, dram_limit: u64, lists: Option<ListRules>) -> Self {
         Self {
             table: Table::default(),
             counts: Counts::new(pool.tiers().len()),
             frames: Frames::new(pool, dram_limit),
             queues: Queues::default(),
+            lists: lists.map(Lists::new),
             limit,
             evictions: 0,
             releases: 0,
@@ -133,6 +138,47 @@ impl Pages {
             self.evictions = self.evictions.wrapping_add(1);
         }
         self.queues.join(page, entry);
+        if let Some(lists) = &mut self.lists {
+            lists.follow(page, old, *entry);
+        }
+    }
+
+    pub fn lists(&self) -> Option<&Lists> {
+        self.lists.as_ref()
+    }
+
+    pub fn lists_mut(&mut self) -> Option<&mut Lists> {
+        self.lists.as_mut()
+    }
+
+    /// Lists that are new lack the pages so far, which must each be [relisted](Self::relist).
+    pub fn set_list_rules(&mut self, rules: Option<ListRules>) {
+        match (&mut self.lists, rules) {
+            (Some(lists), Some(rules)) => lists.rules = rules,
+            (lists, _) => *lists = rules.map(Lists::new),
+        }
+    }
+
+    /// Puts a page on a list if it is in DRAM, settled, and on none.
+    pub fn relist(&mut self, page: Page, list: fn(Kind) -> List) {
+        let entry = self.get(page);
+        if let Some(lists) = &mut self.lists
+            && entry.state.place() == Some(Place::Dram)
+            && !entry.is_busy()
+            && !lists.is_listed(page)
+        {
+            lists.put(page, list(entry.kind()));
+        }
+    }
+
+    /// Whether the wait for a page that has just been read back is memory pressure.
+    pub fn is_pressure(&self, page: Page) -> bool {
+        (self.lists())
+            .is_none_or(|it| it.rules.every_refault_is_pressure || it.is_working_set(page))
+    }
+
+    pub fn label(&self, page: Page) -> Label {
+        self.lists().map_or(Label::default(), |it| it.label(page))
     }
 
     pub fn set_flags(&mut self, page: Page, flags: u8) {
@@ -170,6 +216,8 @@ impl Pages {
         debug_assert!(entry.is_busy(), "{page:?} is not claimed");
         entry.flags &= !flag::BUSY;
         self.queues.join(page, entry);
+        // If it was a victim, no tier would take it.
+        self.relist(page, List::active);
     }
 
     /// Gives an untouched page a frame ahead of its first touch.
@@ -265,5 +313,6 @@ impl Pages {
     pub fn report(&self, status: &mut Status) {
         self.counts.report(status);
         self.frames.report(status);
+        self.lists.iter().for_each(|lists| lists.report(status));
     }
 }

@@ -14,35 +14,35 @@ pub(crate) const EVERY_PAGE: PageRange = PageRange {
     count: u32::MAX,
 };
 
-type Chunk = [Entry; CHUNK_PAGES as usize];
+type Chunk<T> = [T; CHUNK_PAGES as usize];
 
 #[derive(Default)]
-pub(super) struct Table {
-    chunks: Vec<Option<Box<Chunk>>>,
+pub(super) struct Table<T = Entry> {
+    chunks: Vec<Option<Box<Chunk<T>>>>,
     /// The first page of each chunk that exists, so that a walk skips the gaps.
     known: BTreeSet<Page>,
 }
 
-impl Table {
-    pub fn get(&self, page: Page) -> Entry {
+impl<T: Copy + Default> Table<T> {
+    pub fn get(&self, page: Page) -> T {
         match self.chunks.get((page.0 / CHUNK_PAGES) as usize) {
             Some(Some(chunk)) => chunk[(page.0 % CHUNK_PAGES) as usize],
-            _ => Entry::default(),
+            _ => T::default(),
         }
     }
 
-    pub fn get_mut(&mut self, page: Page) -> &mut Entry {
+    pub fn get_mut(&mut self, page: Page) -> &mut T {
         &mut self.chunk_mut(page)[(page.0 % CHUNK_PAGES) as usize]
     }
 
-    pub fn chunk_mut(&mut self, page: Page) -> &mut Chunk {
+    pub fn chunk_mut(&mut self, page: Page) -> &mut Chunk<T> {
         let index = (page.0 / CHUNK_PAGES) as usize;
         if self.chunks.len() <= index {
             self.chunks.resize(index + 1, None);
         }
         self.chunks[index].get_or_insert_with(|| {
             self.known.insert(chunk_around(page).start);
-            Box::new([Entry::default(); CHUNK_PAGES as usize])
+            Box::new([T::default(); CHUNK_PAGES as usize])
         })
     }
 
@@ -70,7 +70,7 @@ mod tests {
 
     #[test]
     fn only_chunks_with_entries_are_known() {
-        let mut table = Table::default();
+        let mut table: Table = Table::default();
         table.get_mut(Page(600)).age = Age(3);
         table.get_mut(Page(2100)).age = Age(3);
         let first_known = |start, count| {

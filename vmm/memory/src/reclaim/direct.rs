@@ -35,6 +35,10 @@ impl DirectReclaim {
         self.stall
     }
 
+    pub fn mean_stall(&self) -> Option<Duration> {
+        (self.count > 0).then(|| self.stall.div_f64(self.count as f64))
+    }
+
     pub fn report(&self, status: &mut Status) {
         status.direct_reclaims = self.count;
     }
@@ -82,6 +86,29 @@ pub(crate) fn make_room(
     }
     book.direct_reclaim.stall += now - asked;
     Ok(now)
+}
+
+/// As [`make_room`], and tries once to free as many as `frames`.
+pub(crate) fn make_room_for(
+    vm: &Vm,
+    book: &mut Locked,
+    frames: u64,
+    asked: EmulatedInstant,
+) -> Result<EmulatedInstant> {
+    let mut now = asked;
+    if (1..frames).contains(&book.pages.frames().free(Place::Dram)) {
+        windows::close_all(vm, book)?;
+    }
+    // With none free `make_room` reclaims, and knows which VM should give.
+    if (1..frames).contains(&book.pages.frames().free(Place::Dram))
+        && (vm.pool.running_vms().len() == 1 || book.pages.frames().under_own_limit() < frames)
+        && let Some(done) = reclaim_directly(vm, book, now)?
+    {
+        book.direct_reclaim.count += 1;
+        book.direct_reclaim.stall += done - now;
+        now = done;
+    }
+    make_room(vm, book, now)
 }
 
 /// Makes sure that the guest may hold one more page. Only file pages give way at this limit.

@@ -13,7 +13,7 @@ use crate::evict;
 use crate::locks::Locked;
 use crate::vm::Vm;
 pub(crate) use cores::{ReclaimCores, cancel_batches, step_cores};
-pub(crate) use direct::{DirectReclaim, make_room, stay_under_limit};
+pub(crate) use direct::{DirectReclaim, make_room, make_room_for, stay_under_limit};
 
 /// How long reclaim rests after finding nothing to take.
 const BACK_OFF: Duration = Duration::from_millis(10);

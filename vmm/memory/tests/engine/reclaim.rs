@@ -34,8 +34,12 @@ fn read_all(rig: &Rig, stride: u32) -> (Duration, u64) {
 fn a_random_fault_costs_its_stages_and_linux_adds_its_own_reclaim() {
     let [linux, fastswap, hermit] =
         ["linux", "fastswap", "hermit"].map(|policy| read_all(&swapping(policy), 1237));
-    assert_eq!(hermit, (Duration::from_nanos(10_100), 0));
-    // The preset reads in 9 µs, and Linux reclaims a page in 12.96.
+    // A mapping's first faults read ahead, which lowers the mean a little.
+    assert!(
+        (10_000..=10_100).contains(&hermit.0.as_nanos()) && hermit.1 == 0,
+        "{hermit:?}"
+    );
+    // The preset reads in 9 µs, and Linux reclaims a page in 12.99.
     assert!(
         fastswap.0.abs_diff(Duration::from_nanos(13_700)).as_nanos() < 500,
         "{fastswap:?}"

@@ -56,8 +56,8 @@ impl Clock for ManualClock {
     fn fault_begins(&self, _: HostThread) -> EmulatedInstant {
         self.now() + *self.stalled.lock()
     }
-    fn fault_ends(&self, _: HostThread, began: EmulatedInstant, resume: EmulatedInstant) {
-        *self.stalled.lock() += resume - began;
+    fn fault_ends(&self, _: HostThread, began: EmulatedInstant, stall: tiervm_memory::Stall) {
+        *self.stalled.lock() += stall.until - began;
     }
     fn steal(&self, _: Duration) {}
     fn delay(&self, thread: HostThread, time: Duration) {
@@ -158,6 +158,7 @@ impl Setup {
             span: 1 << 30,
             dram_limit: self.dram * PAGE_BYTES,
             priority: self.priority,
+            cpus: None,
             tracker: TrackerKind::Software,
             scan_period: PERIOD,
         };

@@ -13,7 +13,9 @@ use tiervm_settings::{SettingError, Settings};
 
 use crate::context::refuse_all;
 use crate::swap::{ReclaimThreads, Shortcuts, StaticScheduler, SwapInPath, SwapOutPath};
-use crate::{Action, Background, Context, Fault, Found, Policy, Reclaim, Scan, Status, SwapIn};
+use crate::{
+    Action, Background, Context, Fault, Found, ListRules, Policy, Reclaim, Scan, Status, SwapIn,
+};
 use feedback::Feedback;
 use scheduler::AdaptiveScheduler;
 
@@ -50,6 +52,10 @@ impl Policy for Hermit {
     fn on_scan(&mut self, scan: &Scan, status: &Status) -> Vec<Action> {
         self.threads.end_period(scan, status);
         Vec::new()
+    }
+
+    fn lists(&self) -> Option<ListRules> {
+        Some(self.swap_out.lists)
     }
 
     fn on_fault(&mut self, fault: &Fault, status: &Status) -> SwapIn {
@@ -210,11 +216,11 @@ mod tests {
     }
 
     #[test]
-    fn the_reclaim_optimisations_give_figure_12() {
-        for (eliminated, batched, thousands) in [
-            ("false", "false", 77.0),
-            ("true", "false", 77.0 * 1.37),
-            ("true", "true", 221.0),
+    fn the_reclaim_optimisations_save_what_the_paper_profiled() {
+        for (eliminated, batched, saved) in [
+            ("false", "false", 0.0),
+            ("true", "false", 1.70 - 0.69),
+            ("true", "true", 1.70 - 0.69 + 2.45 - 0.20 + 6.47 - 0.76),
         ] {
             let pairs = [
                 ("reverse_map_elimination", eliminated),
@@ -224,8 +230,8 @@ mod tests {
                 .background(&with_free(0))
                 .unwrap()
                 .batch;
-            let rate = 32.0 / (batch.cost_per_batch + 32 * batch.cost_per_page).as_secs_f64();
-            assert!((rate / 1e3 - thousands).abs() < 0.5, "{rate}");
+            let micros = (batch.cost_per_batch / 32 + batch.cost_per_page).as_secs_f64() * 1e6;
+            assert!((1e3 / 77.0 - saved - micros).abs() < 0.01, "{micros}");
         }
     }
 

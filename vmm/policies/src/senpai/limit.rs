@@ -27,7 +27,7 @@ pub struct MovingLimit {
 }
 
 impl MovingLimit {
-    pub const KEYS: &[&str] = &["max_probe", "max_backoff", "floor"];
+    pub const KEYS: &[&str] = &["max_probe", "max_backoff"];
 
     pub fn read(
         keys: &mut Settings,

@@ -3,7 +3,7 @@
 //! It keeps a VM under mild pressure: the further stalls are below a threshold, the more it asks
 //! the kernel to reclaim. So a fast device ends up holding more than a slow one, with no tuning.
 
-mod balance;
+mod gate;
 mod limit;
 mod regulation;
 
@@ -13,11 +13,14 @@ use std::time::Duration;
 
 use serde_json::json;
 use tiervm_settings::{SettingError, Settings, round_duration};
-use tiervm_units::EmulatedInstant;
+use tiervm_units::{EmulatedInstant, PAGE_BYTES};
 
 use crate::context::{refuse_all, share, whole};
-use crate::{Action, Context, Demotion, PageKind, Policy, Reclaim, Scan, Status, TierSet};
-use balance::{Balance, Split};
+use crate::swap::ReadAhead;
+use crate::{
+    Action, Context, Demotion, Fault, ListRules, Policy, Reclaim, Scan, Status, SwapIn, TierSet,
+};
+use gate::Gate;
 use limit::{MovingLimit, TICKS_PER_PROBE};
 use regulation::WriteRegulation;
 
@@ -32,6 +35,7 @@ enum Mode {
 struct Formula {
     reclaim_ratio: f64,
     max_reclaim: f64,
+    floor_pages: u64,
     /// The part of a page left over, which matters in small VMs.
     owed: f64,
 }
@@ -46,7 +50,8 @@ impl Formula {
 
     fn pages(&mut self, current_pages: u64, pressure_over_threshold: f64) -> u64 {
         let share = self.reclaim_ratio * (1.0 - pressure_over_threshold).max(0.0);
-        let pages = self.owed + current_pages as f64 * share.min(self.max_reclaim);
+        let pages = self.owed
+            + current_pages.saturating_sub(self.floor_pages) as f64 * share.min(self.max_reclaim);
         self.owed = pages.fract();
         whole(pages)
     }
@@ -57,7 +62,9 @@ struct Senpai {
     period: Duration,
     threshold: f64,
     mode: Mode,
-    balance: Balance,
+    gate: Option<Gate>,
+    lists: ListRules,
+    read_ahead: ReadAhead,
     write_regulation: Option<WriteRegulation>,
     direct_reclaim: Reclaim,
     warning: Option<String>,
@@ -67,40 +74,30 @@ struct Senpai {
     scanned_stall: Duration,
     /// Over the last scan period, so that the timeline leaves no tick out.
     reported_pressure: f64,
-    asked: Split,
+    /// Anonymous and file pages: the evictions up to the last tick, and in the period before it.
+    evictions: [u64; 2],
+    reclaimed: [u64; 2],
 }
 
 impl Senpai {
     fn reclaim(&mut self, pages: u64, status: &Status) -> impl Iterator<Item = Action> {
-        self.asked = self.balance.split(pages, status);
         let (mut held_back, mut unregulated) = (0, TierSet::default());
         if let Some(regulation) = &mut self.write_regulation {
-            held_back = self.asked.anon.saturating_sub(regulation.allowance(status));
+            held_back = pages.saturating_sub(regulation.allowance(status));
             let others = self.backends.iter();
             unregulated = others
                 .filter(|&tier| !regulation.ssds.contains(tier))
                 .collect();
         }
-        let demotions = [
-            (PageKind::File, self.asked.file, self.backends),
-            (PageKind::Anon, self.asked.anon - held_back, self.backends),
-            (PageKind::Anon, held_back, unregulated),
-        ];
-        if unregulated == TierSet::default() {
-            self.asked.anon -= held_back;
-        }
-        let has_effect =
-            |(_, pages, to): &(_, u64, TierSet)| *pages > 0 && *to != TierSet::default();
-        demotions
-            .into_iter()
-            .filter(has_effect)
-            .map(|(kind, pages, to)| {
-                Action::Demote(Demotion {
-                    kind,
-                    ..Demotion::coldest(pages, to)
-                })
-            })
+        // With no tier to go to, only file pages are taken.
+        let demotions = [(pages - held_back, self.backends), (held_back, unregulated)];
+        let demotions = demotions.into_iter().filter(|(pages, _)| *pages > 0);
+        demotions.map(|(pages, to)| Action::Demote(Demotion::coldest(pages, to)))
     }
+}
+
+fn evictions(status: &Status) -> [u64; 2] {
+    [status.anon.evictions, status.file.evictions]
 }
 
 impl Policy for Senpai {
@@ -111,7 +108,10 @@ impl Policy for Senpai {
             regulation.spent(status);
         }
         let replaced = replaced.downcast_mut::<Self>();
-        (self.balance).take_over(replaced.as_ref().map(|it| &it.balance), status);
+        self.evictions = evictions(status);
+        if let Some(gate) = &mut self.gate {
+            gate.take_over(replaced.as_ref().and_then(|it| it.gate.as_ref()), status);
+        }
         if let (Mode::Limit(own), Some(Mode::Limit(replaced))) =
             (&mut self.mode, replaced.map(|it| &it.mode))
         {
@@ -120,7 +120,6 @@ impl Policy for Senpai {
     }
 
     fn on_scan(&mut self, scan: &Scan, status: &Status) -> Vec<Action> {
-        self.balance.on_scan(scan);
         let stall = status.some_stall - mem::replace(&mut self.scanned_stall, status.some_stall);
         self.reported_pressure = stall.div_duration_f64(scan.covers);
         vec![Action::Compact]
@@ -134,10 +133,16 @@ impl Policy for Senpai {
         let (then, stall_then) = mem::replace(&mut self.ticked, (status.now, status.some_stall));
         let stall = status.some_stall - stall_then;
         let mut actions = Vec::from_iter(self.warning.take().map(Action::Warn));
+        let before = mem::replace(&mut self.evictions, evictions(status));
+        self.reclaimed = [0, 1].map(|kind| self.evictions[kind].saturating_sub(before[kind]));
         match &mut self.mode {
             Mode::Stateless(formula) => {
                 let pressure = stall.div_duration_f64(status.now - then);
-                let pages = formula.pages(status.dram_pages(), pressure / self.threshold);
+                let average = (self.gate.as_mut()).map(|it| it.pressure(status.now - then, status));
+                let pages = match average.is_some_and(|average| average >= self.threshold) {
+                    true => 0,
+                    false => formula.pages(status.dram_pages(), pressure / self.threshold),
+                };
                 actions.extend(self.reclaim(pages, status));
             }
             Mode::Limit(limit) => {
@@ -150,22 +155,24 @@ impl Policy for Senpai {
         actions
     }
 
-    fn at_limit(&mut self, status: &Status) -> Option<Reclaim> {
-        let mut batch = self.direct_reclaim.clone();
-        let pages = batch.demotion.pages;
-        // The last few file pages may all be in use, and finding none would end the VM.
-        if status.file.dram_pages > 4 * pages && self.balance.split(pages, status).anon == 0 {
-            batch.demotion.kind = PageKind::File;
-        }
-        Some(batch)
+    fn lists(&self) -> Option<ListRules> {
+        Some(self.lists)
+    }
+
+    fn on_fault(&mut self, fault: &Fault, _status: &Status) -> SwapIn {
+        self.read_ahead.plan(fault)
+    }
+
+    fn at_limit(&mut self, _status: &Status) -> Option<Reclaim> {
+        Some(self.direct_reclaim.clone())
     }
 
     fn state(&self) -> serde_json::Value {
         let mut state = json!({
             "pressure": self.reported_pressure,
             "pressure_target": self.threshold,
-            "reclaim_anon_pages": self.asked.anon,
-            "reclaim_file_pages": self.asked.file,
+            "reclaim_anon_pages": self.reclaimed[0],
+            "reclaim_file_pages": self.reclaimed[1],
         });
         if let Mode::Limit(limit) = &self.mode {
             state["limit_pages"] = json!(limit.pages());
@@ -194,16 +201,19 @@ pub fn build(keys: &mut Settings, context: &Context) -> Result<Box<dyn Policy>, 
     let allowed_stall =
         Duration::try_from_secs_f64(period.as_secs_f64() * threshold * f64::from(ticks))
             .unwrap_or(Duration::MAX);
-    let (mode, write_regulation) = if stateless {
+    let (mode, gate, write_regulation) = if stateless {
         refuse_all(keys, MovingLimit::KEYS, "it belongs to mode = \"limit\"")?;
         (
             Mode::Stateless(formula(keys)?),
+            Gate::read(keys, context)?,
             WriteRegulation::read(keys, context, period)?,
         )
     } else {
-        refuse_all(keys, Formula::KEYS, "it belongs to mode = \"stateless\"")?;
+        let idle = [Formula::KEYS, Gate::KEYS].concat();
+        refuse_all(keys, &idle, "it belongs to mode = \"stateless\"")?;
         (
             Mode::Limit(MovingLimit::read(keys, allowed_stall, context.dram_pages)?),
+            None,
             None,
         )
     };
@@ -212,15 +222,27 @@ pub fn build(keys: &mut Settings, context: &Context) -> Result<Box<dyn Policy>, 
         period,
         threshold,
         mode,
-        balance: Balance::read(keys)?,
+        gate,
+        lists: lists(keys)?,
+        read_ahead: ReadAhead::read(keys)?,
         write_regulation,
         direct_reclaim: context.direct_reclaim(keys, backends)?,
         warning: coarse_signal(context, allowed_stall),
         ticked: Default::default(),
         scanned_stall: Duration::ZERO,
         reported_pressure: 0.0,
-        asked: Split::default(),
+        evictions: [0; 2],
+        reclaimed: [0; 2],
     }))
+}
+
+fn lists(keys: &mut Settings) -> Result<ListRules, SettingError> {
+    let doc = "Weigh file against anonymous pages by their refaults, or take all file pages first";
+    if keys.choice("balance", "refaults", &["refaults", "file-first"], doc)? == "refaults" {
+        return ListRules::read(keys, 100.0);
+    }
+    keys.refuse("swappiness", "balance = \"file-first\" weighs nothing")?;
+    ListRules::with_swappiness(keys, 0.0)
 }
 
 fn formula(keys: &mut Settings) -> Result<Formula, SettingError> {
@@ -237,6 +259,8 @@ fn formula(keys: &mut Settings) -> Result<Formula, SettingError> {
             0.01,
             "The most that is reclaimed in a period",
         )?,
+        floor_pages: keys.size("floor", 0, "Steps are a share of the memory above this")?
+            / PAGE_BYTES,
         owed: 0.0,
     })
 }
@@ -285,6 +309,32 @@ mod tests {
     }
 
     #[test]
+    fn reclaim_waits_until_the_averages_have_fallen_under_the_target() {
+        let first_reclaim = |gate, some_ms, io_ms| {
+            let mut senpai = policy("senpai", &["compressed"], &[("gate", gate)]);
+            (1..).find(|tick| {
+                let status = Status {
+                    some_stall: Duration::from_millis(some_ms),
+                    io_stall: Duration::from_millis(io_ms),
+                    ..status(6.0 * f64::from(*tick))
+                };
+                reclaimed(&mut *senpai, &status) > 0
+            })
+        };
+        // A tenth of one period makes avg60 0.95%, which takes 23 more to fall under 0.1%.
+        assert_eq!(first_reclaim("memory", 600, 0), Some(24));
+        assert_eq!(first_reclaim("off", 600, 0), Some(2));
+        assert_eq!(first_reclaim("memory", 0, 600), Some(1));
+        assert_eq!(first_reclaim("memory-and-io", 0, 600), Some(24));
+    }
+
+    #[test]
+    fn a_step_is_a_share_of_the_memory_above_the_floor() {
+        let mut senpai = policy("senpai", &["compressed"], &[("floor", "2400000KiB")]);
+        assert_eq!(reclaimed(&mut *senpai, &status(6.0)), 200);
+    }
+
+    #[test]
     fn reclaim_is_capped_and_parts_of_pages_add_up() {
         let mut senpai = policy("senpai", &["compressed"], &[("reclaim_ratio", "5%")]);
         assert_eq!(reclaimed(&mut *senpai, &status(6.0)), 10_000);
@@ -304,7 +354,7 @@ mod tests {
         for tick in 1..=100 {
             let mut status = status(6.0 * f64::from(tick));
             status.tiers[0].pages_written = written;
-            written += reclaimed(&mut *senpai, &status);
+            written += demotions(&senpai.on_tick(&status))[0].pages;
         }
         assert!(
             (written * PAGE_BYTES).abs_diff(600_000_000) < 600_000,

@@ -1,14 +1,33 @@
-//! Linux's swap read-ahead: an aligned cluster that grows while its pages get used.
+//! Linux's swap read-ahead: a window of addresses that grows while its pages get used. Each mapping
+//! has its own, which turns the way that the faults go.
+
+use std::collections::HashMap;
 
 use tiervm_settings::{SettingError, Settings};
-use tiervm_units::Page;
+
+use crate::{Fault, Found, SwapIn};
+
+/// Mappings come and go unannounced, so all are forgotten when there are this many.
+const MOST_MAPPINGS: usize = 4096;
+
+/// Of one mapping.
+struct History {
+    last_address: u32,
+    window: u32,
+    hits: u32,
+}
+
+/// Linux gives a new mapping the benefit of the doubt.
+const NEW: History = History {
+    last_address: 0,
+    window: 0,
+    hits: 4,
+};
 
 pub struct ReadAhead {
     largest: u32,
     adaptive: bool,
-    hits: u32,
-    last_page: Page,
-    last_cluster: u32,
+    mappings: HashMap<u32, History>,
 }
 
 impl ReadAhead {
@@ -30,64 +49,81 @@ impl ReadAhead {
             keys.flag(
                 "adaptive_read_ahead",
                 true,
-                "Size each cluster by recent hits, as Linux does",
+                "Follow each mapping's hits and direction as Linux does, or read aligned clusters",
             )?
         };
         Ok(Self {
             largest: largest.try_into().unwrap_or(1),
             adaptive,
-            hits: 0,
-            last_page: Page(0),
-            last_cluster: 0,
+            mappings: HashMap::new(),
         })
     }
 
-    /// A page that was read ahead has been touched.
-    pub fn hit(&mut self) {
-        self.hits = (self.hits + 1).min(self.largest);
-    }
-
-    /// The size of the cluster to read for a fault on `page`.
-    pub fn miss(&mut self, page: Page) -> u32 {
+    /// What the fault reads, at no cost in software.
+    pub fn plan(&mut self, fault: &Fault) -> SwapIn {
         if !self.adaptive {
-            return self.largest;
+            return SwapIn {
+                cluster_pages: self.largest,
+                ..SwapIn::default()
+            };
         }
-        let wanted = match std::mem::take(&mut self.hits) {
-            0 if page
-                .0
-                .abs_diff(std::mem::replace(&mut self.last_page, page).0)
-                == 1 =>
-            {
-                2
-            }
-            0 => 1,
+        if self.mappings.len() == MOST_MAPPINGS {
+            self.mappings.clear();
+        }
+        let history = self.mappings.entry(fault.mapping).or_insert(NEW);
+        let last = std::mem::replace(&mut history.last_address, fault.address);
+        if fault.found != Found::OnDevice {
+            history.hits =
+                (history.hits + u32::from(fault.found == Found::ReadAhead)).min(self.largest);
+            return SwapIn::default();
+        }
+        let step = fault.address.wrapping_sub(last).cast_signed();
+        let wanted = match std::mem::take(&mut history.hits) {
+            0 => 1 + u32::from(step.unsigned_abs() == 1),
             hits => (hits + 2).next_power_of_two(),
         };
-        self.last_cluster = wanted.min(self.largest).max(self.last_cluster / 2);
-        self.last_cluster
+        history.window = wanted.min(self.largest).max(history.window / 2);
+        let others = history.window - 1;
+        let pages_before = match step {
+            1 => 0,
+            -1 => others,
+            _ => others / 2,
+        };
+        SwapIn {
+            pages_before,
+            pages_after: others - pages_before,
+            ..SwapIn::default()
+        }
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::testing::fault;
+
+    fn window(read_ahead: &mut ReadAhead, mapping: u32, page: u32, found: Found) -> (u32, u32) {
+        let plan = read_ahead.plan(&Fault {
+            mapping,
+            ..fault(page, found)
+        });
+        (plan.pages_before, plan.pages_after)
+    }
 
     #[test]
-    fn the_cluster_grows_in_a_scan_and_halves_under_random_faults() {
-        let mut read_ahead = ReadAhead::read(&mut Settings::of(&[])).unwrap();
-        let mut clusters = Vec::new();
-        let mut page = 103;
-        while page < 128 {
-            let cluster = read_ahead.miss(Page(page));
-            let next = (page + 1).next_multiple_of(cluster);
-            (page + 1..next).for_each(|_| read_ahead.hit());
-            clusters.push(cluster);
-            page = next;
+    fn the_window_halves_under_random_faults_and_grows_the_way_that_a_scan_goes() {
+        let own = &mut ReadAhead::read(&mut Settings::of(&[])).unwrap();
+        let random = [900, 30, 500, 70, 200].map(|page| window(own, 1, page, Found::OnDevice));
+        assert_eq!(random, [(3, 4), (1, 2), (0, 1), (0, 0), (0, 0)]);
+        let (mut page, mut windows) = (199, Vec::new());
+        while windows.len() < 4 {
+            let (before, after) = window(own, 1, page, Found::OnDevice);
+            // Another mapping's faults do not disturb it.
+            window(own, 2, page * 7, Found::OnDevice);
+            (1..=before).for_each(|hit| _ = window(own, 1, page - hit, Found::ReadAhead));
+            windows.push((before, after));
+            page -= before + 1;
         }
-        assert_eq!(clusters, [1, 2, 4, 4, 8, 8]);
-        assert_eq!(
-            [900, 30, 500, 70, 2000].map(|page| read_ahead.miss(Page(page))),
-            [8, 4, 2, 1, 1]
-        );
+        assert_eq!(windows, [(1, 0), (3, 0), (7, 0), (7, 0)]);
     }
 }

@@ -63,16 +63,11 @@ impl SwapInPath {
             before_io: self.lookup,
             after_io: self.mapping,
             eager: shortcuts.eager,
-            ..SwapIn::default()
+            ..self.read_ahead.plan(fault)
         };
-        match fault.found {
-            Found::ReadAhead => {
-                self.read_ahead.hit();
-                stages.after_io += self.accounting + self.metadata;
-                return stages;
-            }
-            Found::OnDevice => stages.cluster_pages = self.read_ahead.miss(fault.page),
-            Found::InFlight => {}
+        if fault.found == Found::ReadAhead {
+            stages.after_io += self.accounting + self.metadata;
+            return stages;
         }
         if !shortcuts.eager {
             stages.before_io += self.deduplication;

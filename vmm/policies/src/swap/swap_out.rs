@@ -1,7 +1,8 @@
 //! Page reclamation and the cores that it runs on.
 //!
-//! The default costs give the throughputs of Hermit's §6.4.2 for one thread: 77K pages a second in
-//! Linux, 37% more without the reverse map, and 221K with batching as well.
+//! The default costs are those of Hermit's §6.4.2 for a page. The reverse map takes 1.70 µs in Linux
+//! and 0.69 in Hermit, the TLB flush 2.45 and 0.20, and the write 6.47 and 0.76. Linux's 77K pages a
+//! second leave 2.37 µs for the rest.
 
 use std::mem;
 use std::time::Duration;
@@ -10,11 +11,10 @@ use serde_json::json;
 use tiervm_settings::{SettingError, Settings};
 use tiervm_units::PAGE_BYTES;
 
+use super::lists::USUAL_SWAPPINESS;
 use crate::context::{KERNEL_BATCH, cost, share, whole};
-use crate::{Background, Context, Demotion, Reclaim, Scan, Status, TierSet, Writes};
+use crate::{Background, Context, Demotion, ListRules, Reclaim, Scan, Status, TierSet, Writes};
 
-/// At Linux's cost a page, this makes the 1,180 µs that Hermit measured for a direct reclaim.
-const DIRECT_RECLAIM_PAGES: u64 = 91;
 pub const MOST_THREADS: u64 = 256;
 
 pub struct SwapOutPath {
@@ -23,6 +23,7 @@ pub struct SwapOutPath {
     /// What batching pays once for a whole batch.
     flush: Duration,
     direct_pages: u64,
+    pub lists: ListRules,
 }
 
 impl SwapOutPath {
@@ -35,15 +36,15 @@ impl SwapOutPath {
         let mut per_page = cost(
             keys,
             "page_cost",
-            4360,
+            3060,
             "Reclaim: choosing, unmapping and freeing a page",
         )?;
         if walks_reverse_map {
             per_page += cost(
                 keys,
                 "reverse_map_cost",
-                3500,
-                "Reclaim: walking a page's reverse map",
+                1010,
+                "Reclaim: the part of the reverse map's walk that Hermit saves",
             )?;
         } else {
             keys.refuse("reverse_map_cost", "reverse_map_elimination skips the walk")?;
@@ -51,17 +52,17 @@ impl SwapOutPath {
         let flush = cost(
             keys,
             "flush_cost",
-            5100,
-            "Reclaim: TLB shootdown, accounting and polling for the write",
+            8920,
+            "Reclaim: TLB shootdown, and polling for the write",
         )?;
-        let doc = "Pages that a thread reclaims for itself when DRAM is full";
-        let direct_pages =
-            keys.integer("direct_reclaim_pages", DIRECT_RECLAIM_PAGES, 1..=4096, doc)?;
+        let doc = "Pages that a thread aims to reclaim for itself when DRAM is full";
+        let direct_pages = keys.integer("direct_reclaim_pages", KERNEL_BATCH, 1..=4096, doc)?;
         Ok(Self {
             to,
             per_page,
             flush,
             direct_pages: context.batch(direct_pages),
+            lists: ListRules::read(keys, USUAL_SWAPPINESS)?,
         })
     }
 
@@ -109,6 +110,11 @@ impl ReclaimThreads {
             1..=4096,
             "Pages that a reclaim thread takes at a time",
         )?;
+        let mut batch = path.reclaim(context.batch(pages), batched);
+        if batched {
+            let doc = "Reclaim: what each page adds to a batch's flush and write";
+            batch.cost_per_page += cost(keys, "batched_page_cost", 680, doc)?;
+        }
         let cores = keys.integer(
             "cores",
             24,
@@ -118,7 +124,7 @@ impl ReclaimThreads {
         let doc = "Reclaim threads never keep more than this share of DRAM free";
         let most_free = share(keys, "max_headroom", 0.1, doc)?;
         Ok(Self {
-            batch: path.reclaim(context.batch(pages), batched),
+            batch,
             cores: cores.try_into().ok(),
             most_free_pages: whole((context.dram_pages as f64 * most_free).ceil()),
             worked: Duration::ZERO,

@@ -1,5 +1,7 @@
 //! What the pager tells the clock.
 
+use std::time::Duration;
+
 use tiervm_units::EmulatedInstant;
 
 use super::sample::ALERT_SAMPLES;
@@ -53,12 +55,14 @@ impl Clock {
     }
 
     /// The thread goes on at the end of `stall`. KVM's own workers and device threads fault on
-    /// behalf of some vCPU, and have no id.
+    /// behalf of some vCPU, and have no id. `parts` are the stall's time that is no memory pressure,
+    /// and its time in I/O.
     pub fn fault_ends(
         &mut self,
         vm: VmId,
         id: Option<ThreadId>,
         stall: std::ops::Range<EmulatedInstant>,
+        parts: [Duration; 2],
         now: Wall,
     ) {
         let emulated = self.emulated;
@@ -83,6 +87,12 @@ impl Clock {
         if let Some(cpu) = self.vms[vm.0].cpus.get_mut(cpu) {
             cpu.busy += length;
             cpu.stalled += length;
+            // A real stall may be longer than was asked for, and its parts grow with it.
+            let asked = (stall.end - stall.start).max(Duration::from_nanos(1));
+            let [excused, in_io] =
+                parts.map(|it| length.mul_f64(it.div_duration_f64(asked).min(1.0)));
+            cpu.under_pressure += length.saturating_sub(excused);
+            cpu.in_io += in_io;
         }
         self.advance(now);
     }

@@ -53,6 +53,9 @@ pub struct CpuTime {
     pub busy: Duration,
     /// Waiting for a page or for reclaim.
     pub stalled: Duration,
+    /// The part of that which is memory pressure, and the part that waits for a device.
+    pub under_pressure: Duration,
+    pub in_io: Duration,
 }
 
 impl CpuTime {

@@ -236,7 +236,13 @@ impl Simulation {
             State::InGuest => self.run_guest(index),
             State::InPager(began, latency) => {
                 thread.state = State::InGuest;
-                (self.clock).fault_ends(self.vm, Some(id), began..began + latency, thread.wall);
+                (self.clock).fault_ends(
+                    self.vm,
+                    Some(id),
+                    began..began + latency,
+                    Default::default(),
+                    thread.wall,
+                );
                 self.spend(index, self.machine.pager_fault / 2.0);
                 self.sample_if_due(index, Activity::Faulting);
             }

@@ -2,6 +2,8 @@
 
 use std::io::{BufRead, BufReader};
 
+use tiervm_units::PAGE_BYTES;
+
 use super::Nodes;
 use crate::fs::Node;
 use crate::fs::tree::Generator;
@@ -36,6 +38,7 @@ pub fn add(nodes: &mut Nodes, cpus: u32) {
     let generated: [(&str, Generator); _] = [
         ("meminfo", memory),
         ("stat", cpu_times),
+        ("vmstat", paging),
         ("uptime", |it| {
             format!("{:.2} 0.00\n", it.kernel.now().seconds())
         }),
@@ -92,6 +95,23 @@ fn memory(process: &Process) -> String {
         ("SwapTotal", 0),
         ("SwapFree", 0),
     ])
+}
+
+fn paging(process: &Process) -> String {
+    let snapshot = process.kernel.platform.memory.snapshot();
+    let anonymous = snapshot.dram_bytes - snapshot.file.dram_bytes;
+    let rows = [
+        ("nr_anon_pages", Some(anonymous / PAGE_BYTES)),
+        ("workingset_refault_file", Some(snapshot.file.refaults)),
+        (
+            "workingset_restore_anon",
+            snapshot.reclaim.working_set_refaults,
+        ),
+        ("pswpin", snapshot.reclaim.swap_ins),
+        ("pswpout", snapshot.reclaim.swap_outs),
+    ];
+    let row = |(name, count): (&str, Option<u64>)| Some(format!("{name} {}\n", count?));
+    rows.into_iter().filter_map(row).collect()
 }
 
 fn cpu_times(process: &Process) -> String {

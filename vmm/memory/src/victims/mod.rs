@@ -3,8 +3,12 @@
 //! Pages that scans have aged go first, oldest first. Among the rest of DRAM the order is that of
 //! arrival, with a second chance for each page that the tracker saw touched since it was last up.
 //!
+//! A policy may ask for Linux's order instead (`by_lists`).
+//!
 //! Candidates are not claimed while their accessed bits are read, since many are in use and stay.
 //! So each is checked again afterwards, in the same hold of the lock that claims it.
+
+mod by_lists;
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
@@ -44,7 +48,7 @@ impl Victims {
     }
 }
 
-/// Claims up to `want` pages for `demotion`, and returns them in ascending order.
+/// Claims up to `want` pages for `demotion`, or from Linux's lists a few more, and returns them in ascending order.
 pub(crate) fn claim(
     vm: &Vm,
     book: &mut Locked,
@@ -61,10 +65,13 @@ pub(crate) fn claim(
         want,
         victims: Vec::with_capacity(want),
     };
-    let mut chosen = choice.take_aged(book);
-    if demotion.from == Place::Dram && demotion.min_age == Age::HOT {
-        chosen = chosen.and_then(|()| choice.take_second_chance(book));
-    }
+    let chosen = if demotion.from != Place::Dram || demotion.min_age != Age::HOT {
+        choice.take_aged(book)
+    } else if book.pages.lists().is_some() {
+        choice.take_by_lists(book)
+    } else {
+        (choice.take_aged(book)).and_then(|()| choice.take_second_chance(book))
+    };
     if let Err(error) = chosen {
         book.settle(choice.victims);
         return Err(error);
@@ -103,16 +110,21 @@ fn bits_of(
 
 impl Choice<'_> {
     fn missing(&self) -> usize {
-        self.want - self.victims.len()
+        self.want.saturating_sub(self.victims.len())
     }
 
-    fn fits(&self, entry: Entry) -> bool {
-        let contents_may_go = match entry.contents() {
+    fn contents_may_go(&self, entry: Entry) -> bool {
+        match entry.contents() {
             Contents::Anon => self.anon,
             Contents::Incompressible => self.incompressible,
             Contents::File => self.file,
-        };
-        contents_may_go && entry.state.place() == Some(self.demotion.from) && !entry.is_busy()
+        }
+    }
+
+    fn fits(&self, entry: Entry) -> bool {
+        self.contents_may_go(entry)
+            && entry.state.place() == Some(self.demotion.from)
+            && !entry.is_busy()
     }
 
     fn may_evict(&self, book: &Book, page: Page) -> bool {
