@@ -1,7 +1,5 @@
 //! A suite's runs seen as a fleet of jobs: how cold their memory is, and what tuning gains.
 
-use std::path::Path;
-
 use tiervm_settings::format_duration;
 
 use super::chart::{Chart, Series, Style};
@@ -10,6 +8,7 @@ use super::scale::Scale;
 use crate::Error;
 use crate::model::{Grid, Outcome, Setting, Source, Trace, Tuning, hold_out, load, tune};
 use crate::statistics::{mean, round};
+use crate::suite::Results;
 
 /// The thresholds that are studied, in scan periods.
 const THRESHOLDS: [usize; 10] = [1, 2, 3, 4, 6, 8, 12, 16, 24, 32];
@@ -26,8 +25,11 @@ pub struct Fleet {
 }
 
 impl Fleet {
-    pub fn study(folder: &Path) -> Result<Self, Error> {
-        let mut traces = load(&Source::find(&[folder.into()])?)?;
+    pub fn study(results: &Results, variation: Option<&str>) -> Result<Self, Error> {
+        let cells = results.cells_matching(&Vec::new()).into_iter();
+        let rows = cells.flat_map(|cell| results.rows_of(results.suite().under(variation, cell)));
+        let folders = Vec::from_iter(rows.map(|row| results.folder.of(row.run)));
+        let mut traces = load(&Source::find(&folders)?)?;
         let shortest = traces
             .iter()
             .map(|trace| trace.records.len())

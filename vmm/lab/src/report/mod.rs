@@ -1,6 +1,7 @@
 //! Reports: one self-contained HTML page for a run or a suite, with its plots as SVG files too.
 
 mod chart;
+mod comparisons;
 mod fleet;
 mod heat;
 mod page;

@@ -5,12 +5,13 @@ use std::path::PathBuf;
 
 use tiervm_settings::suggest;
 
+use super::comparisons;
 use super::fleet::Fleet;
 use super::page::{self, Page, Table, Tone};
 use super::suite_charts::{charts, default_plots, display_unit, match_looks, with_unit};
 use crate::Error;
-use crate::statistics::{Estimate, round};
-use crate::suite::{Circumstances, Comparison, FLEET_PREFIX, Results, Row, Verdict};
+use crate::statistics::round;
+use crate::suite::{Circumstances, Results, Row, Verdict};
 
 /// Further warnings and failures are counted, and left to the runs' folders and results.csv.
 const LISTED: usize = 8;
@@ -20,7 +21,7 @@ pub fn write_suite(results: &Results) -> Result<(PathBuf, Verdict), Error> {
     results.write_csv()?;
     let (suite, verdict) = (results.suite(), results.verdict());
     let fleet = (suite.fleet && verdict.failed + verdict.missing == 0)
-        .then(|| Fleet::study(&results.folder.path))
+        .then(|| Fleet::study(results, None))
         .transpose();
     let mut page = Page::new(&suite.title);
     page.paragraph(&suite.description);
@@ -64,7 +65,7 @@ pub fn write_suite(results: &Results) -> Result<(PathBuf, Verdict), Error> {
         page.plot(&chart.title.clone(), chart.draw(), &caption);
     }
 
-    comparisons(&mut page, results, fleet.as_ref());
+    comparisons::add(&mut page, results, fleet.as_ref());
     if !suite.notes.is_empty() {
         page.heading("Notes");
         suite.notes.iter().for_each(|note| page.paragraph(note));
@@ -188,84 +189,6 @@ fn facts(page: &mut Page, results: &Results) {
     ]);
 }
 
-fn comparisons(page: &mut Page, results: &Results, fleet: Option<&Fleet>) {
-    let sections = [
-        (
-            false,
-            "Outcomes beside the reference",
-            "None of these reference figures went into the model.",
-        ),
-        (
-            true,
-            "Inputs",
-            "These figures went into the model. Agreement shows that the emulator delivers what it was given, and nothing more.",
-        ),
-    ];
-    for (input, heading, explanation) in sections {
-        let comparisons = results.suite().comparisons.iter();
-        let rows: Vec<_> = comparisons
-            .filter(|comparison| comparison.input == input)
-            .map(|comparison| compare(comparison, results, fleet))
-            .collect();
-        if !rows.is_empty() {
-            page.heading(heading);
-            page.paragraph(explanation);
-            page.table(&Table::new(
-                &["Figure", "Reference", "This suite", "Relative difference"],
-                1,
-                rows,
-            ));
-        }
-    }
-}
-
-/// One row of a table of comparisons.
-fn compare(comparison: &Comparison, results: &Results, fleet: Option<&Fleet>) -> Vec<String> {
-    let (suite, column) = (results.suite(), &comparison.column);
-    let (samples, wanted) = match column.strip_prefix(FLEET_PREFIX) {
-        Some(name) => (
-            Vec::from_iter(fleet.and_then(|fleet| fleet.figure(name))),
-            1,
-        ),
-        None => (results.measure(comparison), suite.repeat as usize),
-    };
-    let (reference, unit) = number_and_unit(&comparison.reference);
-    let factor = comparison.scale * if unit.starts_with('%') { 100.0 } else { 1.0 };
-    let own = Estimate::of(&samples).map(|own| own.scaled(factor));
-    let difference = own
-        .zip(reference)
-        .map(|(own, reference)| own.mean / reference - 1.0)
-        .filter(|share| share.is_finite());
-    let mut known = results.columns();
-    known.extend(suite.axes.iter().map(|axis| axis.name.as_str()));
-    let figure = match own {
-        Some(own) if samples.len() == wanted => own.show(unit),
-        Some(own) => format!(
-            "{}, in {} of {wanted} repeats",
-            own.show(unit),
-            samples.len()
-        ),
-        None if known.contains(&column.as_str()) || column.starts_with(FLEET_PREFIX) => {
-            "no figure".into()
-        }
-        None => format!("no column {column}; {}", suggest(column, &known)),
-    };
-    vec![
-        comparison.what.clone(),
-        comparison.reference.clone(),
-        figure,
-        difference.map_or("–".into(), |share| format!("{:+.0}%", share * 100.0)),
-    ]
-}
-
-/// The unit follows the last digit. A range or a bound has a unit, but is no single number.
-fn number_and_unit(reference: &str) -> (Option<f64>, &str) {
-    let end = reference
-        .rfind(|c: char| c.is_ascii_digit())
-        .map_or(reference.len(), |last| last + 1);
-    (reference[..end].parse().ok(), reference[end..].trim())
-}
-
 /// Each cell's means of the columns that the suite shows an interest in.
 fn cells(results: &Results) -> Table {
     let suite = results.suite();
@@ -321,7 +244,13 @@ fn cells(results: &Results) -> Table {
             .chain(columns.iter().map(|column| with_unit(column)))
             .collect(),
         numbers_from: suite.axes.len() + 1 + usize::from(is_mixed),
-        rows: suite.cells.iter().enumerate().map(row).collect(),
+        rows: suite
+            .cells
+            .iter()
+            .enumerate()
+            .filter(|(_, cell)| cell.varies.is_none())
+            .map(row)
+            .collect(),
     }
 }
 

@@ -33,6 +33,9 @@ pub struct Suite {
     pub notes: Vec<String>,
     /// Whether the report treats the runs as a fleet of jobs, to replay and tune.
     pub fleet: bool,
+    /// The names of the changes that show what the comparisons depend on.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub variations: Vec<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -84,6 +87,16 @@ pub struct Cell {
     pub profile_digest: String,
     /// Version 0.1.0 did not store it.
     pub resolved: Option<Resolved>,
+    /// Such cells come after all others, and only the table of variations counts them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub varies: Option<Varies>,
+}
+
+/// A cell's place as a changed copy of another.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Varies {
+    pub variation: String,
+    pub original: usize,
 }
 
 /// A cell's profile for its first repeat, with the version of tiervm that resolved it so.
@@ -107,6 +120,14 @@ pub struct Setup {
     pub args: Vec<String>,
     /// The column that is compared with the baseline's.
     pub metric: String,
+}
+
+impl Setup {
+    /// The same program and guest under another profile.
+    pub fn become_baseline(&mut self, profile: Option<String>) {
+        self.profile = profile;
+        (self.set).retain(|(key, _)| Inherited::of(key) == Some(Inherited::Guest));
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -142,6 +163,16 @@ pub struct Comparison {
     pub against: Option<(Against, Labels)>,
     /// Turns the column's unit into the reference's.
     pub scale: f64,
+}
+
+impl Comparison {
+    /// The cells of the figure that it is set against.
+    pub fn other_filter(&self) -> Option<Labels> {
+        let (_, changes) = self.against.as_ref()?;
+        let is_kept = |(axis, _): &&(String, String)| changes.iter().all(|it| it.0 != *axis);
+        let kept = self.filter.iter().filter(is_kept);
+        Some(kept.chain(changes).cloned().collect())
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -261,7 +292,16 @@ impl Suite {
 
     /// Whether the cell is a baseline that was added to the matrix.
     pub fn is_outside(&self, cell: usize) -> bool {
-        cell >= self.axes.iter().map(|axis| axis.labels.len()).product()
+        let varies = self.cells[cell].varies.as_ref();
+        varies.map_or(cell, |it| it.original)
+            >= self.axes.iter().map(|axis| axis.labels.len()).product()
+    }
+
+    /// What stands for a cell under a variation: its changed copy, or itself if it has none.
+    pub fn under(&self, variation: Option<&str>, cell: usize) -> usize {
+        let is_copy = |it: &Varies| it.original == cell && Some(&*it.variation) == variation;
+        let copy = (self.cells.iter()).position(|it| it.varies.as_ref().is_some_and(is_copy));
+        copy.unwrap_or(cell)
     }
 
     pub fn is_baseline(&self, cell: usize) -> bool {
@@ -291,6 +331,11 @@ impl Cell {
             .labels
             .iter()
             .map(|(axis, label)| format!("{axis} = {label}"))
+            .chain(
+                self.varies
+                    .iter()
+                    .map(|it| format!("vary = {}", it.variation)),
+            )
             .collect();
         if labels.is_empty() {
             return format!(

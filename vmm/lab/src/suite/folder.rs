@@ -65,10 +65,11 @@ impl Folder {
         let Some(suite) = files::read_json::<Suite>(&file)? else {
             return Ok(None);
         };
-        let sound = suite
-            .cells
-            .iter()
-            .all(|cell| cell.baseline < Some(suite.cells.len()));
+        let sound = suite.cells.iter().all(|cell| {
+            cell.baseline
+                .max(cell.varies.as_ref().map(|it| it.original))
+                < Some(suite.cells.len())
+        });
         if suite.format > FORMAT || !sound || suite.cells.is_empty() {
             return Err(Error::in_file(
                 &file,
@@ -82,11 +83,13 @@ impl Folder {
         }))
     }
 
-    /// Plots, expectations and the number of repeats may change; what each run does may not.
+    /// Plots, expectations and the number of repeats may change, and variations be added; what each run does may not.
     fn accept(&self, other: &Self) -> Result<(), Error> {
         let version = other.suite.version();
         let problem = if version == self.suite.version() {
-            if runs_as_resolved(&self.suite).eq(runs_as_resolved(&other.suite)) {
+            let (own, known) = (&self.suite, other.suite.cells.len());
+            let has_grown = own.cells.get(known).is_none_or(|it| it.varies.is_some());
+            if has_grown && (runs_as_resolved(own).take(known)).eq(runs_as_resolved(&other.suite)) {
                 return Ok(());
             }
             "it holds runs with other cells, seeds or profiles; choose another folder, or remove this one".into()

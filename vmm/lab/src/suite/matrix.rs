@@ -78,7 +78,7 @@ impl Matrix {
         }
         let mut cells = combinations
             .iter()
-            .map(|picks| self.cell(picks))
+            .map(|picks| self.cell(picks, &[]))
             .collect::<Result<Vec<_>>>()?;
         match baseline {
             None => {}
@@ -114,11 +114,7 @@ impl Matrix {
                         .filter(|(axis, _)| shapes_program[*axis])
                         .map(|(axis, _)| extra.labels[*axis].clone())
                         .collect();
-                    extra.setup.profile = Some(profile.clone());
-                    extra
-                        .setup
-                        .set
-                        .retain(|(key, _)| Inherited::of(key) == Some(Inherited::Guest));
+                    extra.setup.become_baseline(Some(profile.clone()));
                     let place = *places.entry(extra.labels.clone()).or_insert_with(|| {
                         cells.push(Cell {
                             baseline: Some(cells.len()),
@@ -170,10 +166,9 @@ impl Matrix {
         entries.into_iter().map(entry).collect()
     }
 
-    /// Whether the axis changes the program or its machine, so that each value needs its own baseline.
+    /// Then each of its values needs its own baseline.
     fn shapes_program(&self, axis: usize) -> bool {
-        let mut keys = self.changes[axis].iter().flatten().map(|(key, _)| key);
-        keys.any(|key| Inherited::of(key).is_some() || !(key == "profile" || is_profile_key(key)))
+        self.changes[axis].iter().any(|it| shape_program(it))
     }
 
     /// Were two axes to set one key, the first's label would be false.
@@ -197,13 +192,23 @@ impl Matrix {
         Ok(())
     }
 
-    fn cell(&self, picks: &[(usize, usize)]) -> Result<Cell> {
+    /// The setup of the cell at this place in the order, after further changes.
+    pub fn changed(&self, mut place: usize, changes: &Changes) -> Result<Setup> {
+        let mut picks = Vec::new();
+        for (axis, values) in self.changes.iter().enumerate().rev() {
+            picks.insert(0, (axis, place % values.len()));
+            place /= values.len();
+        }
+        Ok(self.cell(&picks, changes)?.setup)
+    }
+
+    fn cell(&self, picks: &[(usize, usize)], last: &[(String, Value)]) -> Result<Cell> {
         self.refuse_rivals(picks)?;
         let (mut setup, mut variables) = (Setup::default(), Vec::new());
         let picked = picks
             .iter()
             .flat_map(|&(axis, pick)| &self.changes[axis][pick]);
-        for (key, value) in self.common.iter().chain(picked) {
+        for (key, value) in self.common.iter().chain(picked).chain(last) {
             apply(&mut setup, &mut variables, &normal(key), value)?;
         }
         for (name, value) in variables.iter().rev() {
@@ -268,6 +273,12 @@ impl Matrix {
             ..Cell::default()
         })
     }
+}
+
+/// Whether they change the program or its machine.
+pub fn shape_program(changes: &[(String, Value)]) -> bool {
+    let mut keys = changes.iter().map(|(key, _)| key);
+    keys.any(|key| Inherited::of(key).is_some() || !(key == "profile" || is_profile_key(key)))
 }
 
 /// A program's options keep their spelling; every other key is read as a profile's is.

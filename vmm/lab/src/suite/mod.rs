@@ -16,6 +16,7 @@ mod runner;
 mod slurm;
 mod table;
 mod values;
+mod variation;
 mod verdict;
 mod versions;
 

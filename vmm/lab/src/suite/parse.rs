@@ -12,6 +12,7 @@ use super::definition::{
 use super::matrix::{Changes, Matrix, normal};
 use super::results::AGAINST_BASELINE;
 use super::values::flatten;
+use super::variation::Variation;
 
 pub const FORMAT: u32 = 1;
 const RUN_LIMIT: usize = 100_000;
@@ -33,6 +34,7 @@ struct Shape {
     expect: Option<Written>,
     plot: Option<Written>,
     compare: Option<Written>,
+    vary: Option<Written>,
 }
 
 impl Suite {
@@ -47,16 +49,25 @@ impl Suite {
         let matrix = matrix(&shape)?;
         let baseline = shape.baseline.as_ref().map(Written::to_toml);
         suite.cells = matrix.cells(baseline.transpose()?)?;
-        if suite.cells.len() * suite.repeat as usize > RUN_LIMIT {
-            let problem = format!("the suite passes the limit of {RUN_LIMIT} runs");
-            return Err(FileError::new(problem, "lower `repeat` or split it").into());
-        }
+        suite.refuse_too_many_runs()?;
         suite.expectations = each(shape.expect, &matrix, expectation)?;
         suite.plots = each(shape.plot, &matrix, plot)?;
         suite.comparisons = each(shape.compare, &matrix, comparison)?;
-        suite.axes = matrix.axes;
+        suite.axes.clone_from(&matrix.axes);
+        for variation in each(shape.vary, &matrix, variation)? {
+            suite.vary(&variation, &matrix)?;
+            suite.refuse_too_many_runs()?;
+        }
         suite.refuse_idle_keys()?;
         Ok(suite)
+    }
+
+    fn refuse_too_many_runs(&self) -> Result<()> {
+        if self.cells.len() * self.repeat as usize > RUN_LIMIT {
+            let problem = format!("the suite passes the limit of {RUN_LIMIT} runs");
+            return Err(FileError::new(problem, "lower `repeat` or split it").into());
+        }
+        Ok(())
     }
 
     fn refuse_idle_keys(&self) -> Result<()> {
@@ -103,6 +114,7 @@ fn top_keys(keys: &mut Settings, name: &str) -> Read<(Suite, Shape)> {
         expectations: Vec::new(),
         plots: Vec::new(),
         comparisons: Vec::new(),
+        variations: Vec::new(),
         cells: Vec::new(),
         axes: Vec::new(),
     };
@@ -118,6 +130,7 @@ fn top_keys(keys: &mut Settings, name: &str) -> Read<(Suite, Shape)> {
         expect: keys.written("expect"),
         plot: keys.written("plot"),
         compare: keys.written("compare"),
+        vary: keys.written("vary"),
     };
     Ok((suite, shape))
 }
@@ -263,6 +276,23 @@ fn comparison(table: &Written, matrix: &Matrix) -> Result<Comparison> {
         },
         against,
         scale,
+    })
+}
+
+fn variation(table: &Written, matrix: &Matrix) -> Result<Variation> {
+    let (name, [only, set, args]) = table.read("vary", |keys| {
+        let tables = ["where", "set", "args"].map(|key| keys.written(key));
+        Ok((keys.optional_text("name", "")?, tables))
+    })?;
+    let set = changes("set", set.as_ref())?.into_iter();
+    let mut changes = Vec::from_iter(set.map(|(key, value)| (normal(&key), value)));
+    if let Some(args) = args {
+        changes.push(("args".into(), args.to_toml()?));
+    }
+    Ok(Variation {
+        name: required(name, "vary.name", table)?,
+        filter: filter("where", only, matrix)?,
+        changes,
     })
 }
 

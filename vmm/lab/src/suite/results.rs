@@ -57,7 +57,7 @@ impl<'a> Results<'a> {
     pub(crate) fn cells_matching(&self, filter: &Labels) -> Vec<usize> {
         let cells = &self.suite().cells;
         (0..cells.len())
-            .filter(|&cell| cells[cell].matches(filter))
+            .filter(|&cell| cells[cell].varies.is_none() && cells[cell].matches(filter))
             .collect()
     }
 

@@ -65,7 +65,11 @@ impl Results<'_> {
             });
         let fixed = FIXED_COLUMNS.into_iter().chain(columns.iter().copied());
         let mut head: Vec<String> = axes.chain(fixed.map(String::from)).map(inert).collect();
-        for mut name in VERSION_COLUMNS.map(String::from) {
+        let is_varied = !suite.variations.is_empty();
+        let last = VERSION_COLUMNS
+            .into_iter()
+            .chain(is_varied.then_some("vary"));
+        for mut name in last.map(String::from) {
             while head.contains(&name) {
                 name.push('_');
             }
@@ -104,12 +108,14 @@ impl Results<'_> {
                 inert(row.version().unwrap_or_default().into()),
                 differs.map_or(String::new(), |differs| differs.to_string()),
             ];
+            let variation = cell.varies.as_ref().map(|it| inert(it.variation.clone()));
             writer.write_record(
                 labels
                     .chain(fixed)
                     .map(inert)
                     .chain(figures)
-                    .chain(versions),
+                    .chain(versions)
+                    .chain(is_varied.then(|| variation.unwrap_or_default())),
             )?;
         }
         writer

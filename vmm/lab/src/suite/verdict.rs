@@ -102,17 +102,14 @@ impl Results<'_> {
     }
 
     /// The suite's own figure for a comparison, from each repeat that has one.
-    pub(crate) fn measure(&self, comparison: &Comparison) -> Vec<f64> {
+    pub(crate) fn measure(&self, comparison: &Comparison, variation: Option<&str>) -> Vec<f64> {
         let of_repeat = |repeat| {
-            let own = self.take(comparison, &comparison.filter, repeat)?;
-            let Some((against, changes)) = &comparison.against else {
+            let take = |filter: &Labels| self.take(comparison, filter, variation, repeat);
+            let own = take(&comparison.filter)?;
+            let Some((against, _)) = &comparison.against else {
                 return Some(own);
             };
-            let kept = comparison
-                .filter
-                .iter()
-                .filter(|(axis, _)| changes.iter().all(|(changed, _)| changed != axis));
-            let other = self.take(comparison, &kept.chain(changes).cloned().collect(), repeat)?;
+            let other = take(&comparison.other_filter()?)?;
             Some(if *against == Against::Over {
                 own / other
             } else {
@@ -124,7 +121,13 @@ impl Results<'_> {
     }
 
     /// None if a run failed: it might have been the one that decides.
-    fn take(&self, comparison: &Comparison, filter: &Labels, repeat: u32) -> Option<f64> {
+    fn take(
+        &self,
+        comparison: &Comparison,
+        filter: &Labels,
+        variation: Option<&str>,
+        repeat: u32,
+    ) -> Option<f64> {
         let is_relative = AGAINST_BASELINE.contains(&comparison.column.as_str());
         let is_yardstick =
             |cell| self.suite().is_outside(cell) || is_relative && self.suite().is_baseline(cell);
@@ -132,7 +135,7 @@ impl Results<'_> {
         let rows: Vec<&Row> = self
             .covered(filter, is_yardstick)
             .into_iter()
-            .map(row_of)
+            .map(|cell| row_of(self.suite().under(variation, cell)))
             .collect::<Option<_>>()?;
         let value = |row: &Row| {
             let read = |column: &str| {
