@@ -15,6 +15,8 @@ use crate::words::{Scatter, Zipf};
 const CLOSED_BATCH: u64 = 64;
 /// A sleep may end this late, so the last part of a wait is spun.
 const SLEEP_SLACK: Duration = Duration::from_micros(500);
+/// Two readings of the clock that lie further apart had something else run between them.
+const LONGEST_READING: Duration = Duration::from_nanos(250);
 
 /// A stretch of the run at one load.
 #[derive(Clone, Copy)]
@@ -42,6 +44,10 @@ impl Served {
         }
     }
 
+    pub fn throughput(&self) -> f64 {
+        self.requests as f64 / self.elapsed.as_secs_f64()
+    }
+
     pub fn add(&mut self, other: &Self) {
         self.requests += other.requests;
         self.latency += &other.latency;
@@ -53,6 +59,7 @@ pub struct Client<'a> {
     pub ranks: Zipf,
     pub scatter: Scatter,
     pub reads: f64,
+    pub service: Duration,
     pub random: SmallRng,
 }
 
@@ -87,12 +94,25 @@ impl Client<'_> {
     }
 
     fn request(&mut self) -> Result<(), Error> {
+        if !self.service.is_zero() {
+            work_for(self.service);
+        }
         let key = self.scatter.place(self.ranks.draw(&mut self.random));
         if self.random.random::<f64>() < self.reads {
             self.store.get(key)
         } else {
             self.store.put(key)
         }
+    }
+}
+
+/// Spins for so much CPU time, which is the same work on a fast host and a slow one.
+fn work_for(mut left: Duration) {
+    let mut then = Instant::now();
+    while !left.is_zero() {
+        let now = Instant::now();
+        left = left.saturating_sub((now - then).min(LONGEST_READING));
+        then = now;
     }
 }
 
@@ -119,6 +139,7 @@ mod tests {
             ranks: Zipf::new(10, 0.99).unwrap(),
             scatter: Scatter::new(10),
             reads: 1.0,
+            service: Duration::ZERO,
             random: SmallRng::seed_from_u64(1),
         };
         let step = Step {

@@ -1,5 +1,6 @@
 //! `kv`: a key-value store under Zipf load, which checks every value that it reads.
 
+mod capacity;
 mod client;
 mod store;
 
@@ -41,6 +42,12 @@ pub struct Options {
     #[arg(long, value_name = "RATE,...", value_delimiter = ',', value_parser = options::count)]
     #[arg(action = clap::ArgAction::Set)]
     load: Vec<usize>,
+    /// Search for the highest load whose 99th percentile of latency is under this
+    #[arg(long, value_name = "TIME", value_parser = options::period, conflicts_with = "load")]
+    capacity: Option<Duration>,
+    /// CPU time that each request takes beside its lookup, as for a network stack
+    #[arg(long, default_value = "0s", value_name = "TIME", value_parser = options::duration)]
+    service: Duration,
     /// How long to serve before measuring
     #[arg(long, default_value = "1s", value_parser = options::duration)]
     warmup: Duration,
@@ -56,7 +63,9 @@ pub struct Options {
 
 impl Options {
     pub fn headline(&self) -> &'static str {
-        if self.load.is_empty() {
+        if self.capacity.is_some() {
+            "capacity_per_second"
+        } else if self.load.is_empty() {
             "ops_per_second"
         } else {
             "p99_us"
@@ -93,55 +102,79 @@ pub fn run(options: &Options, seed: u64, metrics: &Metrics) -> Result<(), Error>
     let live = part(keys, 1.0 - options.cold);
     let store = Store::load(keys, options.value_words, Content::new(options.shape, seed))?;
     let ranks = Zipf::new(live, options.skew)?;
-    let clients = (0..options.threads as u64).map(|thread| Client {
+    let client = |thread| Client {
         store: &store,
         ranks,
         scatter: Scatter::new(live),
         reads: options.reads,
+        service: options.service,
         random: SmallRng::seed_from_u64(mix(seed) ^ thread),
-    });
-    let by_thread = serve(options, clients, metrics)?;
-
-    let mut whole = Served::new();
-    for index in 0..options.load.len().max(1) {
-        let mut step = Served::new();
-        for steps in &by_thread {
-            step.add(&steps[index]);
-            step.elapsed = step.elapsed.max(steps[index].elapsed);
-        }
-        if options.load.len() > 1 {
-            let prefix = format!("step{}_", index + 1);
-            metrics.report(&format!("{prefix}load"), options.load[index] as f64)?;
-            report(&step, &prefix, metrics)?;
-        }
-        whole.add(&step);
-        whole.elapsed += step.elapsed;
+    };
+    let mut clients = Vec::from_iter((0..options.threads as u64).map(client));
+    match options.capacity {
+        Some(limit) => find_capacity(options, limit, &mut clients, metrics)?,
+        None => serve_loads(options, &mut clients, metrics)?,
     }
-    report(&whole, "", metrics)?;
     if options.verify {
         (0..keys).try_for_each(|key| store.get(key))?;
     }
     Ok(())
 }
 
-/// Warms up, then runs every step on every thread from one common start.
-fn serve<'a>(
+/// Each trial warms up in a closed loop, so that none lives on free memory that a lighter one left.
+fn find_capacity(
     options: &Options,
-    clients: impl Iterator<Item = Client<'a>>,
+    limit: Duration,
+    clients: &mut [Client],
     metrics: &Metrics,
-) -> Result<Vec<Vec<Served>>, Error> {
+) -> Result<(), Error> {
+    let closed = |length| Step { length, rate: None };
+    let (warmup, first) = (closed(options.warmup), [closed(options.duration)]);
+    let most = serve(warmup, &first, clients, || metrics.warm())?[0].throughput();
+    let capacity = capacity::search(most, |load| {
+        let step = Step {
+            length: options.duration,
+            rate: Some(load / options.threads as f64),
+        };
+        let served = &serve(warmup, &[step], clients, || Ok(()))?[0];
+        Ok(Duration::from_nanos(served.latency.value_at_quantile(0.99)) < limit)
+    })?;
+    metrics.report("capacity_per_second", capacity.round())?;
+    metrics.report("ops_per_second", most.round())
+}
+
+fn serve_loads(options: &Options, clients: &mut [Client], metrics: &Metrics) -> Result<(), Error> {
     let steps = options.steps();
-    let (warm, start) = (Barrier::new(options.threads), OnceLock::new());
-    let work = |mut client: Client| {
-        let warmed = client.serve(
-            Step {
-                length: options.warmup,
-                ..steps[0]
-            },
-            Instant::now(),
-        );
+    let warmup = Step {
+        length: options.warmup,
+        ..steps[0]
+    };
+    let served = serve(warmup, &steps, clients, || metrics.warm())?;
+    let mut whole = Served::new();
+    for (index, step) in served.iter().enumerate() {
+        if options.load.len() > 1 {
+            let prefix = format!("step{}_", index + 1);
+            metrics.report(&format!("{prefix}load"), options.load[index] as f64)?;
+            report(step, &prefix, metrics)?;
+        }
+        whole.add(step);
+        whole.elapsed += step.elapsed;
+    }
+    report(&whole, "", metrics)
+}
+
+/// Warms up, then runs every step on every thread from one common start.
+fn serve(
+    warmup: Step,
+    steps: &[Step],
+    clients: &mut [Client],
+    mark_warm: impl Fn() -> Result<(), Error> + Sync,
+) -> Result<Vec<Served>, Error> {
+    let (warm, start) = (Barrier::new(clients.len()), OnceLock::new());
+    let work = |client: &mut Client| {
+        let warmed = client.serve(warmup, Instant::now());
         let marked = if warm.wait().is_leader() {
-            metrics.warm()
+            mark_warm()
         } else {
             Ok(())
         };
@@ -155,12 +188,23 @@ fn serve<'a>(
         };
         steps.iter().map(serve).collect()
     };
-    crate::threads::each(clients, work)
+    let by_thread: Vec<Vec<Served>> = crate::threads::each(clients.iter_mut(), work)?;
+    let of_step = |index: usize| {
+        let mut step = Served::new();
+        for steps in &by_thread {
+            step.add(&steps[index]);
+            step.elapsed = step.elapsed.max(steps[index].elapsed);
+        }
+        step
+    };
+    Ok((0..steps.len()).map(of_step).collect())
 }
 
 fn report(served: &Served, prefix: &str, metrics: &Metrics) -> Result<(), Error> {
-    let throughput = served.requests as f64 / served.elapsed.as_secs_f64();
-    metrics.report(&format!("{prefix}ops_per_second"), throughput.round())?;
+    metrics.report(
+        &format!("{prefix}ops_per_second"),
+        served.throughput().round(),
+    )?;
     if !served.latency.is_empty() {
         for (name, quantile) in [("p50_us", 0.5), ("p99_us", 0.99), ("p999_us", 0.999)] {
             let nanos = served.latency.value_at_quantile(quantile);
