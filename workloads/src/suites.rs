@@ -9,11 +9,17 @@ macro_rules! suites {
 /// Each suite's name and the text of its file.
 pub const SUITES: &[(&str, &str)] = suites![
     "quick",
+    "real-linux",
+    "real-senpai",
     "google",
     "tmo",
+    "redis",
+    "hermit-capacity",
     "hermit-load",
     "hermit-memory",
     "hermit-batch",
+    "hermit-memcached",
+    "hermit-xgboost",
     "cxl",
     "calibration"
 ];

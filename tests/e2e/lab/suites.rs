@@ -104,6 +104,33 @@ fn the_report_sets_outcomes_and_inputs_beside_their_references() {
 
 #[test]
 #[ignore = "needs KVM"]
+fn a_variation_added_later_runs_only_its_own_cells_and_gets_a_column() {
+    let compared = "[[compare]]\nwhat = 'Gain'\nreference = '9'\ncolumn = 'difference'\n";
+    let varied = "[[vary]]\nname = 'larger'\nset = { n = 5 }\nwhere = { n = 2 }";
+    let first = suite(&format!("{SUITE}{compared}"), "").succeeds();
+    let again = tiervm("suite suite.toml --out").arg(first.path("out"));
+    let again = again.file("suite.toml", format!("{SUITE}{compared}{varied}"));
+    again
+        .succeeds()
+        .said("[2/2] cell003-2 ok: n = 2, vary = larger");
+    let report = read(first.path("out/report.md"));
+    assert!(report.contains("| Gain | 9 | 10 | +11% |"), "{report}");
+    assert!(report.contains("| Gain | 10 | 40 |"), "{report}");
+    let last = &rows(&first.path("out"), "score vary")[5];
+    assert_eq!(*last, serde_json::json!([52, "larger"]));
+}
+
+#[test]
+fn every_shipped_suite_passes_its_checks() {
+    let listed = tiervm("suite --list").succeeds().stdout;
+    for name in listed.lines().filter_map(|line| line.split(' ').next()) {
+        let calls = tiervm("suite --dry-run").arg(name).succeeds().stdout;
+        assert!(calls.starts_with("tiervm run"), "{name}");
+    }
+}
+
+#[test]
+#[ignore = "needs KVM"]
 fn a_comparison_leaves_out_baselines_and_owns_up_to_repeats_without_a_figure() {
     let comparisons = r#"
         [[compare]]

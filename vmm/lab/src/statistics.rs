@@ -13,6 +13,9 @@ impl Estimate {
         let squares: f64 = samples.iter().map(|sample| (sample - mean).powi(2)).sum();
         let margin = (samples.len() > 1)
             .then(|| student(samples.len() - 1) * (squares / (count - 1.0) / count).sqrt());
+        // Samples that cancel may leave a mean of rounding error.
+        let is_zero = margin.is_some_and(|margin| mean.abs() < margin * 1e-12);
+        let mean = if is_zero { 0.0 } else { mean };
         Some(Self { mean, margin })
     }
 
@@ -29,7 +32,8 @@ impl Estimate {
         } else {
             " "
         };
-        match self.margin.filter(|&margin| margin > 0.0) {
+        // Equal samples may leave a margin of rounding error.
+        match (self.margin).filter(|&margin| margin > self.mean.abs() * 1e-12) {
             Some(margin) => format!("{} ± {}{gap}{unit}", round(self.mean), digits(margin, 2)),
             None => format!("{}{gap}{unit}", round(self.mean)),
         }
