@@ -210,7 +210,8 @@ fn cells(results: &Results) -> Table {
         }
     }
     let is_mixed = results.has_mixed_versions();
-    let row = |(index, cell): (usize, &crate::suite::Cell)| {
+    let row = |index: usize| {
+        let cell = &suite.cells[index];
         let labels = suite
             .axes
             .iter()
@@ -244,13 +245,7 @@ fn cells(results: &Results) -> Table {
             .chain(columns.iter().map(|column| with_unit(column)))
             .collect(),
         numbers_from: suite.axes.len() + 1 + usize::from(is_mixed),
-        rows: suite
-            .cells
-            .iter()
-            .enumerate()
-            .filter(|(_, cell)| cell.varies.is_none())
-            .map(row)
-            .collect(),
+        rows: Vec::from_iter(results.cells_matching(&Vec::new()).into_iter().map(row)),
     }
 }
 

@@ -20,25 +20,23 @@ impl Suite {
         } else if variation.changes.is_empty() {
             return Err(format!("`{name}` changes nothing; give it `set` or `args`"));
         }
-        let is_picked = |cell: &Cell| cell.varies.is_none() && cell.matches(&variation.filter);
-        let first = self.cells.len();
+        let (first, shapes_program) = (self.cells.len(), shape_program(&variation.changes));
         for original in self.compared_cells() {
             let cell = &self.cells[original];
-            let mut setup = if self.is_outside(original) {
-                let served = self.cells[first..].iter();
-                let mut served = served.filter(|it| it.baseline == Some(original));
-                match served.next().filter(|_| shape_program(&variation.changes)) {
-                    Some(served) => served.setup.clone(),
-                    None => continue,
-                }
-            } else if is_picked(cell) {
+            let setup = if self.is_outside(original) {
+                let mut copies = self.cells[first..].iter();
+                let served = copies.find(|it| it.baseline == Some(original));
+                let Some(served) = served.filter(|_| shapes_program) else {
+                    continue;
+                };
+                let mut setup = served.setup.clone();
+                setup.become_baseline(cell.setup.profile.clone());
+                setup
+            } else if cell.matches(&variation.filter) {
                 matrix.changed(original, &variation.changes)?
             } else {
                 continue;
             };
-            if self.is_outside(original) {
-                setup.become_baseline(cell.setup.profile.clone());
-            }
             let variation = name.clone();
             self.cells.push(Cell {
                 setup,

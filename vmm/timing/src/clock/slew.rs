@@ -97,11 +97,9 @@ pub(super) struct Slew {
     delay: Span,
     window: Sums,
     last: Sums,
-    /// The windows since `last`, and the work in them.
+    /// The windows since `last`, and the work in them with its noise.
     idle_windows: u32,
     unread_work: Span,
-    /// The noise in the present window.
-    cut: Span,
     recent_short_gaps: Span,
     recent_work: Span,
     /// The factors on the speed by which delay is shown, and overhead that was shown is taken back.
@@ -121,7 +119,6 @@ impl Slew {
             last: Sums::default(),
             idle_windows: 0,
             unread_work: Span::ZERO,
-            cut: Span::ZERO,
             recent_short_gaps: Span::ZERO,
             recent_work: Span::ZERO,
             faster: 1.0,
@@ -212,7 +209,7 @@ impl Slew {
             Some(cutoff) if self.is_polled() && (cutoff..LONGEST_NOISE).contains(&gap) => gap,
             _ => Span::ZERO,
         };
-        self.cut += noise;
+        self.unread_work += noise;
         noise
     }
 
@@ -249,7 +246,7 @@ impl Slew {
     pub fn end_window(&mut self, had_faults: bool) -> Span {
         let window = std::mem::take(&mut self.window);
         self.idle_windows += 1;
-        self.unread_work += window.work.positive() + self.cut.take();
+        self.unread_work += window.work.positive();
         let was_idle = match self.cutoff.is_some() && self.is_polled() {
             true => self.unread_work < MOST_UNREAD_WORK,
             false => window.work < SAMPLE_INTERVAL / 10.0 && self.idle_windows <= MOST_IDLE_WINDOWS,
