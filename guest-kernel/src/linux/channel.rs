@@ -52,6 +52,8 @@ pub enum ToInit {
     Signal(u8),
     /// Nobody reads the host's standard output (1) or error (2) any more.
     Closed(u8),
+    /// Init runs on every processor in turn, and answers that it is ready.
+    Nudge,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -88,6 +90,7 @@ impl ToInit {
             Self::Input(bytes) => write_frame(port, b'I', bytes),
             Self::Signal(signal) => write_frame(port, b'S', &[*signal]),
             Self::Closed(stream) => write_frame(port, b'C', &[*stream]),
+            Self::Nudge => write_frame(port, b'N', &[]),
         }
     }
 
@@ -98,6 +101,7 @@ impl ToInit {
             (b'I', _) => Self::Input(body),
             (b'S', &[signal]) => Self::Signal(signal),
             (b'C', &[stream @ 1..=2]) => Self::Closed(stream),
+            (b'N', []) => Self::Nudge,
             _ => return Err(malformed()),
         })
     }

@@ -33,7 +33,7 @@ pub use boot::{Kernel, open_initrd};
 pub use layout::{Dram, Layout};
 pub use log::last_lines;
 pub use program::{Program, find_program};
-pub use relay::{Notice, Relay};
+pub use relay::{Notice, Patience, Relay};
 use swap::Swap;
 pub use tap::Tap;
 use terminal::Terminal;

@@ -23,6 +23,16 @@ pub enum Notice<'a> {
     TerminalOutput(&'a [u8]),
 }
 
+/// How long a machine that nothing else watches may be silent.
+#[derive(Clone, Copy)]
+pub struct Patience {
+    pub for_boot: Duration,
+    pub for_answer: Duration,
+    /// A nudge asks for an answer. Its interrupt also revives an emulated processor that has missed
+    /// its timer's, and so would never set the timer again.
+    pub nudge_period: Duration,
+}
+
 pub struct Relay {
     port: UnixStream,
     /// Takes messages for init once it has its job.
@@ -42,19 +52,29 @@ impl Relay {
         Ok((relay, machine_end))
     }
 
-    /// Runs `job` on this process's standard streams. Fails if the machine goes away, or takes
-    /// longer than `boot_limit` to start init.
+    /// Runs `job` on this process's standard streams. Fails if the machine goes away, or is
+    /// silent for longer than `patience` allows.
     pub fn run(
         &self,
         job: Job,
-        boot_limit: Option<Duration>,
+        patience: Option<Patience>,
         mut notify: impl FnMut(Notice),
     ) -> io::Result<Ending> {
         let mut port = BufReader::new(&self.port);
-        self.port.set_read_timeout(boot_limit)?;
+        self.port.set_read_timeout(patience.map(|it| it.for_boot))?;
         FromInit::receive(&mut port)?;
-        self.port.set_read_timeout(None)?;
+        self.port
+            .set_read_timeout(patience.map(|it| it.for_answer))?;
         let outbox = self.hand_over(job)?;
+        if let Some(Patience { nudge_period, .. }) = patience {
+            let outbox = outbox.clone();
+            thread::Builder::new().name("nudge".into()).spawn(move || {
+                thread::sleep(nudge_period);
+                while outbox.send(ToInit::Nudge).is_ok() {
+                    thread::sleep(nudge_period);
+                }
+            })?;
+        }
         let (want_input, requests) = mpsc::sync_channel(1);
         let for_input = outbox.clone();
         thread::Builder::new()
@@ -155,5 +175,25 @@ pub(super) fn read_input(buffer: &mut [u8]) -> usize {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
             result => return result.unwrap_or(0),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn init_is_nudged_and_given_up_once_it_no_longer_answers() {
+        let (relay, port) = Relay::new().unwrap();
+        let patience = Patience {
+            for_boot: Duration::from_secs(60),
+            for_answer: Duration::from_secs(1),
+            nudge_period: Duration::from_millis(10),
+        };
+        FromInit::Ready.send(&port).unwrap();
+        let error = relay.run(Job::default(), Some(patience), |_| {});
+        assert_eq!(error.unwrap_err().kind(), io::ErrorKind::WouldBlock);
+        assert!(matches!(ToInit::receive(&port), Ok(ToInit::Run(_))));
+        assert_eq!(ToInit::receive(&port).unwrap(), ToInit::Nudge);
     }
 }

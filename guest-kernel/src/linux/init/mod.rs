@@ -16,6 +16,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, WaitOptions};
 use rustix::system::{RebootCommand, reboot};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use super::channel::{Ending, FromInit, Job, ToInit};
 use streams::{Input, Streams};
@@ -115,7 +116,8 @@ fn supervise(job: &Job, host: &Host, port: BufReader<File>) -> io::Result<Ending
             return Ok(Ending::Exited(if is_missing { 127 } else { 126 }));
         }
     };
-    thread::spawn(move || obey(port, program, &input));
+    let host = host.clone();
+    thread::spawn(move || obey(port, &host, program, &input));
     let ending = reap_until(program)?;
     // What the program left running would keep its streams open for ever.
     sys::kill_all_others();
@@ -124,7 +126,7 @@ fn supervise(job: &Job, host: &Host, port: BufReader<File>) -> io::Result<Ending
     Ok(ending)
 }
 
-fn obey(mut port: BufReader<File>, program: Pid, input: &Input) {
+fn obey(mut port: BufReader<File>, host: &Host, program: Pid, input: &Input) {
     while let Ok(message) = ToInit::receive(&mut port) {
         match message {
             // Nobody is listening once the program has closed its input.
@@ -136,10 +138,24 @@ fn obey(mut port: BufReader<File>, program: Pid, input: &Input) {
                 _ => sys::signal(program, signal),
             },
             ToInit::Closed(stream) => input.is_closed[usize::from(stream)].store(true, Relaxed),
+            ToInit::Nudge => {
+                visit_every_processor().ok();
+                host.send(&FromInit::Ready).ok();
+            }
             ToInit::Run(_) => {}
         }
     }
     sys::kill_all_others();
+}
+
+fn visit_every_processor() -> io::Result<()> {
+    let all = sched_getaffinity(None)?;
+    for processor in (0..CpuSet::MAX_CPU).filter(|it| all.is_set(*it)) {
+        let mut one = CpuSet::new();
+        one.set(processor);
+        sched_setaffinity(None, &one).ok();
+    }
+    Ok(sched_setaffinity(None, &all)?)
 }
 
 fn reap_until(program: Pid) -> io::Result<Ending> {

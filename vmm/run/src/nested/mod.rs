@@ -18,7 +18,7 @@ use signal_hook::iterator::Signals;
 use signal_hook::low_level::emulate_default_handler;
 use tiervm_guest_kernel::linux::channel::{Ending, Job, Setup};
 use tiervm_guest_kernel::linux::init;
-use tiervm_linux_guest::{Relay, find_program};
+use tiervm_linux_guest::{Patience, Relay, find_program};
 use tiervm_machine::scratch::{self, Scratch};
 
 use crate::{kernel, signals};
@@ -27,7 +27,11 @@ pub(crate) use qemu::find_qemu;
 
 /// Set inside the nested host, to the accelerator's name.
 const LEVEL_VARIABLE: &str = "TIERVM_NESTED";
-const BOOT_LIMIT: Duration = Duration::from_secs(300);
+const PATIENCE: Patience = Patience {
+    for_boot: Duration::from_secs(300),
+    for_answer: Duration::from_secs(120),
+    nudge_period: Duration::from_secs(1),
+};
 /// So many signals within a second stop the whole machine, in case it hangs.
 const INSISTENT_SIGNALS: usize = 3;
 /// For the nested kernel, the VMM and the page cache.
@@ -134,7 +138,7 @@ fn execute(program: PathBuf, arguments: Vec<OsString>, request: &Request) -> Res
     let (ending, fatal_signal) = thread::scope(|scope| {
         let stop_listening = signals.handle();
         let listener = scope.spawn(|| pass_on(signals, &relay));
-        let ending = relay.run(job, Some(BOOT_LIMIT), |_| {});
+        let ending = relay.run(job, Some(PATIENCE), |_| {});
         stop_listening.close();
         (ending, listener.join().ok().flatten())
     });
@@ -145,7 +149,7 @@ fn execute(program: PathBuf, arguments: Vec<OsString>, request: &Request) -> Res
         (Ok(Ending::Failed(cause)), _) => cause,
         (Err(cause), _) => match cause.kind() {
             io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset => "QEMU ended".into(),
-            io::ErrorKind::WouldBlock => format!("no boot in {} s", BOOT_LIMIT.as_secs()),
+            io::ErrorKind::WouldBlock => "no sign of life for minutes".into(),
             _ => cause.to_string(),
         },
     };
