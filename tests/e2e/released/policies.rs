@@ -70,6 +70,7 @@ fn the_guides_policy_demotes_pages_of_its_age() {
         kind: "rdma",
         byte_addressable: false,
         read_latency: Duration::from_micros(9),
+        cost_per_byte: 0.5,
     };
     let context = Context {
         tiers: vec![tier],

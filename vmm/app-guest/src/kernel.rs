@@ -17,7 +17,7 @@ use crate::fs::{Kind, OpenFile, PageCache, Tree};
 use crate::futex::Futexes;
 use crate::messages::{Channel, Messages};
 use crate::process::Table;
-use crate::space::{Frames, Space, Usage};
+use crate::space::{Frames, Origins, Space, Usage};
 use crate::syscall::{Ipc, Network};
 use crate::{Config, Error, Role};
 
@@ -34,6 +34,7 @@ pub struct Kernel {
     pub platform: Platform,
     pub machine: Arc<Machine>,
     pub frames: Arc<Frames>,
+    origins: Arc<Origins>,
     pub tree: Tree,
     pub cache: Arc<PageCache>,
     pub network: Network,
@@ -60,6 +61,7 @@ impl Kernel {
         let most_files = crate::to_usize(host_descriptors / 4);
         Ok(Self {
             cache: Arc::new(PageCache::new(frames.clone(), most_files)),
+            origins: Arc::new(Origins::new(platform.clock.recorder().cloned())),
             network: Network::new(config),
             futexes: Futexes::default(),
             messages: Messages::default(),
@@ -76,7 +78,7 @@ impl Kernel {
     }
 
     pub fn new_space(&self) -> Result<Space, Error> {
-        Space::new(self.machine.clone(), self.frames.clone())
+        Space::new(self.machine.clone(), self.frames.clone(), self.origins.clone())
     }
 
     pub fn nodes(&self) -> &[NumaNode] {

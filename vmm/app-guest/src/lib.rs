@@ -105,7 +105,8 @@ pub fn start(config: Config, platform: Platform) -> Result<Box<dyn Guest>, Error
     let programs = [&program.files[..], &load::programs_among(&config.args)].concat();
     let readable = tiervm_machine::readable::paths(&current, &programs, &config.inputs);
     let mut tree = Tree::new(&current, &readable, &config.shares, scratch.path())?;
-    tree.describe(cpus, &cpu::numa_nodes(platform.memory.pool()));
+    let nodes = cpu::numa_nodes(platform.memory.pool());
+    tree.describe(cpus, &nodes, platform.memory.has_huge_pages());
     let settings = Settings::first(current);
     let [_, host_descriptors] = settings.limit(Resource::Nofile);
     let kernel = Arc::new(Kernel::new(

@@ -58,6 +58,7 @@ pub fn engine(dram: u64) -> Result<(Arc<Memory>, Arc<VmClock>), Error> {
             kind: tier.kind,
             byte_addressable: false,
             read_latency: Duration::ZERO,
+            cost_per_byte: tier.cost_per_byte,
         }],
         ..Context::default()
     };
@@ -76,6 +77,8 @@ pub fn engine(dram: u64) -> Result<(Arc<Memory>, Arc<VmClock>), Error> {
         cpus: None,
         tracker: TrackerKind::Software,
         scan_period: Duration::from_secs(3600),
+        huge_pages: false,
+        keeps_journal: false,
     };
     // The guest would wait for its page for ever.
     let on_event = |event| {

@@ -9,6 +9,7 @@ pub mod kick;
 pub mod kvm;
 mod probe;
 pub mod readable;
+pub mod recorder;
 pub mod scratch;
 mod toucher;
 pub mod tsc;

@@ -36,6 +36,11 @@ impl Advisor {
         (self.policy.as_mut(), &mut self.status)
     }
 
+    /// For what needs no status.
+    pub fn policy(&mut self) -> &mut dyn Policy {
+        self.policy.as_mut()
+    }
+
     pub fn generation(&self) -> u64 {
         self.generation
     }
@@ -53,6 +58,8 @@ pub(crate) fn replace_policy(vm: &Vm, policy: Box<dyn Policy>) {
     let now = vm.clock.now();
     let mut book = vm.book.lock();
     book.pages.set_list_rules(policy.lists());
+    vm.watching.follow(policy.watch());
+    book.mover.cancel();
     let mut replaced = std::mem::replace(&mut book.advisor.policy, policy);
     book.advisor.generation += 1;
     book.pressure.update(now, vm.clock.cpus());
@@ -61,7 +68,9 @@ pub(crate) fn replace_policy(vm: &Vm, policy: Box<dyn Policy>) {
     });
     book.pages.frames_mut().set_policy_limit(None);
     let mut walk = Walk::over(EVERY_PAGE);
-    while let Some(part) = walk.next(&mut book) {
+    while book.pages.lists().is_some()
+        && let Some(part) = walk.next(&mut book)
+    {
         (part.pages()).for_each(|page| book.pages.relist(page, List::inactive));
     }
     // In this order: a policy may end a process as it is dropped.

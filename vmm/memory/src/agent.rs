@@ -3,17 +3,23 @@
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
-use tiervm_policies::{Action, Policy, Status};
-use tiervm_units::EmulatedInstant;
+use tiervm_policies::{Action, Occasion, Policy, Status};
+use tiervm_units::{EmulatedInstant, PAGE_BYTES};
 
 use crate::error::Result;
+use crate::hint_faults::HintScanner;
 use crate::locks::Locked;
 use crate::measure::measure;
+use crate::migrate::{promote, step_mover};
 use crate::pages::Lists;
 use crate::pressure::AVERAGING_PERIOD;
-use crate::promote::promote;
+use crate::snapshot::Snapshot;
 use crate::vm::{MemoryEvent, Vm};
-use crate::{demoter, reclaim, scan};
+use crate::{demoter, reclaim, scan, watch};
+
+/// Under a journal, scans leave the guest this long for each page that it uses again. That is about
+/// twice what the page's minor fault takes a host with shadow paging.
+const PATIENCE_A_PAGE: Duration = Duration::from_micros(10);
 
 pub(crate) enum Message {
     /// The clock has reached the deadline of this alarm.
@@ -88,7 +94,9 @@ struct Agent<'a> {
     scans: Beat,
     averages: Beat,
     ticks: Option<Beat>,
+    hints: HintScanner,
     late_scans: u64,
+    first_touches: u64,
     /// The deadline that the clock was last given.
     alarm: Option<EmulatedInstant>,
 }
@@ -102,14 +110,17 @@ impl<'a> Agent<'a> {
             scans: Beat::starting(now, vm.config.scan_period),
             averages: Beat::starting(now, AVERAGING_PERIOD),
             ticks: ticks_from(vm, now),
+            hints: HintScanner::default(),
             late_scans: 0,
+            first_touches: 0,
             alarm: None,
         }
     }
 
     fn set_alarm(&mut self) {
-        let next_tick = self.ticks.as_ref().unwrap_or(&self.scans).due;
-        let due = self.scans.due.min(self.averages.due).min(next_tick);
+        let next_tick = self.ticks.as_ref().map(|ticks| ticks.due);
+        let errands = [next_tick, self.hints.due(), self.vm.book.lock().mover.due()];
+        let due = (errands.into_iter().flatten()).fold(self.scans.due.min(self.averages.due), Ord::min);
         if self.alarm.replace(due) != Some(due) {
             let mailbox = self.vm.agent.clone();
             let wake = move || mailbox.send(Message::Due(due));
@@ -124,24 +135,37 @@ impl<'a> Agent<'a> {
             book.pressure.update(now, vm.clock.cpus());
             book.pages.lists_mut().map(Lists::publish);
         }
-        self.late_scans += u64::from(now >= self.scans.due + self.scans.period);
+        let is_late = now >= self.scans.due + self.scans.period && !vm.config.keeps_journal;
+        self.late_scans += u64::from(is_late);
         let scanned = self.scans.strikes(now);
         if scanned {
             scan::scan(vm, now)?;
             let scan = vm.book.lock().last_scan.result().clone();
-            self.consult(now, |policy, status| policy.on_scan(&scan, status))?;
+            self.consult(Occasion::Scan, now, |policy, status| policy.on_scan(&scan, status))?;
         }
         if self.ticks.as_mut().is_some_and(|ticks| ticks.strikes(now)) {
-            self.consult(now, |policy, status| policy.on_tick(status))?;
+            self.consult(Occasion::Tick, now, |policy, status| policy.on_tick(status))?;
         }
+        self.hints.poll(vm, &mut vm.book.lock(), now)?;
+        step_mover(vm, &mut vm.book.lock(), now);
         if scanned && !vm.is_halted() {
             let snapshot = measure(vm);
             if self.late_scans > 2 && self.late_scans * 10 > snapshot.scans {
                 self.warn_of_late_scans();
             }
+            if vm.config.keeps_journal {
+                self.pace_scans(&snapshot, now);
+            }
             vm.send(MemoryEvent::Scan(Box::new(snapshot)));
         }
         Ok(())
+    }
+
+    fn pace_scans(&mut self, last: &Snapshot, now: EmulatedInstant) {
+        let new = last.first_touches - std::mem::replace(&mut self.first_touches, last.first_touches);
+        let used_again = (last.working_set_bytes / PAGE_BYTES).saturating_sub(new);
+        let period = PATIENCE_A_PAGE.mul_f64(used_again as f64);
+        self.scans = Beat::starting(now, period.max(self.vm.config.scan_period));
     }
 
     fn warn_of_late_scans(&self) {
@@ -153,24 +177,27 @@ impl<'a> Agent<'a> {
     }
 
     fn consult(
-        &self,
+        &mut self,
+        occasion: Occasion,
         now: EmulatedInstant,
-        question: impl FnOnce(&mut dyn Policy, &Status) -> Vec<Action>,
+        question: impl FnOnce(&mut dyn Policy, &mut Status) -> Vec<Action>,
     ) -> Result<()> {
         let book = &mut self.vm.book.lock();
         reclaim::step_cores(self.vm, book, now)?;
+        watch::census(self.vm, book, occasion, now);
         book.pressure.update(now, self.vm.clock.cpus());
+        book.traffic.read(&self.vm.pool, now);
         let asked = book.advisor.generation();
         for action in book.ask(now, question) {
             // An action unlocks the book, and another policy may take over meanwhile.
             if book.advisor.generation() == asked {
-                self.act(book, action)?;
+                self.act(book, action, now)?;
             }
         }
         reclaim::step_cores(self.vm, book, now)
     }
 
-    fn act(&self, book: &mut Locked, action: Action) -> Result<()> {
+    fn act(&mut self, book: &mut Locked, action: Action, now: EmulatedInstant) -> Result<()> {
         let vm = self.vm;
         match action {
             Action::Demote(demotion) => {
@@ -183,6 +210,9 @@ impl<'a> Agent<'a> {
                 pages,
                 cost_per_page,
             } => promote(vm, book, from, min_accesses, pages, cost_per_page)?,
+            Action::Move(moves) => book.mover.add(moves, now),
+            Action::Split(pages) => pages.into_iter().for_each(|page| vm.huge.split(page)),
+            Action::ArmHints { pages } => self.hints.arm(vm, book, pages)?,
             Action::LimitDram { pages } => {
                 book.pages.frames_mut().set_policy_limit(pages);
             }

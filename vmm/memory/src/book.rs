@@ -5,13 +5,15 @@
 use std::sync::Arc;
 
 use tiervm_policies::{Policy, Status};
-use tiervm_units::{EmulatedInstant, PAGE_BYTES, Page};
+use tiervm_units::{EmulatedInstant, Page};
 
 use crate::advisor::Advisor;
 use crate::demoter::Demoter;
 use crate::fault::Reads;
 use crate::files::{Bindings, FileLedger};
+use crate::huge::HugePages;
 use crate::ledgers::Ledgers;
+use crate::migrate::Mover;
 use crate::pages::{Pages, State};
 use crate::placement::Placement;
 use crate::pool::Pool;
@@ -19,6 +21,7 @@ use crate::pressure::PressureGauge;
 use crate::reclaim::{DirectReclaim, ReclaimCores};
 use crate::scan::LastScan;
 use crate::touch_cost::TouchLedger;
+use crate::traffic::TrafficGauges;
 use crate::victims::Victims;
 use crate::vm::VmConfig;
 use crate::windows::Windows;
@@ -37,15 +40,16 @@ pub(crate) struct Book {
     pub cores: ReclaimCores,
     pub direct_reclaim: DirectReclaim,
     pub demoter: Demoter,
+    pub mover: Mover,
+    pub traffic: TrafficGauges,
     pub last_scan: LastScan,
     pub pressure: PressureGauge,
 }
 
 impl Book {
-    pub fn new(pool: &Arc<Pool>, config: &VmConfig, policy: Box<dyn Policy>) -> Self {
-        let (limit, dram_limit) = (config.limit / PAGE_BYTES, config.dram_limit / PAGE_BYTES);
+    pub fn new(pool: &Arc<Pool>, config: &VmConfig, huge: Arc<HugePages>, policy: Box<dyn Policy>) -> Self {
         Self {
-            pages: Pages::new(pool.clone(), limit, dram_limit, policy.lists()),
+            pages: Pages::new(pool.clone(), config, huge, policy.lists()),
             ledgers: Ledgers::new(pool.clone()),
             advisor: Advisor::new(policy, pool.tiers().len()),
             placement: Placement::default(),
@@ -58,6 +62,8 @@ impl Book {
             cores: ReclaimCores::default(),
             direct_reclaim: DirectReclaim::default(),
             demoter: Demoter::default(),
+            mover: Mover::default(),
+            traffic: TrafficGauges::new(pool.tiers().len()),
             last_scan: LastScan::default(),
             pressure: PressureGauge::new(config.cpus),
         }
@@ -67,7 +73,7 @@ impl Book {
     pub fn ask<T>(
         &mut self,
         now: EmulatedInstant,
-        question: impl FnOnce(&mut dyn Policy, &Status) -> T,
+        question: impl FnOnce(&mut dyn Policy, &mut Status) -> T,
     ) -> T {
         let (policy, status) = self.advisor.at(now);
         self.pages.report(status);
@@ -76,6 +82,8 @@ impl Book {
         self.cores.report(status);
         self.direct_reclaim.report(status);
         self.pressure.report(status);
+        self.mover.report(status);
+        self.traffic.report(status);
         question(policy, status)
     }
 

@@ -11,6 +11,8 @@ use crate::book::Book;
 use crate::memory::Memory;
 use crate::vm::Vm;
 
+pub(crate) const LINE_BYTES: u64 = 64;
+
 impl Memory {
     /// Whether any VM has pages on a byte-addressable tier.
     pub fn uses_byte_tiers(&self) -> bool {
@@ -46,13 +48,14 @@ impl Memory {
         written: u64,
         during: Range<EmulatedInstant>,
     ) -> Duration {
-        carry(
-            &self.vm,
-            &mut self.vm.book.lock(),
-            place,
-            [read, written],
-            during,
-        )
+        let latency = (self.pool()).loaded_latency(place, Direction::Read, during.start);
+        let (book, length) = (&mut self.vm.book.lock(), during.end - during.start);
+        let late = carry(&self.vm, book, place, [read, written], during);
+        // The thread has as many misses in flight as it would without the wait, so by Little's law
+        // each takes as much longer as the thread does.
+        let queueing = late.div_duration_f64(length.max(Duration::from_nanos(1)));
+        (book.traffic).count(place, read / LINE_BYTES, latency.mul_f64(1.0 + queueing));
+        late
     }
 
     /// Adds to the time that a tier has cost the guest's threads.

@@ -31,6 +31,8 @@ pub(crate) struct Moved {
     pages: u64,
     /// Pages that were compressed and turned away.
     refused: u64,
+    /// Of `pages`, those that went along with the first of their huge page.
+    tails: u64,
     /// A page's worth each. No tier means the storage under the files.
     traffic: Vec<(Option<TierId>, Direction)>,
 }
@@ -42,7 +44,7 @@ impl Moved {
 
     /// The pages that cost work, whether they went or not.
     pub fn handled(&self) -> u64 {
-        self.pages + self.refused
+        self.pages - self.tails + self.refused
     }
 
     /// Puts the traffic on the devices at `at`, and returns when both it and the core's own `work`
@@ -242,6 +244,8 @@ struct Batch<'a> {
     jobs: Vec<Job>,
     /// A page has gone to a byte-addressable tier.
     costs_changed: bool,
+    /// The huge pages that have gone.
+    gone: Vec<PageRange>,
 }
 
 impl<'a> Batch<'a> {
@@ -251,13 +255,16 @@ impl<'a> Batch<'a> {
             to,
             jobs: Vec::new(),
             costs_changed: false,
+            gone: Vec::new(),
         }
     }
 
     fn evict(mut self, book: &mut Locked, victims: &[Page], moved: &mut Moved) -> Result<()> {
         for &page in victims {
-            let job = self.plan(book, page, moved);
-            self.jobs.extend(job);
+            if !self.moves_whole(book, page, victims, moved) {
+                let job = self.plan(book, page, moved);
+                self.jobs.extend(job);
+            }
         }
         let freed = book.unlocked(|| {
             if self.costs_changed {
@@ -274,6 +281,34 @@ impl<'a> Batch<'a> {
             job.commit(book, moved);
         }
         Ok(())
+    }
+
+    /// Takes a victim's huge page along if the first tier with room keeps pages mapped. Otherwise
+    /// that is split. Returns whether the victim has gone.
+    fn moves_whole(&mut self, book: &mut Book, page: Page, victims: &[Page], moved: &mut Moved) -> bool {
+        let (Vm { pool, huge, .. }, pages) = (self.vm, self.vm.huge.unit_of(page));
+        if pages.count == 1 || self.gone.contains(&pages) {
+            return pages.count > 1;
+        }
+        let state = book.pages.get(page).state;
+        let room = |tier: TierId| pool.free_pages(Place::Tier(tier));
+        let tier = (self.to.iter()).find(|it| state != State::Mapped(*it) && room(*it) > 0);
+        let may_go = |page| {
+            book.placement.may_move(page) && (!book.pages.get(page).is_busy() || victims.contains(&page))
+        };
+        let takes_it = |tier: &TierId| pool.store(*tier).is_none() && room(*tier) >= pages.count.into();
+        let Some(tier) = tier.filter(|it| takes_it(it) && pages.pages().all(may_go)) else {
+            huge.split(page);
+            return false;
+        };
+        for page in pages.pages() {
+            moved.record_traffic(book, page, Some(tier));
+            moved.record_move(book, page, State::Mapped(tier), 0);
+        }
+        moved.tails += u64::from(pages.count - 1);
+        self.gone.push(pages);
+        self.costs_changed = true;
+        true
     }
 
     /// Makes the moves that are only an entry in the book, and returns a job for any other.

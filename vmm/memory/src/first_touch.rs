@@ -14,7 +14,7 @@ use crate::locks::Locked;
 use crate::pages::{CHUNK_PAGES, chunk_around};
 use crate::userfault::PageFault;
 use crate::vm::Vm;
-use crate::{placement, reclaim, touch_cost, windows};
+use crate::{huge, placement, reclaim, touch_cost, windows};
 
 /// How much longer a window is than the one that it continues.
 const GROWTH: u32 = 8;
@@ -25,10 +25,14 @@ const THICK_TOUCHES: u32 = 16;
 pub(crate) fn serve(
     vm: &Vm,
     book: &mut Locked,
-    PageFault { page, thread, .. }: PageFault,
+    fault: PageFault,
     now: EmulatedInstant,
     resume: Resume,
 ) -> Result<()> {
+    if huge::touch_first(vm, book, fault, now, resume)? {
+        return Ok(());
+    }
+    let PageFault { page, thread, .. } = fault;
     let continued = windows::close_before(vm, book, page)?;
     let (place, now) = placement::admit(vm, book, page, now)?;
     book.pages.touch_first(page, place);

@@ -38,6 +38,7 @@ pub(crate) fn measure(vm: &Vm) -> Snapshot {
         heat: book.last_scan.heat().clone(),
         tiers: vm.pool.tier_ids().map(tier_snapshot).collect(),
         file: book.files.snapshot(counts),
+        huge_pages: vm.huge.snapshot(),
         reclaim: ReclaimSnapshot {
             direct_reclaims: book.direct_reclaim.count(),
             direct_seconds: book.direct_reclaim.stall().as_secs_f64(),

@@ -87,7 +87,7 @@ pub(crate) fn admit(
         if frames.free(Place::Dram) == 0 && frames.taken() > book.pages.counts().in_dram() {
             windows::close_all(vm, book)?;
         }
-        let (place, wish) = (choose(vm, book, page, now), book.placement.wish(page));
+        let (place, wish) = (choose(vm, book, page.into(), now), book.placement.wish(page));
         if let Some(Place::Tier(tier)) = wish.place.filter(|it| wish.is_strict && *it != place) {
             return Err(Error::NodeFull(vm.pool.tier(tier).name.clone()));
         }
@@ -102,16 +102,22 @@ pub(crate) fn admit(
 }
 
 /// Of the policy's choices, a tier that has no room or holds no mapped pages is never taken.
-pub(crate) fn choose(vm: &Vm, book: &mut Book, page: Page, now: EmulatedInstant) -> Place {
+pub(crate) fn choose(vm: &Vm, book: &mut Book, pages: PageRange, now: EmulatedInstant) -> Place {
+    let (page, frames) = (pages.start, u64::from(pages.count));
     if let Some(tier) = book.placement.fixed_tier(page) {
         return Place::Tier(tier);
     }
     let wish = book.placement.wish(page);
-    let first =
-        (wish.place).unwrap_or_else(|| book.ask(now, |policy, status| policy.place(status)));
+    let site = book.pages.site(page);
+    let first = wish.place.unwrap_or_else(|| {
+        book.ask(now, |policy, status| {
+            status.hide_room_under(frames);
+            policy.place_from(site, pages.count, status)
+        })
+    });
     let has_room = |place: &Place| match place {
         Place::Tier(tier) if vm.pool.store(*tier).is_some() => false,
-        _ => book.pages.frames().free(*place) > 0,
+        _ => book.pages.frames().free(*place) >= frames,
     };
     let spills = book.placement.spills && !wish.is_strict;
     let nodes =

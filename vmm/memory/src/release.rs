@@ -17,6 +17,7 @@ pub(crate) fn release(vm: &Vm, range: PageRange) -> Result<()> {
     let now = vm.clock.now();
     let mut book = vm.book.lock();
     windows::note_peak(vm, &mut book)?;
+    vm.huge.forget(range);
     let unbound = book.bindings.remove(range);
     let released = release_parts(vm, &mut book, range);
     touch_cost::pay(vm, &mut book, now);

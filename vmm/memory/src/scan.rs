@@ -4,7 +4,7 @@ use tiervm_policies::{Place, Scan};
 use tiervm_units::{Age, EmulatedInstant, PAGE_BYTES, Page, PageRange};
 
 use crate::error::Result;
-use crate::locks::Walk;
+use crate::locks::{Locked, Walk};
 use crate::pages::{Entry, State, flag};
 use crate::snapshot::Heat;
 use crate::vm::Vm;
@@ -103,16 +103,12 @@ pub(crate) fn scan(vm: &Vm, now: EmulatedInstant) -> Result<()> {
     let mut walk = Walk::over(PageRange::new(Page(0), end.0));
     while let Some(chunk) = walk.next(book) {
         if book.pages.any(chunk, |entry| entry.state.is_resident()) {
-            let epoch = book.pages.epoch();
-            let bits = book.unlocked(|| {
-                vm.clock.mappings_dropped();
-                vm.tracker.take(vm.ram.clip(chunk))
-            })?;
-            // Touches that another thread has found and not yet entered belong to this period.
-            book.wait_while(|book| {
-                book.pages.has_claim_on_prepared(chunk) || book.victims.is_clearing_bits(chunk)
-            });
-            book.pages.note_bits(chunk, &bits, epoch);
+            take_bits(vm, book, chunk)?;
+        }
+        // One small page's touch is the whole huge page's.
+        if vm.huge.is_held(chunk.start) && book.pages.any(chunk, |it| it.has(flag::REFERENCED)) {
+            let touched = flag::REFERENCED | flag::YOUNG;
+            (chunk.pages()).for_each(|page| book.pages.set_flags(page, touched));
         }
         let has_lists = book.pages.lists().is_some();
         (book.pages).age_chunk(chunk, |page, entry| {
@@ -121,6 +117,21 @@ pub(crate) fn scan(vm: &Vm, now: EmulatedInstant) -> Result<()> {
     }
     book.victims.ages_changed();
     book.last_scan = result;
+    Ok(())
+}
+
+/// Clears a chunk's accessed bits, and enters them in the book.
+pub(crate) fn take_bits(vm: &Vm, book: &mut Locked, chunk: PageRange) -> Result<()> {
+    let epoch = book.pages.epoch();
+    let bits = book.unlocked(|| {
+        vm.clock.mappings_dropped();
+        vm.tracker.take(vm.ram.clip(chunk))
+    })?;
+    // Touches that another thread has found and not yet entered belong to this period.
+    book.wait_while(|book| {
+        book.pages.has_claim_on_prepared(chunk) || book.victims.is_clearing_bits(chunk)
+    });
+    book.pages.note_bits(chunk, &bits, epoch);
     Ok(())
 }
 

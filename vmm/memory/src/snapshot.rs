@@ -1,6 +1,6 @@
 //! A VM's memory figures at one instant. Counters run from the start of the VM.
 
-pub use tiervm_results::{FileSnapshot, Heat, Latency, ReclaimSnapshot, TierSnapshot};
+pub use tiervm_results::{FileSnapshot, Heat, HugeSnapshot, Latency, ReclaimSnapshot, TierSnapshot};
 use tiervm_units::AgeHistogram;
 
 use crate::pressure::Pressure;
@@ -36,6 +36,8 @@ pub struct Snapshot {
 
     pub tiers: Vec<TierSnapshot>,
     pub file: FileSnapshot,
+    /// None where the profile has none.
+    pub huge_pages: Option<HugeSnapshot>,
     pub reclaim: ReclaimSnapshot,
     pub pressure: Pressure,
     pub policy: serde_json::Value,

@@ -24,6 +24,9 @@ const REST_A_PAGE: Duration = Duration::from_nanos(500);
 /// It stops once it has found nothing for this long. Snapshots and scans find later touches.
 const LONGEST_REST: Duration = Duration::from_millis(100);
 
+/// Of a first touch, the zeroing is this share, and a huge page pays only for that. Our own round figure.
+const ZEROING: f64 = 0.25;
+
 #[derive(Default)]
 pub(crate) struct TouchLedger {
     /// For each chunk, the thread that last opened a window in it, which is taken for its toucher.
@@ -56,18 +59,19 @@ pub(crate) fn pay(vm: &Vm, book: &mut Locked, now: EmulatedInstant) {
     if vm.pool.first_touch().is_zero() || touched.is_empty() {
         return;
     }
-    let mut counts: Vec<((HostThread, Place), u32)> = Vec::new();
+    let mut counts: Vec<((HostThread, Place, bool), u32)> = Vec::new();
     for (page, place) in touched {
         let toucher = book.touches.touchers.get(&chunk_around(page).start);
-        let whose = (toucher.copied().unwrap_or_default(), place);
+        let whose = (toucher.copied().unwrap_or_default(), place, vm.huge.is_held(page));
         match counts.iter_mut().find(|(other, _)| *other == whose) {
             Some((_, count)) => *count += 1,
             None => counts.push((whose, 1)),
         }
     }
     let mut delays = Vec::new();
-    for ((thread, place), count) in counts {
-        let cost = vm.pool.first_touch() * count;
+    for ((thread, place, is_huge), count) in counts {
+        let whole = vm.pool.first_touch() * count;
+        let cost = if is_huge { whole.mul_f64(ZEROING) } else { whole };
         book.touches.delay += cost;
         let zeroes = u64::from(count) * PAGE_BYTES;
         let mut late = byte_tiers::carry(vm, book, place, [0, zeroes], now..now + cost);

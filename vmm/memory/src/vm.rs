@@ -12,6 +12,7 @@ use tiervm_policies::Policy;
 use crate::book::Book;
 use crate::clock::Clock;
 use crate::error::{Error, Result, failed_to};
+use crate::huge::HugePages;
 use crate::locks::{BookLock, assert_unlocked};
 use crate::measure::measure;
 use crate::pages::EVERY_PAGE;
@@ -19,6 +20,7 @@ use crate::pool::Pool;
 use crate::ram::Ram;
 use crate::snapshot::Snapshot;
 use crate::tracker::{self, Tracker, TrackerKind};
+use crate::watch::Watching;
 use crate::{agent, fault, files, reclaim, release, touch_cost};
 
 pub struct VmConfig {
@@ -36,6 +38,10 @@ pub struct VmConfig {
     pub tracker: TrackerKind,
     /// With `time.scale` applied.
     pub scan_period: Duration,
+    pub huge_pages: bool,
+    /// For advice: first touches and frees are kept for [`crate::Memory::take_page_events`], and
+    /// scans grow rarer than their period where they would slow the run.
+    pub keeps_journal: bool,
 }
 
 #[derive(Debug)]
@@ -55,6 +61,8 @@ pub(crate) struct Vm {
     pub tracker: Box<dyn Tracker>,
     pub clock: Arc<dyn Clock>,
     pub book: BookLock,
+    pub huge: Arc<HugePages>,
+    pub watching: Watching,
     pub agent: agent::Mailbox,
     pub touch_bell: touch_cost::Bell,
     events: Events,
@@ -75,10 +83,15 @@ impl Vm {
         let ram = Arc::new(Ram::new(config.span)?);
         let (agent, messages) = agent::mailbox();
         let (touch_bell, rings) = touch_cost::bell();
+        let huge = Arc::new(HugePages::for_span(config.span * u64::from(config.huge_pages)));
+        let watching = Watching::default();
+        watching.follow(policy.watch());
         let vm = Arc::new(Self {
             tracker: tracker::open(config.tracker, &ram)?,
             pool: pool.clone(),
-            book: BookLock::new(Book::new(pool, &config, policy)),
+            book: BookLock::new(Book::new(pool, &config, huge.clone(), policy)),
+            huge,
+            watching,
             warned: Mutex::default(),
             final_snapshot: OnceLock::new(),
             halted: AtomicBool::new(false),

@@ -65,11 +65,11 @@ pub(crate) fn open(
     let mut prepared = Vec::new();
     for page in window.pages() {
         let entry = book.pages.get(page);
-        if entry.state != State::Untouched || entry.is_busy() || book.bindings.find(page).is_some()
-        {
+        let is_spoken_for = book.bindings.find(page).is_some() || vm.huge.is_offered(page);
+        if entry.state != State::Untouched || entry.is_busy() || is_spoken_for {
             continue;
         }
-        let place = placement::choose(vm, book, page, now);
+        let place = placement::choose(vm, book, page.into(), now);
         if place == Place::Dram && book.pages.frames().free(place) == 0 {
             break;
         }

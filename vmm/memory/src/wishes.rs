@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use tiervm_devices::{Direction, Expose};
-use tiervm_policies::TierSet;
+use tiervm_devices::Expose;
+use tiervm_policies::{MoveCost, TierSet};
 use tiervm_units::{Age, PAGE_BYTES, Page, PageRange, Place};
 
 use crate::clock::HostThread;
@@ -11,13 +11,14 @@ use crate::error::Result;
 use crate::evict::{self, BATCH_PAGES};
 use crate::locks::Walk;
 use crate::memory::Memory;
-use crate::pages::{CHUNK_PAGES, State, flag};
+use crate::migrate::{self, Migration};
+use crate::pages::{CHUNK_PAGES, flag};
 use crate::placement::Wish;
 use crate::vm::Vm;
 use crate::windows;
 
-/// The kernel's work for each page of a batch, beside the copy: `tpp`'s default for a demotion.
-const WORK_A_PAGE: Duration = Duration::from_micros(2);
+/// The kernel's work for each page of a batch, beside the copy.
+const WORK_A_PAGE: Duration = MoveCost::USUAL.work;
 
 impl Memory {
     /// From now on a new page goes to a tier that the guest sees as a node when DRAM is full.
@@ -94,38 +95,15 @@ fn migrate(vm: &Vm, moves: &[(Page, Place)]) -> usize {
     let (mut book, mut now) = (vm.book.lock(), began);
     for &(page, to) in moves {
         book.wait_until_settled(page.into());
-        let entry = book.pages.get(page);
-        let from = entry
-            .state
-            .place()
-            .filter(|_| entry.state.is_resident() && !entry.is_busy());
-        let Some(from) = from.filter(|from| *from == to || book.pages.frames().free(to) > 0) else {
-            left += 1;
-            continue;
-        };
-        if from == to {
-            continue;
-        }
-        book.drop_copy(page);
-        book.pages
-            .update(page, |entry| (entry.state, entry.word) = (State::at(to), 0));
-        let start = now;
-        for (place, direction) in [(from, Direction::Read), (to, Direction::Write)] {
-            let done = vm
-                .pool
-                .timing(place)
-                .transfer(direction, start + WORK_A_PAGE, PAGE_BYTES);
-            now = now.max(done);
-            if let Place::Tier(tier) = place {
-                book.ledgers.count_bytes(tier, direction, PAGE_BYTES);
-                match direction {
-                    Direction::Read => book.ledgers.count_promotion(tier),
-                    Direction::Write => book.ledgers.count_demotion(tier),
-                }
+        match migrate::migrate(vm, &mut book, page, to, now + WORK_A_PAGE) {
+            Some(Migration { tier, ends }) => {
+                book.ledgers.add_delay(tier, ends - now);
+                now = ends;
             }
-        }
-        if let (_, Place::Tier(tier)) | (Place::Tier(tier), _) = (from, to) {
-            book.ledgers.add_delay(tier, now - start);
+            None => {
+                let state = book.pages.get(page).state;
+                left += usize::from(!state.is_resident() || state.place() != Some(to));
+            }
         }
     }
     drop(book);

@@ -24,14 +24,25 @@ impl Context {
         default: Duration,
         doc: &'static str,
     ) -> Result<Duration, SettingError> {
-        let period = self.scaled(keys.duration("period", default, doc)?);
+        self.period(keys, "period", default, doc)
+    }
+
+    /// The same under another key.
+    pub fn period(
+        &self,
+        keys: &mut Settings,
+        key: &'static str,
+        default: Duration,
+        doc: &'static str,
+    ) -> Result<Duration, SettingError> {
+        let period = self.scaled(keys.duration(key, default, doc)?);
         if period < SHORTEST_TICK {
             let problem = format!(
                 "with time.scale it comes to {}, which is under 1ms",
                 format_duration(period)
             );
             return Err(SettingError::new(
-                "period",
+                key,
                 problem,
                 "raise it, or lower time.scale",
             ));
@@ -62,6 +73,13 @@ impl Context {
 
     pub fn all_tiers(&self) -> Result<TierSet, SettingError> {
         some(self.tiers_where(|_| true), "any")
+    }
+
+    /// Reads the `headroom` key, in pages.
+    pub(crate) fn headroom(&self, keys: &mut Settings, default: f64) -> Result<u64, SettingError> {
+        let doc = "The share of DRAM that demotion keeps free";
+        let headroom = share(keys, "headroom", default, doc)?;
+        Ok(whole((self.dram_pages as f64 * headroom).ceil()))
     }
 
     /// A batch of reclaim, made smaller where it would take much of a tiny DRAM.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 pub use tiervm_units::Place;
-use tiervm_units::{Age, TierId};
+use tiervm_units::{Age, Page, TierId};
 
 /// Tiers to try for a page, nearest first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
@@ -96,12 +96,56 @@ pub enum Action {
         /// The guest is held for this and for the copy.
         cost_per_page: Duration,
     },
+    /// Queues pages for a thread that moves them one after another.
+    Move(Moves),
+    /// Makes base pages of the huge pages that these lie in.
+    Split(Vec<Page>),
+    /// Has the next touch of this many more pages of byte-addressable tiers take a hint fault. The
+    /// pager goes round the guest's memory, and at most once for each of these.
+    ArmHints { pages: u64 },
     /// Lowers this VM's share of DRAM below the profile's, or lifts that limit again.
     LimitDram { pages: Option<u64> },
     /// Compacts the compressed arenas.
     Compact,
     /// Lands in the run's warnings.
     Warn(String),
+}
+
+/// Named pages that are to go to DRAM or to a byte-addressable tier.
+///
+/// A page in a huge page takes all of that along. One that finds no room when its turn comes, or is
+/// on a page tier by then, stays where it is.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Moves {
+    pub pages: Vec<Page>,
+    pub to: Place,
+    pub cost: MoveCost,
+}
+
+/// What moving one page costs, be it small or huge, apart from the copy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MoveCost {
+    /// On the moving thread, which has a core of its own.
+    pub work: Duration,
+    /// On the guest's threads, whose TLBs are flushed and who may have to wait for the page.
+    pub stall: Duration,
+}
+
+/// What becomes of a hint fault. The faulting thread pays for all of it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct HintAnswer {
+    pub cost: Duration,
+    /// Brings the page into DRAM if there is room, for this much besides the copy.
+    pub promotion: Option<Duration>,
+}
+
+/// What a policy wants to be told that takes work to find out.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Watch {
+    /// One cache miss in this many, as far as the sampler can find them.
+    pub sample_period: Option<u32>,
+    /// Which site each page belongs to.
+    pub sites: bool,
 }
 
 /// One batch of reclaim and what it costs the core that runs it.

@@ -2,18 +2,25 @@
 
 #![forbid(unsafe_code)]
 
+mod colloid;
 mod context;
 mod decision;
 mod fastswap;
 pub mod google;
+mod heat;
 mod hermit;
 mod hierarchy;
+mod hints;
 mod linux;
 mod lru;
+mod memtis;
+mod moves;
 mod none;
+mod numa_balancing;
 mod observation;
 mod policy;
 mod senpai;
+pub mod soar;
 mod static_placement;
 mod swap;
 #[cfg(test)]
@@ -23,10 +30,12 @@ mod tpp;
 use tiervm_settings::{SettingError, Settings};
 
 pub use decision::{
-    Action, Background, Demotion, ListRules, PageKind, Place, Reclaim, SwapIn, TierSet, Writes,
+    Action, Background, Demotion, HintAnswer, ListRules, MoveCost, Moves, PageKind, Place, Reclaim,
+    SwapIn, TierSet, Watch, Writes,
 };
 pub use observation::{
-    Contents, Context, Fault, Found, Group, KindStatus, Scan, Status, TierInfo, TierStatus,
+    Access, Contents, Context, Fault, Found, Group, HintFault, KindStatus, Occasion, Resident, Scan,
+    Status, TierInfo, TierStatus, Traffic,
 };
 pub use policy::Policy;
 
@@ -38,12 +47,14 @@ struct Traits {
     uses: fn(&TierInfo) -> bool,
     evicts_at_no_cost: bool,
     counts_slow_loads_as_pressure: bool,
+    needs_sites: bool,
 }
 
 const ANY_TIER: Traits = Traits {
     uses: |_| true,
     evicts_at_no_cost: false,
     counts_slow_loads_as_pressure: false,
+    needs_sites: false,
 };
 const NO_TIER: Traits = Traits {
     uses: |_| false,
@@ -75,6 +86,10 @@ const POLICIES: &[(&str, Build, Traits)] = &[
     ("fastswap", fastswap::build, PAGE_TIERS),
     ("hermit", hermit::build, PAGE_TIERS),
     ("tpp", tpp::build, BYTE_TIERS),
+    ("numa-balancing", numa_balancing::build, BYTE_TIERS),
+    ("memtis", memtis::build, BYTE_TIERS),
+    ("colloid", colloid::build, BYTE_TIERS),
+    ("soar", soar::build, Traits { needs_sites: true, ..BYTE_TIERS }),
     (
         "hierarchy",
         hierarchy::build,
@@ -108,6 +123,11 @@ pub fn evicts_at_no_cost(kind: &str) -> bool {
 /// byte-addressable tiers.
 pub fn counts_slow_loads_as_pressure(kind: &str) -> bool {
     traits(kind).is_some_and(|traits| traits.counts_slow_loads_as_pressure)
+}
+
+/// Whether this is a built-in policy that does nothing unless it is told where pages come from.
+pub fn needs_sites(kind: &str) -> bool {
+    traits(kind).is_some_and(|traits| traits.needs_sites)
 }
 
 /// Builds the policy of this kind from the keys of the profile's `[policy]` table.

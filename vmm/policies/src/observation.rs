@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tiervm_units::{Age, AgeHistogram, EmulatedInstant, Page, TierId};
+use tiervm_units::{Age, AgeHistogram, EmulatedInstant, Page, PageRange, Site, TierId};
 
 use crate::Place;
 
@@ -15,6 +15,10 @@ pub struct Context {
     pub scan_period: Duration,
     /// The DRAM that this VM may use.
     pub dram_pages: u64,
+    /// Of a miss on idle DRAM.
+    pub dram_latency: Duration,
+    /// `vm.huge_pages`.
+    pub huge_pages: bool,
     /// Nearest first, and only those that the policy may move pages to.
     pub tiers: Vec<TierInfo>,
 }
@@ -26,6 +30,8 @@ pub struct TierInfo {
     pub kind: &'static str,
     pub byte_addressable: bool,
     pub read_latency: Duration,
+    /// For each byte that it stores, where one of DRAM costs 1.
+    pub cost_per_byte: f64,
 }
 
 /// The result of one scan.
@@ -95,6 +101,10 @@ pub struct Status {
     pub io_stall: Duration,
     /// Time that guest threads were not idle, summed over threads; as fresh as the stall totals.
     pub busy_time: Duration,
+    /// As fresh as the stall totals.
+    pub dram_traffic: Traffic,
+    /// Pages that [`crate::Action::Move`] has named and that have yet to go.
+    pub pending_moves: u64,
     /// Indexed by [`TierId`].
     pub tiers: Vec<TierStatus>,
 }
@@ -104,13 +114,24 @@ impl Status {
         self.anon.dram_pages + self.file.dram_pages
     }
 
+    pub fn free_at(&self, place: Place) -> u64 {
+        match place {
+            Place::Dram => self.free_pages,
+            Place::Tier(tier) => self.tiers[tier.index()].free_pages,
+        }
+    }
+
+    /// For placing a huge page: a place with fewer frames free is as good as full.
+    pub fn hide_room_under(&mut self, frames: u64) {
+        let tiers = self.tiers.iter_mut().map(|tier| &mut tier.free_pages);
+        for free in tiers.chain([&mut self.free_pages]) {
+            *free *= u64::from(*free >= frames);
+        }
+    }
+
     /// The first of `places` with a free frame, or else DRAM, where room must then be made.
     pub(crate) fn first_with_room(&self, mut places: impl Iterator<Item = Place>) -> Place {
-        let has_room = |place: &Place| match place {
-            Place::Dram => self.free_pages > 0,
-            Place::Tier(tier) => self.tiers[tier.index()].free_pages > 0,
-        };
-        places.find(has_room).unwrap_or(Place::Dram)
+        (places.find(|place| self.free_at(*place) > 0)).unwrap_or(Place::Dram)
     }
 }
 
@@ -136,6 +157,61 @@ pub struct TierStatus {
     pub pages_written: u64,
     /// Delay that this tier has cost the guest's threads.
     pub injected: Duration,
+    /// As fresh as the stall totals.
+    pub traffic: Traffic,
+}
+
+/// The cache misses on DRAM or on a byte-addressable tier.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Traffic {
+    /// Lines that the VM has read.
+    pub misses: u64,
+    /// What a read has taken since the last scan or tick, under the load of all VMs and with any
+    /// wait for the link.
+    pub latency: Duration,
+}
+
+/// A sampled cache miss, and the others that it stands for.
+#[derive(Clone, Copy, Debug)]
+pub struct Access {
+    /// The 4 KiB page, within a huge one too.
+    pub page: Page,
+    pub place: Place,
+    pub site: Site,
+    pub is_store: bool,
+    pub misses: f64,
+    /// What they held their thread up by, which is less where they overlap.
+    pub stall: Duration,
+    /// The part of that which they would not have cost in DRAM.
+    pub tier_delay: Duration,
+}
+
+/// A page in DRAM or on a byte-addressable tier that a policy may move.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Resident {
+    /// One page, or all of a huge one.
+    pub pages: PageRange,
+    pub place: Place,
+    pub site: Site,
+}
+
+/// What a policy is about to be asked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Occasion {
+    Scan,
+    Tick,
+}
+
+/// The first touch of a page since [`crate::Action::ArmHints`] came to it.
+#[derive(Clone, Copy, Debug)]
+pub struct HintFault {
+    /// One page, or all of a huge one.
+    pub pages: PageRange,
+    pub tier: TierId,
+    /// From the arming to the touch.
+    pub latency: Duration,
+    /// Its hint faults since it came to the tier, this one included.
+    pub count: u32,
 }
 
 /// A touch of a page that a page tier holds.

@@ -6,8 +6,10 @@
 use std::any::Any;
 use std::time::Duration;
 
-use crate::decision::{Action, Background, ListRules, Place, Reclaim, SwapIn};
-use crate::observation::{Fault, Scan, Status};
+use tiervm_units::{PageRange, Site};
+
+use crate::decision::{Action, Background, HintAnswer, ListRules, Place, Reclaim, SwapIn, Watch};
+use crate::observation::{Access, Fault, HintFault, Occasion, Resident, Scan, Status};
 
 pub trait Policy: Any + Send {
     /// The policy replaces another in a running VM, whose counters are no longer at zero. If
@@ -18,6 +20,26 @@ pub trait Policy: Any + Send {
     fn lists(&self) -> Option<ListRules> {
         None
     }
+
+    /// Asked once.
+    fn watch(&self) -> Watch {
+        Watch::default()
+    }
+
+    /// The misses that one look at a thread has sampled, at most one load and one store a page.
+    fn on_samples(&mut self, _accesses: &[Access]) {}
+
+    fn on_hint_fault(&mut self, _fault: &HintFault, _status: &Status) -> HintAnswer {
+        HintAnswer::default()
+    }
+
+    /// Whether [`Policy::on_census`] is to go through the guest's memory before this question.
+    fn begins_census(&mut self, _occasion: Occasion, _status: &Status) -> bool {
+        false
+    }
+
+    /// The pages that may move within `part`, which is as large as a huge page and aligned like one.
+    fn on_census(&mut self, _part: PageRange, _residents: &[Resident]) {}
 
     /// A scan has aged every page.
     fn on_scan(&mut self, _scan: &Scan, _status: &Status) -> Vec<Action> {
@@ -37,6 +59,11 @@ pub trait Policy: Any + Send {
     /// Where a new page goes: DRAM, or a byte-addressable tier that has room.
     fn place(&mut self, _status: &Status) -> Place {
         Place::Dram
+    }
+
+    /// The same for a policy that watches sites. A huge page is placed at once, and is `pages` long.
+    fn place_from(&mut self, _site: Site, _pages: u32, status: &Status) -> Place {
+        self.place(status)
     }
 
     /// What the software around a page fault costs, and what it reads ahead.

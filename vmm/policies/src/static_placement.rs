@@ -71,9 +71,7 @@ mod tests {
     use tiervm_units::TierId;
 
     use super::*;
-    use crate::testing::{context, policy, try_build, with_free};
-
-    const FAR: Place = Place::Tier(TierId(0));
+    use crate::testing::{FAR, context, policy, try_build, with_free};
 
     #[test]
     fn first_touch_fills_each_place_in_turn() {

@@ -25,6 +25,7 @@ pub struct VmKeys {
     pub name: String,
     pub memory: u64,
     pub cpus: u32,
+    pub huge_pages: bool,
     pub priority: i64,
     pub dram_limit: u64,
     pub is_client: bool,
@@ -82,6 +83,8 @@ pub fn read_vm(keys: &mut Settings, guest: GuestKind, has_neighbours: bool) -> R
         ));
     }
     let cpus = read_cpus(keys, guest)?;
+    let doc = "Anonymous memory takes 2 MiB pages where Linux's transparent ones would be";
+    let huge_pages = keys.flag("huge_pages", false, doc)?;
     let (mut priority, mut dram_limit) = (0, u64::MAX);
     let doc = "It drives the other VMs, from a machine of its own";
     let is_client = keys.has("client") && keys.flag("client", false, doc)?;
@@ -101,6 +104,7 @@ pub fn read_vm(keys: &mut Settings, guest: GuestKind, has_neighbours: bool) -> R
         name,
         memory,
         cpus,
+        huge_pages,
         priority,
         dram_limit: dram_limit.min(memory),
         is_client,

@@ -74,6 +74,7 @@ pub struct VmProfile {
     pub memory: u64,
     /// The processors that the guest sees; 0 for as many as the host has.
     pub cpus: u32,
+    pub huge_pages: bool,
     pub priority: i64,
     pub dram_limit: u64,
     /// It drives the others, and its memory is no part of the experiment. The first VM is none.

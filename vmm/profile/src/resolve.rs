@@ -128,14 +128,20 @@ impl Profile {
             time_scale: self.time_scale,
             scan_period,
             dram_pages: dram_limit / PAGE_BYTES,
+            dram_latency: self.dram.device.latency(),
+            huge_pages: vm.huge_pages,
             tiers,
         };
         let (policy_kind, policy_keys) =
             policy.read("policy", |keys| read_policy(keys, &policy_context))?;
+        if self.guest == GuestKind::Linux {
+            refuse_under_linux(draft, vm.huge_pages && !policy_context.tiers.is_empty(), policy_kind)?;
+        }
         self.vms.push(VmProfile {
             name: vm.name,
             memory: vm.memory,
             cpus: vm.cpus,
+            huge_pages: vm.huge_pages,
             priority: vm.priority,
             dram_limit,
             is_client: vm.is_client,
@@ -163,6 +169,7 @@ impl Profile {
                 kind: tier.kind(),
                 byte_addressable: tier.is_byte_addressable(),
                 read_latency: tier.latency(Direction::Read),
+                cost_per_byte: tier.cost_per_byte(),
             })
             .collect()
     }
@@ -227,6 +234,21 @@ impl Profile {
         }
         Ok(())
     }
+}
+
+/// The host sees neither a Linux guest's huge pages nor its allocations.
+fn refuse_under_linux(draft: &VmDraft, hides_huge_pages: bool, policy: &str) -> Result<(), Error> {
+    if hides_huge_pages {
+        let problem = "a hidden tier would still move a Linux guest's memory in small pages";
+        let error = SettingError::new("huge_pages", problem, "expose the tiers, or use the app guest");
+        return Err(draft.vm.locate("vm", error));
+    }
+    if tiervm_policies::needs_sites(policy) {
+        let problem = format!("policy `{policy}` cannot see a Linux guest's allocations");
+        let error = SettingError::new("kind", problem, "use the app guest, or another policy");
+        return Err(draft.policy.locate("policy", error));
+    }
+    Ok(())
 }
 
 fn refuse_repeats<'a>(

@@ -86,11 +86,14 @@ fn policy_keys(kind: &str) -> Vec<Key> {
             kind,
             byte_addressable: kind == "cxl",
             read_latency: Duration::from_micros(1),
+            cost_per_byte: 0.5,
         };
         let context = Context {
             time_scale: 1.0,
             scan_period: Duration::from_secs(120),
             dram_pages: 1 << 19,
+            dram_latency: Duration::from_nanos(110),
+            huge_pages: true,
             tiers: (0..).zip(kinds).map(tier).collect(),
         };
         explore(kind, |keys| read_policy(keys, &context).map(drop))

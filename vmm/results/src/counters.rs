@@ -110,3 +110,11 @@ impl std::fmt::Display for Pressure {
         Ok(())
     }
 }
+
+/// Transparent huge pages, in DRAM and on byte-addressable tiers.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct HugeSnapshot {
+    pub bytes: u64,
+    pub peak_bytes: u64,
+    pub splits: u64,
+}

@@ -15,7 +15,9 @@ mod record;
 mod summary;
 mod trace;
 
-pub use counters::{FileSnapshot, Heat, Latency, Pressure, ReclaimSnapshot, TierSnapshot};
+pub use counters::{
+    FileSnapshot, Heat, HugeSnapshot, Latency, Pressure, ReclaimSnapshot, TierSnapshot,
+};
 pub use folder::{Error as FolderError, Folder, START, SUMMARY, TIMELINE};
 pub use named::Named;
 pub use profile_keys::ProfileKeys;

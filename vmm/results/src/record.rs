@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tiervm_units::AgeHistogram;
 
-use crate::{FileSnapshot, Heat, Named, Pressure, ReclaimSnapshot, TierSnapshot};
+use crate::{FileSnapshot, Heat, HugeSnapshot, Named, Pressure, ReclaimSnapshot, TierSnapshot};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Record {
@@ -35,6 +35,9 @@ pub struct Record {
 
     pub tiers: Named<TierSnapshot>,
     pub file: FileSnapshot,
+    /// Only under `vm.huge_pages`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub huge_pages: Option<HugeSnapshot>,
     pub reclaim: ReclaimSnapshot,
     pub pressure: Pressure,
     /// The policy's state, in a shape of its own.

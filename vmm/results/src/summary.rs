@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::{
-    FileSnapshot, Named, Pressure, ProfileKeys, ReclaimSnapshot, Record, TierSnapshot, Usage,
+    FileSnapshot, HugeSnapshot, Named, Pressure, ProfileKeys, ReclaimSnapshot, Record, TierSnapshot, Usage,
 };
 
 /// The version of the folder's files.
@@ -94,6 +94,9 @@ pub struct VmSummary {
     pub pressure: Pressure,
     pub tiers: Named<TierSummary>,
     pub file: FileSnapshot,
+    /// Only under `vm.huge_pages`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub huge_pages: Option<HugeSnapshot>,
     pub reclaim: ReclaimSnapshot,
     pub policy: Value,
     pub time: Time,

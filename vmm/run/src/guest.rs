@@ -61,6 +61,7 @@ impl GuestConfig {
                     inputs: job.inputs(),
                     vcpus: profile.vms[index].cpus,
                     memory: profile.vms[index].memory,
+                    huge_pages: profile.vms[index].huge_pages,
                     dram_capacity: profile.dram.capacity,
                     dram_latency: profile.dram.device.latency(),
                     tiers: &profile.tiers,

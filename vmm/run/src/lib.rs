@@ -25,6 +25,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tiervm_machine::recorder::Recording;
 use tiervm_process::{Failure, Outcome};
 use tiervm_profile::{Draft, GuestKind, Job, Profile};
 use tiervm_results::{Folder, Record, Summary};
@@ -44,6 +45,8 @@ pub struct Plan {
     /// In wall time.
     pub timeout: Option<Duration>,
     pub linux: linux_guest::Options,
+    /// Keeps what advice is made from.
+    pub records: bool,
 }
 
 /// Hears from a run while it goes on.
@@ -70,6 +73,8 @@ pub struct Finished {
     pub profile: Profile,
     /// The endings other than success.
     pub failures: Vec<Ending>,
+    /// The first VM's, if the plan asked for it.
+    pub recording: Option<Recording>,
     /// The exit status, or why the summary could not be saved.
     pub outcome: Outcome,
 }

@@ -30,6 +30,7 @@ pub(crate) struct Job<'a> {
     pub shares: Vec<PathBuf>,
     pub vcpus: u32,
     pub memory: u64,
+    pub huge_pages: bool,
     pub dram_capacity: u64,
     pub dram_latency: Duration,
     pub tiers: &'a [TierSpec],
@@ -69,6 +70,7 @@ pub(crate) fn config(options: &Options, job: Job) -> Result<Config, Failure> {
         capacity: job.dram_capacity,
         latency: job.dram_latency,
     };
+    let huge_pages = job.huge_pages.then(|| "transparent_hugepage=always".to_owned());
     let config = Config {
         program,
         layout: Layout::new(job.memory, dram, job.tiers).map_err(failure)?,
@@ -89,7 +91,7 @@ pub(crate) fn config(options: &Options, job: Job) -> Result<Config, Failure> {
             .map(Tap::open)
             .transpose()
             .map_err(failure)?,
-        append: options.append.join(" "),
+        append: [Vec::from_iter(huge_pages), options.append.clone()].concat().join(" "),
         vcpus: job.vcpus,
         log: job.log,
         kernel: match &options.kernel {

@@ -175,6 +175,7 @@ impl Meter {
             heat: is_scanned.then_some(snapshot.heat),
             tiers: Named(snapshot.tiers.iter().map(by_name).collect()),
             file: snapshot.file,
+            huge_pages: snapshot.huge_pages,
             reclaim: snapshot.reclaim,
             pressure: snapshot.pressure,
             policy: snapshot.policy,

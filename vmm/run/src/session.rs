@@ -135,11 +135,15 @@ impl Session {
                 events: events.clone(),
             };
             let own_pool = vm.is_client.then(|| clients_pool(profile, vm.memory));
+            let clock = time.vm();
+            if plan.records {
+                clock.start_recording();
+            }
             vms.push(Vm::new(
                 vm,
-                config.span(vm.memory),
+                config,
                 own_pool.as_ref().unwrap_or(&pool),
-                time.vm(),
+                clock,
                 meter,
                 mailbox,
             )?);
@@ -305,6 +309,7 @@ impl Session {
         }
         let failures = self.failures();
         let verdict = failures.first().cloned().unwrap_or(Ending::exited(0));
+        let recording = self.vms[0].take_recording();
         let (profile, jobs) = (&self.plan.profile, &self.plan.jobs);
         let vms = self.vms.into_iter().enumerate().filter_map(|(index, vm)| {
             Some(summary::of_vm(
@@ -328,6 +333,7 @@ impl Session {
             summary,
             profile: self.steered.unwrap_or(self.plan.profile),
             failures,
+            recording,
             outcome: saved.map(|_| verdict.run_status).map_err(Failure::from),
         }
     }

@@ -92,6 +92,7 @@ pub fn of_vm(profile: &Profile, index: usize, job: &Job, meter: &Meter, end: End
         profile: (profile.vms.len() > 1).then(|| ProfileKeys(profile.to_json(vm))),
         pressure: end.pressure,
         file: end.file,
+        huge_pages: end.huge_pages,
         reclaim: end.reclaim,
         policy: end.policy,
     }

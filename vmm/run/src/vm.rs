@@ -7,6 +7,7 @@ use std::sync::mpsc::Sender;
 use tiervm_machine::clock::{Breakdown, VmClock};
 use tiervm_machine::confine::Reach;
 use tiervm_machine::guest::{Guest, GuestEvent, Platform, ProcessUsage};
+use tiervm_machine::recorder::Recording;
 use tiervm_memory::{Memory, MemoryEvent, Pool, Snapshot, VmConfig};
 use tiervm_process::{Failure, HOST};
 use tiervm_profile::{ChosenPolicy, VmProfile};
@@ -63,21 +64,25 @@ impl Vm {
     /// Starts the pager; the guest follows with [`Vm::start`].
     pub fn new(
         profile: &VmProfile,
-        span: u64,
+        guest: &GuestConfig,
         pool: &Arc<Pool>,
         clock: Arc<VmClock>,
         meter: Meter,
         mailbox: Mailbox,
     ) -> Result<Self, Failure> {
+        // A Linux guest's huge pages are its own kernel's business.
+        let is_app = matches!(guest, GuestConfig::App(_));
         let config = VmConfig {
             name: profile.name.clone(),
             limit: profile.memory,
-            span,
+            span: guest.span(profile.memory),
             dram_limit: profile.dram_limit,
             priority: profile.priority,
             cpus: Some(profile.cpus).filter(|cpus| *cpus > 0),
             tracker: profile.tracker,
             scan_period: profile.scan_period,
+            huge_pages: profile.huge_pages && is_app,
+            keeps_journal: clock.recorder().is_some(),
         };
         let policy = match profile.policy().map_err(Failure::usage)? {
             ChosenPolicy::BuiltIn(policy) => policy,
@@ -117,7 +122,10 @@ impl Vm {
             mailbox.send(match event {
                 GuestEvent::TerminalOutput { ends_line } => return observer.before_guest_output(ends_line),
                 GuestEvent::WarmedUp if is_warm.swap(true, Ordering::Relaxed) => return,
-                GuestEvent::WarmedUp => VmEvent::WarmedUp(now(), Box::new(clock.breakdown())),
+                GuestEvent::WarmedUp => {
+                    (clock.recorder().iter()).for_each(|recorder| recorder.mark_warm(&memory));
+                    VmEvent::WarmedUp(now(), Box::new(clock.breakdown()))
+                }
                 GuestEvent::Metric { name, value } => VmEvent::Metric(name, value),
                 GuestEvent::Warning(text) => VmEvent::Warning(text),
                 GuestEvent::Exited(code) => VmEvent::Ended(Ending::exited(code), Some(now())),
@@ -175,6 +183,10 @@ impl Vm {
             breakdown,
             processes,
         });
+    }
+
+    pub fn take_recording(&self) -> Option<Recording> {
+        Some(self.clock.recorder()?.finish(&self.memory))
     }
 
     pub fn snapshot(&self) -> Snapshot {

@@ -9,5 +9,7 @@ mod page;
 mod time;
 
 pub use age::{Age, AgeHistogram};
-pub use page::{PAGE_BYTES, PAGE_SIZE, Page, PageData, PageRange, Place, TierId};
+pub use page::{
+    HUGE_BYTES, HUGE_PAGES, PAGE_BYTES, PAGE_SIZE, Page, PageData, PageRange, Place, Site, TierId,
+};
 pub use time::{EmulatedInstant, nanos};

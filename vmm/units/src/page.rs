@@ -6,6 +6,10 @@ pub const PAGE_SIZE: usize = 4096;
 /// [`PAGE_SIZE`], for arithmetic on addresses and byte counts.
 pub const PAGE_BYTES: u64 = PAGE_SIZE as u64;
 
+/// The pages in a huge page, which starts at a multiple of this.
+pub const HUGE_PAGES: u32 = 512;
+pub const HUGE_BYTES: u64 = HUGE_PAGES as u64 * PAGE_BYTES;
+
 pub type PageData = [u8; PAGE_SIZE];
 
 /// A page of guest-physical memory, by number.
@@ -93,6 +97,11 @@ pub enum Place {
     Dram,
     Tier(TierId),
 }
+
+/// What asked for a page: an allocation's call stack, or a mapping's name. It is a hash, and so the
+/// same in every run of one program. The default stands for any page of unknown origin.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Site(pub u32);
 
 #[cfg(test)]
 mod tests {

@@ -4,12 +4,13 @@ use std::collections::HashMap;
 use std::fs::File;
 use std::os::fd::OwnedFd;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use rustix::fs::{FileType, FlockOperation, OFlags};
 use rustix::io::{Errno, Result};
+use tiervm_symbols::{Module, Modules};
 
 use super::{CachedFile, Listing, Status};
 use crate::errno;
@@ -51,6 +52,7 @@ pub struct OpenFile {
     flags: AtomicU32,
     /// For each of its descriptors in epoll sets: the host's that stands for it, and in how many.
     watched_as: Mutex<HashMap<i32, (Arc<File>, i32)>>,
+    module: OnceLock<Option<Arc<Module>>>,
 }
 
 impl OpenFile {
@@ -71,7 +73,13 @@ impl OpenFile {
             made_up: None,
             flags: AtomicU32::new((flags & kept).bits()),
             watched_as: Mutex::default(),
+            module: OnceLock::new(),
         }
+    }
+
+    /// For unwinding through the code in it.
+    pub fn module(&self, modules: &Modules) -> Option<Arc<Module>> {
+        (self.module.get_or_init(|| modules.of(&self.host, &self.path()))).clone()
     }
 
     /// Gives `change` the host's descriptor for one of the guest's, since epoll tells a file's

@@ -105,8 +105,8 @@ impl Tree {
     }
 
     /// Adds /proc, /sys, /dev and the made-up part of /etc.
-    pub fn describe(&mut self, cpus: u32, numa: &[NumaNode]) {
-        for (path, node) in synthetic::nodes(cpus, numa) {
+    pub fn describe(&mut self, cpus: u32, numa: &[NumaNode], has_huge_pages: bool) {
+        for (path, node) in synthetic::nodes(cpus, numa, has_huge_pages) {
             if matches!(node, Node::Device) {
                 self.reach.push((path.clone(), true));
             }

@@ -68,6 +68,7 @@ impl Process {
     fn successor(&self, program: &Program) -> std::result::Result<Self, Error> {
         let space = self.kernel.new_space()?;
         space.set_own_policy(self.space.own_policy());
+        space.shun_huge_pages(self.space.shuns_huge_pages());
         let mut settings = self.settings.lock().clone();
         settings.ids.keeps_privilege = false;
         Ok(Self {

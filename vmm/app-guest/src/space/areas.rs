@@ -70,6 +70,7 @@ pub struct Wishes {
     /// None to follow the process's.
     pub policy: Option<MemoryPolicy>,
     pub is_locked: bool,
+    pub shuns_huge_pages: bool,
 }
 
 #[derive(Clone)]

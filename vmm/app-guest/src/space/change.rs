@@ -59,7 +59,11 @@ impl Space {
         if areas.count() >= MOST_AREAS {
             return Err(Errno::NOMEM);
         }
-        let gap = |limits| areas.highest_gap(limits, bytes).and_then(at);
+        let alignment = self.alignment_for(bytes);
+        let gap = |limits| {
+            let start = areas.highest_gap(limits, bytes + alignment - PAGE_BYTES)?;
+            at(start.next_multiple_of(alignment))
+        };
         let range = match place {
             Placement::Near(hint) => at(page_floor(hint))
                 .filter(|range| range.end <= MAPPINGS_END && areas.is_free(range))
@@ -76,10 +80,15 @@ impl Space {
         Ok(range)
     }
 
+    /// What may be a huge page is not small.
+    fn is_small(&self, range: &Range<u64>, most: u64) -> bool {
+        range.end - range.start <= most - u64::from(most == WINDOW && self.has_huge_pages())
+    }
+
     fn add(&self, layout: &mut Layout, area: Area) {
         // Small anonymous areas are about to be used, and frames given now save an exit. If there
         // are none to give, the fault will say so.
-        let is_small = area.range.end - area.range.start <= self.window();
+        let is_small = self.is_small(&area.range, self.window());
         if is_small && area.is_anonymous() && area.protection != Protection::NONE {
             let _ = self.populate(layout, &area, area.range.clone());
         }
@@ -88,6 +97,9 @@ impl Space {
 
     pub(super) fn remove(&self, layout: &mut Layout, range: &Range<u64>) {
         self.note_peak_before_losing(range);
+        if !range.is_empty() {
+            layout.sites.remove(range.clone());
+        }
         for area in layout.areas.remove(range) {
             self.depopulate(&area, area.range.clone());
         }
@@ -117,6 +129,7 @@ impl Space {
         {
             return Err(Errno::ACCESS);
         }
+        self.split_huge_at_ends(range);
         for mut area in layout.areas.remove(range) {
             let before = std::mem::replace(&mut area.protection, protection);
             self.set_rights(&area, area.range.clone());
@@ -139,6 +152,7 @@ impl Space {
         if layout.areas.count() >= MOST_AREAS {
             return Err(Errno::NOMEM);
         }
+        self.split_huge_at_ends(range);
         for mut area in layout.areas.remove(range) {
             change(&mut area.wishes);
             changed(&layout, &area);
@@ -166,7 +180,7 @@ impl Space {
         let mut layout = self.layout.write();
         let area = layout.areas.at(old.start).cloned();
         let mut area = (area.filter(|area| old.end <= area.range.end)).ok_or(Errno::FAULT)?;
-        let in_place = page_range(old.start, bytes);
+        let (in_place, site) = (page_range(old.start, bytes), layout.sites.get(&old.start).copied());
         let placement = match (movement, in_place) {
             (Move::To(start), _) if start < old.end && old.start < start.saturating_add(bytes) => {
                 return Err(Errno::INVAL);
@@ -178,6 +192,7 @@ impl Space {
             }
             (_, Some(new)) if layout.areas.is_free(&(old.end..new.end)) => {
                 area.range = old.end..new.end;
+                layout.keep_site(site, area.range.clone());
                 self.add(&mut layout, area);
                 return Ok(old.start);
             }
@@ -186,8 +201,14 @@ impl Space {
         };
         let new = self.make_room(&mut layout, placement, bytes)?;
         let kept = old.start..old.end.min(old.start + (new.end - new.start));
+        self.split_huge_at_ends(&kept);
+        if new.start % WINDOW != old.start % WINDOW && self.has_huge_pages() {
+            let starts = self.tables().entries(kept.clone()).filter(|it| it.0 % WINDOW == 0);
+            starts.for_each(|(address, ..)| self.split_huge_at(address));
+        }
         self.move_leaves(kept, new.start)?;
         self.remove(&mut layout, &old);
+        layout.keep_site(site, new.clone());
         area.shift = area.offset(old.start).wrapping_sub(new.start);
         area.range = new.clone();
         layout.areas.insert(area);
@@ -220,7 +241,7 @@ impl Space {
             let is_own =
                 || !(self.runs(part.clone()).into_iter()).any(|run| self.frames.is_shared(run));
             // Allocators use small pieces again soon, so those keep their frames.
-            if area.is_anonymous() && part.end - part.start <= WINDOW && is_own() {
+            if area.is_anonymous() && self.is_small(&part, WINDOW) && is_own() {
                 for run in self.runs(part) {
                     self.frames.memory().release(run);
                 }

@@ -12,9 +12,10 @@ use crate::Error;
 impl Space {
     /// The space of a child.
     pub fn fork(&self) -> Result<Self, Error> {
-        let child = Self::new(self.machine.clone(), self.frames.clone())?;
+        let child = Self::new(self.machine.clone(), self.frames.clone(), self.origins.clone())?;
         let (own, mut layout) = (self.layout.write(), child.layout.write());
         (layout.heap, layout.policy) = (own.heap.clone(), own.policy);
+        (layout.sites, layout.shuns_huge_pages) = (own.sites.clone(), own.shuns_huge_pages);
         let is_inherited = |area: &&Area| area.wishes.inheritance != Inheritance::Nothing;
         let is_copied =
             |area: &&Area| !area.is_shared() && area.wishes.inheritance == Inheritance::Contents;
@@ -76,6 +77,7 @@ impl Space {
         let Some(old) = old.filter(|old| self.frames.is_shared(*old)) else {
             return Ok(());
         };
+        self.split_huge_at(address);
         let (memory, mut data) = (self.frames.memory(), [0; PAGE_SIZE]);
         let (leaf, new) = (self.tables.create(address)?, self.frames.allocate(1)?);
         self.direct_new(layout, area, address, new);

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tiervm_memory::Memory;
-use tiervm_units::{PAGE_BYTES, Page, PageRange};
+use tiervm_units::{HUGE_PAGES, PAGE_BYTES, Page, PageRange, Site};
 
 use crate::Error;
 use crate::cpu::Machine;
@@ -75,8 +75,28 @@ impl Frames {
 
     /// A run of `count` frames, or a shorter one when no such run is left.
     pub fn allocate(&self, count: u32) -> Result<PageRange, Error> {
+        self.take(count, |free| free.take(count))
+    }
+
+    /// A huge page, or else whatever [`Self::allocate`] gives for as many frames.
+    pub fn allocate_huge(&self) -> Result<PageRange, Error> {
+        match self.take(2 * HUGE_PAGES, FreeRuns::take_huge) {
+            Ok(run) => {
+                self.memory().offer_huge(run.start);
+                Ok(run)
+            }
+            Err(_) => self.allocate(HUGE_PAGES),
+        }
+    }
+
+    /// First gives the guest more frames, if it has no run of this `length`.
+    fn take(
+        &self,
+        length: u32,
+        choose: impl FnOnce(&mut FreeRuns) -> Option<PageRange>,
+    ) -> Result<PageRange, Error> {
         let mut state = self.state.lock();
-        if state.free.longest() < count && state.attached < self.total {
+        if state.free.longest() < length && state.attached < self.total {
             let start = state.attached;
             let added = (start / 4).max(SMALLEST_SLOT).min(self.total - start);
             self.machine.attach(PageRange::new(Page(start), added))?;
@@ -85,7 +105,7 @@ impl Frames {
             state.free.insert(start.max(APIC_FRAME + 1), end);
             state.attached = end;
         }
-        let run = state.free.take(count).ok_or(Error::Exhausted)?;
+        let run = choose(&mut state.free).ok_or(Error::Exhausted)?;
         state.taken += run.count;
         Ok(run)
     }
@@ -117,6 +137,9 @@ impl Frames {
         for run in unheld {
             self.memory().release(run);
             self.memory().forget_wishes(run);
+            if self.memory().wants_sites() {
+                self.memory().set_site(run, Site::default());
+            }
             let mut state = self.state.lock();
             state.free.insert(run.start.0, run.end().0);
             state.taken -= run.count;
@@ -163,6 +186,19 @@ impl FreeRuns {
         self.insert(start + count, end);
         Some(PageRange::new(Page(start), count))
     }
+
+    /// A run of twice the length is sure to hold an aligned one, and a few shorter are tried first.
+    fn take_huge(&mut self) -> Option<PageRange> {
+        let from = |length| self.by_length.range((length, 0)..);
+        let holds_one = |(length, start): &&(u32, u32)| {
+            start.next_multiple_of(HUGE_PAGES) - start + HUGE_PAGES <= *length
+        };
+        let &(_, start) = (from(HUGE_PAGES).take(8).chain(from(2 * HUGE_PAGES))).find(holds_one)?;
+        let (first, end) = (start.next_multiple_of(HUGE_PAGES), self.remove(start)?);
+        self.insert(start, first);
+        self.insert(first + HUGE_PAGES, end);
+        Some(PageRange::new(Page(first), HUGE_PAGES))
+    }
 }
 
 #[cfg(test)]
@@ -180,5 +216,15 @@ mod tests {
         free.insert(20, 22);
         assert_eq!(free.take(99), Some(PageRange::new(Page(0), 23)));
         assert_eq!(free.take(1), None);
+    }
+
+    #[test]
+    fn a_huge_page_is_aligned_and_leaves_what_lies_around_it() {
+        let mut free = FreeRuns::default();
+        free.insert(1, 600);
+        free.insert(1000, 1600);
+        assert_eq!(free.take_huge(), Some(PageRange::new(Page(1024), 512)));
+        assert_eq!(free.take_huge(), None);
+        assert_eq!(Vec::from_iter(free.end_by_start), [(1, 600), (1000, 1024), (1536, 1600)]);
     }
 }

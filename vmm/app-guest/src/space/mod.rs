@@ -9,8 +9,10 @@ mod areas;
 mod change;
 mod fork;
 mod frames;
+mod huge;
 mod nodes;
 mod segment;
+mod sites;
 mod tables;
 mod usage;
 
@@ -19,15 +21,18 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use parking_lot::{Mutex, RwLock};
+use rangemap::RangeMap;
 use tiervm_firmware::memory_map::PROGRAM_END;
 use tiervm_memory::Sharing;
-use tiervm_units::{PAGE_BYTES, Page, PageRange};
+use tiervm_symbols::Frame;
+use tiervm_units::{PAGE_BYTES, Page, PageRange, Site};
 
 pub(super) use areas::{Area, Backing, Inheritance, Protection, Wishes};
 pub(super) use change::{MOST_AREAS, Move, Placement};
 pub(super) use frames::Frames;
 pub(super) use nodes::{MemoryPolicy, Mode, Nodes};
 pub(super) use segment::Segment;
+pub(super) use sites::Origins;
 pub(super) use tables::{Entry, PageTables};
 pub(super) use usage::Usage;
 
@@ -56,6 +61,7 @@ impl From<Error> for Fault {
 pub(super) struct Space {
     machine: Arc<Machine>,
     frames: Arc<Frames>,
+    origins: Arc<Origins>,
     /// Held for writing while leaves change, and for reading while the VMM uses a page's frame.
     layout: RwLock<Layout>,
     tables: PageTables,
@@ -72,6 +78,9 @@ struct Layout {
     /// The process's own policy, and whether new areas are locked.
     policy: MemoryPolicy,
     locks_new_areas: bool,
+    shuns_huge_pages: bool,
+    /// The allocations, if anything asks for them.
+    sites: RangeMap<u64, Site>,
 }
 
 pub(super) fn page_floor(address: u64) -> u64 {
@@ -85,11 +94,12 @@ pub(super) fn page_range(start: u64, bytes: u64) -> Option<Range<u64>> {
 }
 
 impl Space {
-    pub fn new(machine: Arc<Machine>, frames: Arc<Frames>) -> Result<Self, Error> {
+    pub fn new(machine: Arc<Machine>, frames: Arc<Frames>, origins: Arc<Origins>) -> Result<Self, Error> {
         Ok(Self {
             tables: machine.take_tables()?,
             machine,
             frames,
+            origins,
             layout: RwLock::default(),
             users: AtomicU32::new(1),
             last_count: Mutex::default(),
@@ -208,7 +218,11 @@ impl Space {
             self.tables().create(first)?;
             let in_table = |&address: &u64| address / WINDOW == first / WINDOW;
             let wanted = pages(first).take_while(in_table).take_while(is_empty);
-            let run = self.frames_for(area, first, wanted.fold(0, |count, _| count + 1))?;
+            let count = wanted.fold(0, |count, _| count + 1);
+            let run = match self.takes_huge(layout, area, first, count) {
+                true => self.frames.allocate_huge()?,
+                false => self.frames_for(area, first, count)?,
+            };
             self.direct_new(layout, area, first, run);
             for (address, frame) in pages(first).zip(run.pages()) {
                 let leaf = self.tables().create(address)?;
@@ -283,6 +297,10 @@ impl AddressSpace for Space {
 
     fn is_program(&self, ip: u64) -> bool {
         !Vcpu::is_stub(ip)
+    }
+
+    fn frame_at(&self, address: u64) -> Frame {
+        self.code_at(address)
     }
 
     fn read_untiered(&self, address: u64, into: &mut [u8]) -> bool {

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use rustix::io::Result;
 use tiervm_memory::Wish;
-use tiervm_units::{PAGE_BYTES, Page, PageRange, Place};
+use tiervm_units::{HUGE_PAGES, PAGE_BYTES, Page, PageRange, Place};
 
 use super::{Area, EVERYTHING, Layout, Space};
 use crate::cpu::NumaNode;
@@ -112,10 +112,15 @@ impl Space {
         }
     }
 
-    fn wish(&self, layout: &Layout, area: &Area, address: u64) -> Wish {
+    fn wish(&self, layout: &Layout, area: &Area, address: u64, frame: Page) -> Wish {
         let policy = area.wishes.policy.unwrap_or(layout.policy);
+        // Huge pages take their turns whole.
+        let turn = match self.frames.memory().is_huge(frame) {
+            true => address / u64::from(HUGE_PAGES),
+            false => area.offset(address),
+        };
         Wish {
-            place: self.place_by(policy, area.offset(address)),
+            place: self.place_by(policy, turn),
             is_strict: policy.mode == Mode::Bind && policy.nodes.iter().count() == 1,
             is_locked: area.wishes.is_locked,
         }
@@ -124,7 +129,8 @@ impl Space {
     /// For frames that are about to be mapped from `address` on.
     pub(super) fn direct_new(&self, layout: &Layout, area: &Area, address: u64, run: PageRange) {
         let addresses = (address..).step_by(tiervm_units::PAGE_SIZE);
-        let wishes = addresses.map(|address| self.wish(layout, area, address));
+        let wishes = (addresses.zip(run.pages())).map(|(at, frame)| self.wish(layout, area, at, frame));
+        self.name_new(layout, area, address, run);
         // A shared frame keeps what another process has asked for it.
         let wished = run
             .pages()
@@ -147,7 +153,7 @@ impl Space {
     fn direct_all(&self, layout: &Layout, area: &Area) {
         let entries = self.tables.entries(area.range.clone());
         let direct = |(address, _, entry): (u64, _, super::Entry)| {
-            (entry.frame(), self.wish(layout, area, address))
+            (entry.frame(), self.wish(layout, area, address, entry.frame()))
         };
         self.frames
             .memory()

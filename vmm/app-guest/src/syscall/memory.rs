@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use rustix::fs::FileType;
 use rustix::io::{Errno, Result};
+use tiervm_symbols::Stopped;
 use tiervm_units::{PAGE_BYTES, PAGE_SIZE};
 
 use super::io::{Buffers, PIECE, in_pieces};
@@ -38,8 +39,16 @@ fn punch(area: &Area, part: Range<u64>) -> Result<()> {
 }
 
 impl Thread {
+    fn note_allocation(&self, range: Range<u64>) {
+        let kvm_bindings::kvm_regs { rip, rsp, rbp, .. } = self.regs;
+        (self.space()).note_allocation(range, Stopped { rip, rsp, rbp });
+    }
+
     pub(super) fn set_break(&self, wanted: u64) -> Result<u64> {
-        Ok(self.space().set_break(wanted))
+        let (before, after) = (self.space().heap().end, self.space().set_break(wanted));
+        let [start, end] = [before, after].map(|it| it.next_multiple_of(PAGE_BYTES));
+        self.note_allocation(start..end);
+        Ok(after)
     }
 
     pub(super) fn map(
@@ -71,6 +80,7 @@ impl Thread {
         let protection = protection(rights);
         let mut area = Area::anonymous(0..bytes, protection);
         area.wishes.is_locked = has(libc::MAP_LOCKED);
+        area.wishes.shuns_huge_pages = has(libc::MAP_STACK) && self.space().has_huge_pages();
         if !has(libc::MAP_ANONYMOUS) {
             (offset.saturating_add(bytes) < 1 << 62)
                 .then_some(())
@@ -87,6 +97,8 @@ impl Thread {
         let start = self.space().place(placement, area)?;
         if is_file {
             self.process.rewrite_mapped(&pages(start, bytes)?);
+        } else {
+            self.note_allocation(pages(start, bytes)?);
         }
         if has(libc::MAP_POPULATE | libc::MAP_LOCKED) {
             self.space().prefault(&pages(start, bytes)?)?;
@@ -136,7 +148,14 @@ impl Thread {
     }
 
     pub(super) fn protect(&self, address: u64, bytes: u64, rights: i32) -> Result<()> {
-        (self.process).protect_code(&pages(address, bytes)?, protection(rights))
+        let range = pages(address, bytes)?;
+        // A thread's heap grows by opening up a reservation.
+        let is_reserved = |area: &Area| area.is_anonymous() && area.protection == Protection::NONE;
+        if protection(rights) != Protection::NONE && self.kernel.platform.memory.wants_sites() {
+            let areas = self.space().areas(&range).into_iter().filter(is_reserved);
+            areas.for_each(|area| self.note_allocation(area.within(&range)));
+        }
+        self.process.protect_code(&range, protection(rights))
     }
 
     pub(super) fn remap(
@@ -191,8 +210,13 @@ impl Thread {
             libc::MADV_DONTFORK => inherit(Inheritance::Nothing)?,
             libc::MADV_WIPEONFORK => inherit(Inheritance::Zeros)?,
             libc::MADV_DOFORK | libc::MADV_KEEPONFORK => inherit(Inheritance::Contents)?,
-            // Hints about read-ahead, merging, huge pages and core dumps, of which there are none.
-            libc::MADV_NORMAL..=libc::MADV_WILLNEED | libc::MADV_MERGEABLE..=libc::MADV_DODUMP => {}
+            libc::MADV_HUGEPAGE | libc::MADV_NOHUGEPAGE => {
+                space.shun_huge_pages_in(&range, advice == libc::MADV_NOHUGEPAGE)?
+            }
+            // Hints about read-ahead, merging and core dumps, of which there are none.
+            libc::MADV_NORMAL..=libc::MADV_WILLNEED
+            | libc::MADV_MERGEABLE..=libc::MADV_UNMERGEABLE
+            | libc::MADV_DONTDUMP..=libc::MADV_DODUMP => {}
             _ => return Err(Errno::INVAL),
         }
         space.is_mapped(&range).then_some(()).ok_or(Errno::NOMEM)

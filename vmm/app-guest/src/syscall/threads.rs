@@ -230,10 +230,14 @@ impl Thread {
                 ids.keeps_privilege = address != 0 && ids.user[1] == 0;
                 Ok(0)
             }
-            libc::PR_GET_DUMPABLE | libc::PR_GET_THP_DISABLE | libc::PR_GET_TIMERSLACK => Ok(1),
+            libc::PR_SET_THP_DISABLE => {
+                self.space().shun_huge_pages(address != 0);
+                Ok(0)
+            }
+            libc::PR_GET_THP_DISABLE => Ok(self.space().shuns_huge_pages().into()),
+            libc::PR_GET_DUMPABLE | libc::PR_GET_TIMERSLACK => Ok(1),
             libc::PR_SET_DUMPABLE
             | libc::PR_SET_PTRACER
-            | libc::PR_SET_THP_DISABLE
             | libc::PR_SET_TIMERSLACK
             | libc::PR_SET_NO_NEW_PRIVS => Ok(0),
             _ => Err(Errno::INVAL),

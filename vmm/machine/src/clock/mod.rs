@@ -14,6 +14,7 @@ mod affinity;
 mod doorbell;
 mod page;
 mod pricing;
+mod reporting;
 mod sample;
 mod thread;
 mod timekeeper;

@@ -10,13 +10,15 @@ fn tiers(pool: &Pool) -> impl Iterator<Item = Place> {
     (0..).map(TierId).map(Place::Tier).take(pool.tiers().len())
 }
 
-pub fn latencies(pool: &Pool, at: EmulatedInstant) -> Latencies {
+pub fn latencies(memory: &Memory, at: EmulatedInstant) -> Latencies {
+    let pool = memory.pool();
     let of = |place| Latency {
         read: pool.loaded_latency(place, Direction::Read, at).into(),
         write: pool.loaded_latency(place, Direction::Write, at).into(),
     };
     Latencies {
         page_walk: pool.page_walk().into(),
+        huge_page_walk: Span::from(pool.page_walk()) * memory.huge_walk_chance(),
         dram: of(Place::Dram),
         tiers: tiers(pool).map(of).collect(),
     }

@@ -5,14 +5,16 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use kvm_bindings::kvm_sync_regs;
 use kvm_ioctls::VcpuFd;
+use tiervm_devices::Direction;
 use tiervm_timing::Span;
 use tiervm_timing::clock::ThreadId;
-use tiervm_timing::sampler::{Activity, Cost, Findings, GuestProbe, Registers, Sampler};
+use tiervm_timing::sampler::{Activity, Cost, Findings, GuestProbe, Registers, Sampler, Wanted};
+use tiervm_units::Place;
 
-use super::pricing;
 use super::thread::ThreadClock;
 use super::usage::cpu_time_of;
 use super::view::{AddressSpace, View};
+use super::{pricing, reporting};
 use crate::tsc;
 
 /// How a thread must go on after a sample. Without a clock page it is always in place.
@@ -34,7 +36,19 @@ impl ThreadClock {
     /// stalls to replace, and only its tiers' delays are of use, to show that they work.
     pub(super) fn needs_traces(&self) -> bool {
         let has_stalls = self.ticket.vm.time.host.has_caches();
-        has_stalls && self.memory.pool().emulates_dram() || self.memory.uses_byte_tiers()
+        has_stalls && self.memory.pool().emulates_dram()
+            || self.memory.uses_byte_tiers()
+            || self.wanted().sample_period.is_some()
+    }
+
+    /// Advice takes every miss that can be found.
+    pub(super) fn wanted(&self) -> Wanted {
+        let dram = || (self.memory.pool()).idle_latency(Place::Dram, Direction::Read);
+        let study = self.ticket.vm.recorder().map(|_| dram().into());
+        Wanted {
+            sample_period: study.map(|_| 1).or(self.memory.sample_period()),
+            study,
+        }
     }
 
     fn registers(&self, state: &kvm_sync_regs) -> Registers {
@@ -59,7 +73,7 @@ impl ThreadClock {
         }
         let memory = self.memory.clone();
         let start = self.lock().clock.due_time(self.id, tsc::now());
-        let latencies = pricing::latencies(memory.pool(), start);
+        let latencies = pricing::latencies(&memory, start);
         let view = &mut View::new(&memory, space, None);
         let (cost, samples) = self.sampler().copy(view, range, writes, &latencies);
         let cost = pricing::carry(&memory, cost, &samples, start);
@@ -118,21 +132,25 @@ impl ThreadClock {
         if self.sampler().awaits_second_look() {
             let work = self.lock().clock.work_since_trace(self.id);
             let found = self.sampler().second_look(view, registers, work)?;
-            self.replace_stalls(found);
+            self.replace_stalls(view, found);
         }
         let sampled = self.lock().clock.take_unsampled(self.id)?;
         if !self.needs_traces() {
             return None;
         }
-        let latencies = pricing::latencies(self.memory.pool(), sampled.start);
+        let latencies = pricing::latencies(&self.memory, sampled.start);
+        self.sampler().wanted = self.wanted();
+        if self.ticket.vm.recorder().is_some() {
+            self.traced_stack = reporting::stack(view, registers);
+        }
         match self.sampler().sample(view, registers, sampled, latencies) {
-            Some(found) => self.replace_stalls(found),
+            Some(found) => self.replace_stalls(view, found),
             None => self.lock().clock.look_again(self.id),
         }
         self.sampler().take_probe()
     }
 
-    fn replace_stalls(&mut self, mut found: Findings) {
+    fn replace_stalls(&mut self, view: &mut View, mut found: Findings) {
         let sampled = found.sampled;
         if !self.memory.pool().emulates_dram() {
             found.cost = Cost {
@@ -141,6 +159,14 @@ impl ThreadClock {
             };
         }
         let cost = pricing::carry(&self.memory, found.cost, &found.samples, sampled.start);
+        if let Some(period) = self.memory.sample_period() {
+            let samples = self.sampler().thin(&found.accesses, period);
+            (self.memory).report_samples(&mut reporting::accesses(view, &samples));
+        }
+        if let Some(recorder) = self.ticket.vm.recorder() {
+            let (look, stacks) = reporting::look(view, &found, &self.traced_stack);
+            recorder.add(&self.memory, look, stacks);
+        }
         (self.lock().clock).traced(self.id, &sampled, cost, found.basis);
     }
 

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use kvm_ioctls::{SyncReg, VcpuFd};
 use tiervm_memory::{HostThread, Memory};
+use tiervm_symbols::Frame;
 use tiervm_timing::clock::{Clock, Exit, Sampling, ThreadId};
 use tiervm_timing::sampler::Sampler;
 use tiervm_timing::{Span, Wall};
@@ -71,6 +72,7 @@ impl Ticket {
         Ok(ThreadClock {
             id: self.id,
             sampler: Some(spare.unwrap_or_else(|| Sampler::new(time.host))),
+            traced_stack: Vec::new(),
             pin: Pin::default(),
             page,
             memory,
@@ -96,6 +98,8 @@ pub struct ThreadClock {
     pub(super) page: Option<ClockPage>,
     /// None only once it has been handed on, as the thread ends.
     pub(super) sampler: Option<Sampler>,
+    /// Where the last trace began, if traces are recorded.
+    pub(super) traced_stack: Vec<Frame>,
     pub(super) pin: Pin,
     _target: Target,
     pub(super) ticket: Ticket,
@@ -141,6 +145,7 @@ impl ThreadClock {
         let sampling = Sampling {
             often: self.pin.is_pinned(),
             misses: self.needs_traces(),
+            addresses: self.wanted().sample_period.is_some(),
         };
         let mut shared = self.lock();
         let (stall, began) = (shared.clock.take_stall(self.id), tsc::now());

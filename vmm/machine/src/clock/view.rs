@@ -3,6 +3,7 @@
 use kvm_ioctls::VcpuFd;
 use rustc_hash::FxHashMap;
 use tiervm_memory::{HostThread, Memory};
+use tiervm_symbols::Frame;
 use tiervm_timing::Span;
 use tiervm_timing::sampler::{LINE, Program, Vectors};
 use tiervm_units::{PAGE_BYTES, PAGE_SIZE, Page, Place};
@@ -22,6 +23,14 @@ pub trait AddressSpace {
     /// Reads from one page that is mapped and not in tiered RAM, such as the vDSO. False for any other.
     fn read_untiered(&self, _address: u64, _into: &mut [u8]) -> bool {
         false
+    }
+
+    /// Where the code at this address comes from.
+    fn frame_at(&self, address: u64) -> Frame {
+        Frame {
+            module: None,
+            offset: address,
+        }
     }
 }
 
@@ -66,6 +75,14 @@ impl<'a> View<'a> {
             vcpu,
             pages: FxHashMap::default(),
         }
+    }
+
+    pub fn space(&self) -> &'a dyn AddressSpace {
+        self.space
+    }
+
+    pub fn frame_of(&self, address: u64) -> Option<Page> {
+        Page::containing(self.space.translate(address)?)
     }
 
     fn page(&mut self, address: u64) -> Option<Resident<'a>> {
@@ -137,6 +154,10 @@ impl Program for View<'_> {
 
     fn place(&mut self, address: u64) -> Option<Place> {
         self.page(address).map(|it| it.place)
+    }
+
+    fn is_huge(&mut self, address: u64) -> bool {
+        (self.page(address)).is_some_and(|it| self.memory.is_huge(it.page))
     }
 
     fn time_load(&mut self, address: u64) -> Option<Span> {

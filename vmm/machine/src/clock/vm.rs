@@ -1,6 +1,6 @@
 //! One VM's view of the clock, and the pager's.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -13,6 +13,7 @@ use tiervm_units::EmulatedInstant;
 use super::thread::Ticket;
 use super::timekeeper::{Alarm, Peer, Shared, Timekeeper};
 use super::usage::cpu_time_of;
+use crate::recorder::Recorder;
 use crate::{kick, tsc};
 
 pub struct VmClock {
@@ -22,6 +23,7 @@ pub struct VmClock {
     pub(super) handlers: Mutex<Vec<HostThread>>,
     /// What ended threads had learnt of the program, for the next to go on with.
     pub(super) spare_samplers: Mutex<Vec<Sampler>>,
+    recorder: OnceLock<Arc<Recorder>>,
 }
 
 impl VmClock {
@@ -31,7 +33,17 @@ impl VmClock {
             id,
             handlers: Mutex::default(),
             spare_samplers: Mutex::default(),
+            recorder: OnceLock::new(),
         }
+    }
+
+    /// Has the VM's traces kept for advice. Call it before its first thread starts.
+    pub fn start_recording(&self) {
+        self.recorder.get_or_init(Arc::default);
+    }
+
+    pub fn recorder(&self) -> Option<&Arc<Recorder>> {
+        self.recorder.get()
     }
 
     pub fn now(&self) -> EmulatedInstant {

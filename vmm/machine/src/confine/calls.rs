@@ -30,9 +30,9 @@ const WITH_ANY_ARGUMENTS: &[c_long] = &[
     SYS_inotify_rm_watch,
     // Paths
     SYS_open, SYS_openat, SYS_openat2, SYS_stat, SYS_newfstatat, SYS_statx, SYS_access,
-    SYS_faccessat, SYS_readlink, SYS_readlinkat, SYS_getcwd, SYS_mkdirat, SYS_mknodat, SYS_unlink,
-    SYS_unlinkat, SYS_rename, SYS_renameat, SYS_renameat2, SYS_linkat, SYS_symlinkat, SYS_fchmodat,
-    SYS_chmod, SYS_fchownat, SYS_utimensat,
+    SYS_faccessat, SYS_readlink, SYS_readlinkat, SYS_getcwd, SYS_mkdir, SYS_mkdirat, SYS_mknodat,
+    SYS_unlink, SYS_unlinkat, SYS_rename, SYS_renameat, SYS_renameat2, SYS_linkat, SYS_symlinkat,
+    SYS_fchmodat, SYS_chmod, SYS_fchownat, SYS_utimensat,
     // Sockets
     SYS_socketpair, SYS_bind, SYS_listen, SYS_connect, SYS_accept4, SYS_shutdown, SYS_getsockname,
     SYS_getpeername, SYS_setsockopt, SYS_getsockopt, SYS_sendto, SYS_recvfrom, SYS_sendmsg,

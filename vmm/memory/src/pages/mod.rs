@@ -29,6 +29,8 @@
 mod counts;
 mod entry;
 mod frames;
+mod hints;
+mod journal;
 mod lists;
 mod queues;
 mod table;
@@ -36,13 +38,18 @@ mod table;
 use std::sync::Arc;
 
 use tiervm_policies::{ListRules, Place, Status};
-use tiervm_units::{Page, PageRange, TierId};
+use tiervm_units::{PAGE_BYTES, Page, PageRange, Site, TierId};
 
+use crate::huge::HugePages;
 use crate::pool::Pool;
+use crate::vm::VmConfig;
 pub(crate) use counts::Counts;
 pub(crate) use entry::{Entry, Kind, State, flag};
 pub(crate) use frames::Frames;
 pub use frames::SMALLEST_DRAM;
+use hints::Hints;
+use journal::Journal;
+pub use journal::PageEvent;
 pub(crate) use lists::{Label, List, Lists};
 use queues::Queues;
 use table::Table;
@@ -62,6 +69,10 @@ pub(crate) struct Pages {
     queues: Queues,
     /// Kept only for a policy that asks for them.
     lists: Option<Lists>,
+    huge: Arc<HugePages>,
+    hints: Hints,
+    sites: Table<Site>,
+    journal: Option<Journal>,
     /// The most pages that the guest may hold, all tiers together.
     limit: u64,
     evictions: u32,
@@ -71,14 +82,18 @@ pub(crate) struct Pages {
 }
 
 impl Pages {
-    pub fn new(pool: Arc<Pool>, limit: u64, dram_limit: u64, lists: Option<ListRules>) -> Self {
+    pub fn new(pool: Arc<Pool>, config: &VmConfig, huge: Arc<HugePages>, lists: Option<ListRules>) -> Self {
         Self {
             table: Table::default(),
             counts: Counts::new(pool.tiers().len()),
-            frames: Frames::new(pool, dram_limit),
+            frames: Frames::new(pool, config.dram_limit / PAGE_BYTES),
             queues: Queues::default(),
             lists: lists.map(Lists::new),
-            limit,
+            huge,
+            hints: Hints::default(),
+            sites: Table::default(),
+            journal: config.keeps_journal.then(Journal::default),
+            limit: config.limit / PAGE_BYTES,
             evictions: 0,
             releases: 0,
             first_touches: Vec::new(),
@@ -141,6 +156,32 @@ impl Pages {
         if let Some(lists) = &mut self.lists {
             lists.follow(page, old, *entry);
         }
+        if matches!(old.state, State::Mapped(_)) && entry.state != old.state {
+            self.hints.forget(page);
+        }
+        match (&mut self.journal, old.state.place(), entry.state.place()) {
+            (Some(journal), None, Some(_)) => {
+                journal.taken(page, self.sites.get(page), self.huge.is_held(page));
+            }
+            (Some(journal), Some(_), None) => journal.freed(page),
+            _ => {}
+        }
+    }
+
+    pub fn hints(&mut self) -> &mut Hints {
+        &mut self.hints
+    }
+
+    pub fn site(&self, page: Page) -> Site {
+        self.sites.get(page)
+    }
+
+    pub fn set_site(&mut self, page: Page, site: Site) {
+        *self.sites.get_mut(page) = site;
+    }
+
+    pub fn take_events(&mut self) -> Vec<PageEvent> {
+        self.journal.as_mut().map(Journal::take).unwrap_or_default()
     }
 
     pub fn lists(&self) -> Option<&Lists> {
@@ -263,6 +304,9 @@ impl Pages {
             self.touch_first(page, place);
         }
         self.set_flags(page, flag::REFERENCED | flag::YOUNG);
+        if let State::Mapped(_) = entry.state {
+            self.hints.note_touch(self.huge.unit_of(page).start);
+        }
     }
 
     /// Makes an untouched or prepared anonymous page one that the guest holds.

@@ -7,7 +7,7 @@ use tiervm_units::{Page, PageRange};
 use super::Entry;
 
 /// Entries are allocated this many at a time, and walked this many to one hold of the lock.
-pub(crate) const CHUNK_PAGES: u32 = 512;
+pub(crate) const CHUNK_PAGES: u32 = tiervm_units::HUGE_PAGES;
 
 pub(crate) const EVERY_PAGE: PageRange = PageRange {
     start: Page(0),

@@ -18,6 +18,7 @@ use tiervm_units::{Age, Page, PageRange};
 
 use crate::book::Book;
 use crate::error::Result;
+use crate::huge;
 use crate::locks::Locked;
 use crate::pages::{CHUNK_PAGES, Entry, Kind, State, flag};
 use crate::vm::Vm;
@@ -163,7 +164,7 @@ impl Choice<'_> {
                 break;
             }
             let runs = PageRange::runs(candidates);
-            let bits = book.unlocked(|| bits_of(&runs, |run| self.vm.tracker.peek(run)))?;
+            let bits = book.unlocked(|| bits_of(&runs, |run| huge::bits(self.vm, run, false)))?;
             for (page, touched) in bits {
                 let entry = book.pages.get(page);
                 if touched && !self.takes_hot() {
@@ -270,7 +271,7 @@ impl Choice<'_> {
     /// Returns the bits, which the caller must enter before it next unlocks the book.
     fn clear_bits(&self, book: &mut Locked, runs: Vec<PageRange>) -> Result<Vec<(Page, bool)>> {
         book.victims.clearing.push(runs.clone());
-        let bits = book.unlocked(|| bits_of(&runs, |run| self.vm.tracker.take(run)));
+        let bits = book.unlocked(|| bits_of(&runs, |run| huge::bits(self.vm, run, true)));
         let clearing = &mut book.victims.clearing;
         if let Some(own) = clearing.iter().position(|other| *other == runs) {
             clearing.swap_remove(own);

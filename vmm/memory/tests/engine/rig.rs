@@ -83,6 +83,7 @@ pub struct Setup {
     pub priority: i64,
     /// Faults are served side by side, as on the real clock.
     pub many_handlers: bool,
+    pub huge_pages: bool,
     /// Each tier's kind and capacity.
     pub tiers: &'static [(&'static str, &'static str)],
 }
@@ -93,6 +94,7 @@ pub const TRACK_ONLY: Setup = Setup {
     policy: "none",
     priority: 0,
     many_handlers: false,
+    huge_pages: false,
     tiers: &[],
 };
 
@@ -144,11 +146,14 @@ impl Setup {
             kind: tier.kind,
             byte_addressable: tier.store.is_none(),
             read_latency: Duration::from_micros(1),
+            cost_per_byte: tier.cost_per_byte,
         };
         let context = Context {
             time_scale: 1.0,
             scan_period: PERIOD,
             dram_pages: self.dram,
+            dram_latency: Duration::from_nanos(110),
+            huge_pages: self.huge_pages,
             tiers: (0..).zip(pool.tiers()).map(describe).collect(),
         };
         let policy = tiervm_policies::build(self.policy, &mut Settings::of(&[]), &context).unwrap();
@@ -161,6 +166,8 @@ impl Setup {
             cpus: None,
             tracker: TrackerKind::Software,
             scan_period: PERIOD,
+            huge_pages: self.huge_pages,
+            keeps_journal: false,
         };
         let clock = Arc::new(ManualClock {
             many_handlers: self.many_handlers,

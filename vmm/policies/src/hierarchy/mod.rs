@@ -3,10 +3,13 @@
 //!
 //! As at Google, the histograms predict what cold pages would cost on each page tier. As at Meta,
 //! the target is time lost. Pages too warm for any page tier go to the byte-addressable ones, and
-//! come back from there when those cost more than is left for them.
+//! come back from there when those cost more than is left for them; samples say which. The target
+//! is shared out by what each tier saves.
 
 mod plan;
+mod prices;
 mod reuse;
+mod warm;
 
 use std::any::Any;
 use std::mem;
@@ -14,16 +17,21 @@ use std::time::Duration;
 
 use serde_json::json;
 use tiervm_settings::{SettingError, Settings};
-use tiervm_units::Age;
+use tiervm_units::{Age, PageRange};
 
 use crate::context::{share, whole};
-use crate::{Action, Context, Demotion, Place, Policy, Reclaim, Scan, Status, TierInfo, TierSet};
+use crate::{
+    Access, Action, Context, Demotion, Occasion, Place, Policy, Reclaim, Resident, Scan, Status,
+    TierInfo, TierSet, Watch,
+};
 use plan::Plan;
+use prices::Prices;
 use reuse::Reuse;
+use warm::Warm;
 
 /// The weight of the latest scan in the pressure that is steered by.
 const SMOOTHING: f64 = 0.3;
-/// Nothing predicts what pages of the working set will cost, so they move this much slower.
+/// Samples predict only roughly what pages of the working set will cost, so they move this much slower.
 const WORKING_SET_PACE: f64 = 0.25;
 
 /// Stall totals, or their shares of a period.
@@ -36,11 +44,13 @@ struct Pressure {
 struct Hierarchy {
     byte_tiers: Option<TierSet>,
     page_tiers: Vec<TierInfo>,
+    prices: Prices,
     target: f64,
     step: f64,
     direct_reclaim: Reclaim,
 
     reuse: Reuse,
+    warm: Option<Warm>,
     totals: Pressure,
     busy: Duration,
     latest: Pressure,
@@ -78,12 +88,12 @@ impl Hierarchy {
 
     /// The part of the target that is kept for the byte-addressable tiers together.
     fn share_of_misses(&self) -> f64 {
-        self.byte_tiers
-            .map_or(0.0, |_| self.target / (self.page_tiers.len() + 1) as f64)
+        self.target * self.prices.share_of_byte_tiers()
     }
 
     fn move_cold(&mut self, step_pages: u64, scan: &Scan, cpu_time: Duration) -> Vec<Action> {
-        let mut plan = Plan::new(&self.page_tiers, step_pages, scan, &self.reuse, cpu_time);
+        let (tiers, prices) = (&self.page_tiers, &self.prices);
+        let mut plan = Plan::new(tiers, prices, step_pages, scan, &self.reuse, cpu_time);
         if self.smoothed.faults < self.target {
             plan.spend(self.target - self.share_of_misses());
         }
@@ -94,28 +104,21 @@ impl Hierarchy {
             .collect()
     }
 
-    fn move_warm(&self, to: TierSet, step_pages: u64) -> Vec<Action> {
+    fn move_warm(&mut self, step_pages: u64, cpu_time: Duration, status: &Status) -> Vec<Action> {
         let allowed = (self.target - self.smoothed.faults.max(self.expected_faults))
             .max(self.share_of_misses());
-        let slack = (1.0 - self.smoothed.misses / allowed).max(-4.0);
-        let pages = whole((step_pages as f64 * WORKING_SET_PACE * slack.abs()).ceil());
-        if slack < 0.0 {
-            let promote = |from| Action::Promote {
-                from,
-                min_accesses: 2,
-                pages,
-                cost_per_page: Duration::ZERO,
-            };
-            return to.iter().map(promote).collect();
-        }
+        let Some(warm) = &mut self.warm else {
+            return Vec::new();
+        };
+        let slack = allowed - self.smoothed.misses;
         let cold = Demotion {
             min_age: Age::COLD,
-            ..Demotion::coldest(step_pages, to)
+            ..Demotion::coldest(step_pages, warm.tiers)
         };
-        vec![
-            Action::Demote(cold),
-            Action::Demote(Demotion::coldest(pages, to)),
-        ]
+        let most = step_pages as f64 * WORKING_SET_PACE;
+        let moves = warm.moves(slack, most, cpu_time, status);
+        let cold = (slack > 0.0).then_some(Action::Demote(cold));
+        cold.into_iter().chain(moves).collect()
     }
 }
 
@@ -128,14 +131,31 @@ impl Policy for Hierarchy {
         }
     }
 
+    fn watch(&self) -> Watch {
+        Watch {
+            sample_period: self.warm.as_ref().map(|warm| warm.heat.load_period),
+            ..Watch::default()
+        }
+    }
+
+    fn on_samples(&mut self, accesses: &[Access]) {
+        self.warm.iter_mut().for_each(|warm| warm.count(accesses));
+    }
+
+    fn begins_census(&mut self, _occasion: Occasion, _status: &Status) -> bool {
+        self.warm.as_mut().map(Warm::begin_census).is_some()
+    }
+
+    fn on_census(&mut self, part: PageRange, residents: &[Resident]) {
+        (self.warm.iter_mut()).for_each(|warm| warm.heat.census(part, residents));
+    }
+
     fn on_scan(&mut self, scan: &Scan, status: &Status) -> Vec<Action> {
         let cpu_time = self.measure(scan, status);
         self.reuse.observe(scan);
         let step_pages = whole((scan.ages.total() as f64 * self.step).ceil());
         let mut actions = self.move_cold(step_pages, scan, cpu_time);
-        if let Some(tiers) = self.byte_tiers {
-            actions.extend(self.move_warm(tiers, step_pages));
-        }
+        actions.extend(self.move_warm(step_pages, cpu_time, status));
         actions.push(Action::Compact);
         actions
     }
@@ -159,8 +179,12 @@ impl Policy for Hierarchy {
 
 pub fn build(keys: &mut Settings, context: &Context) -> Result<Box<dyn Policy>, SettingError> {
     let all = context.all_tiers()?;
+    let prices = Prices::of(context);
+    let saves = |tier: &TierInfo| tier.byte_addressable && prices.saves(Place::Dram, tier.id);
     Ok(Box::new(Hierarchy {
         byte_tiers: context.byte_tiers().ok(),
+        warm: Warm::new(context, context.tiers_where(saves)),
+        prices,
         page_tiers: context
             .tiers
             .iter()
@@ -194,18 +218,26 @@ mod tests {
     use tiervm_units::TierId;
 
     use super::*;
-    use crate::testing::{demotions, histogram, policy, status};
+    use crate::testing::{Machine, context, demotions, histogram, policy, status, try_build};
     use crate::{Contents, Group};
 
     const ZSWAP: Place = Place::Tier(TierId(1));
 
     /// Decides on the second of two like scans, in which one in 100 of the cold pages was touched.
     fn decide(groups: &[(Place, Contents, u64)], status: &Status) -> Vec<Action> {
-        let mut hierarchy = policy(
+        let hierarchy = policy(
             "hierarchy",
             &["cxl", "compressed", "ssd"],
             &[("pressure_target", "3%"), ("step", "100%")],
         );
+        decide_by(hierarchy, groups, status)
+    }
+
+    fn decide_by(
+        mut hierarchy: Box<dyn Policy>,
+        groups: &[(Place, Contents, u64)],
+        status: &Status,
+    ) -> Vec<Action> {
         let cold: u64 = groups.iter().map(|(.., pages)| pages).sum();
         let group = |&(place, contents, pages)| Group {
             place,
@@ -238,9 +270,26 @@ mod tests {
 
     #[test]
     fn each_page_tier_takes_what_its_share_of_the_target_pays_for() {
-        // 1% pays for 100 faults a second on the SSD, and for 1,000 compressed.
+        // By their savings the SSD gets 1.36%, which pays for 136 faults a second, and the
+        // compressed tier 0.94%, for 937.
         let actions = decide(&[(Place::Dram, Contents::Anon, 1_000_000)], &status(1.0));
-        assert_eq!([2, 1].map(|to| moved(&actions, Place::Dram, to)), [10, 100]);
+        assert_eq!([2, 1].map(|to| moved(&actions, Place::Dram, to)), [14, 94]);
+    }
+
+    #[test]
+    fn no_page_goes_to_a_tier_that_costs_as_much_as_where_it_is() {
+        let mut context = context(&["cxl", "ssd"]);
+        let far = Place::Tier(TierId(0));
+        let mut moved_at = |costs: [f64; 2]| {
+            (context.tiers.iter_mut().zip(costs)).for_each(|(it, cost)| it.cost_per_byte = cost);
+            let groups = [Place::Dram, far].map(|place| (place, Contents::Anon, 1000));
+            let hierarchy = try_build("hierarchy", &context, &[("step", "100%")]).unwrap();
+            let actions = decide_by(hierarchy, &groups, &status(1.0));
+            [(Place::Dram, 0), (Place::Dram, 1), (far, 1)].map(|(from, to)| moved(&actions, from, to) > 0)
+        };
+        assert_eq!(moved_at([0.5, 0.1]), [true, true, true]);
+        assert_eq!(moved_at([0.1, 0.5]), [true, true, false]);
+        assert_eq!(moved_at([1.0, 1.0]), [false; 3]);
     }
 
     #[test]
@@ -250,7 +299,7 @@ mod tests {
             ..status(1.0)
         };
         let actions = decide(&[(Place::Dram, Contents::Anon, 1_000_000)], &status);
-        assert_eq!(moved(&actions, Place::Dram, 2), 40);
+        assert_eq!(moved(&actions, Place::Dram, 2), 54);
     }
 
     #[test]
@@ -266,21 +315,41 @@ mod tests {
                 moved(&actions, Place::Dram, 1),
                 moved(&actions, ZSWAP, 2)
             ],
-            [15, 0, 0]
+            [18, 0, 0]
         );
     }
 
     #[test]
-    fn pressure_over_the_target_stops_demotion_and_brings_warm_pages_back() {
+    fn pressure_over_the_target_stops_demotion() {
         let mut status = Status {
             some_stall: Duration::from_millis(200),
             ..status(1.0)
         };
         status.tiers[0].injected = Duration::from_millis(200);
         let actions = decide(&[(Place::Dram, Contents::Anon, 1000)], &status);
-        assert!(matches!(
-            actions[..],
-            [Action::Promote { .. }, Action::Compact]
-        ));
+        assert_eq!(actions, [Action::Compact]);
+    }
+
+    #[test]
+    fn the_least_sampled_pages_leave_and_the_most_sampled_come_back() {
+        let machine = &mut Machine::new("hierarchy", &[("step", "100%")], 4000, 4000, 1);
+        let scan = Scan {
+            covers: Duration::from_secs(1),
+            ages: histogram(&[(0, 4000)]),
+            ..Scan::default()
+        };
+        let run = |machine: &mut Machine, hot: std::ops::Range<u32>| {
+            for _ in 0..20 {
+                machine.load(hot.clone(), 20, 20_000);
+                let far = 500 - machine.in_dram(hot.clone());
+                machine.status.tiers[0].injected += Duration::from_micros(400 * far);
+                machine.census(Occasion::Scan);
+                let actions = machine.policy.on_scan(&scan, &machine.status);
+                machine.act(actions);
+            }
+            machine.in_dram(hot)
+        };
+        assert!(run(machine, 0..500) > 450 && machine.in_dram(500..4000) < 500);
+        assert!(run(machine, 3500..4000) > 450);
     }
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use tiervm_units::Age;
 
+use super::prices::Prices;
 use super::reuse::Reuse;
 use crate::context::whole;
 use crate::{Contents, Demotion, PageKind, Place, Scan, TierInfo};
@@ -23,6 +24,7 @@ struct Cohort {
 
 pub struct Plan<'a> {
     tiers: &'a [TierInfo],
+    prices: &'a Prices,
     /// The most pages that move between two places.
     step: u64,
     /// The oldest first, and among equals the nearest, which saves most by moving.
@@ -35,6 +37,7 @@ pub struct Plan<'a> {
 impl<'a> Plan<'a> {
     pub fn new(
         tiers: &'a [TierInfo],
+        prices: &'a Prices,
         step: u64,
         scan: &Scan,
         reuse: &Reuse,
@@ -42,6 +45,7 @@ impl<'a> Plan<'a> {
     ) -> Self {
         let mut plan = Self {
             tiers,
+            prices,
             step,
             cohorts: Vec::new(),
             pressures: vec![0.0; tiers.len()],
@@ -74,11 +78,12 @@ impl<'a> Plan<'a> {
         plan
     }
 
-    /// Fills the tiers until their faults would add up to `pressure`. Each may have an equal share,
+    /// Fills the tiers until their faults would add up to `pressure`. Each may have its share,
     /// the farthest first; what is then left goes to the nearest that can use it.
     pub fn spend(&mut self, pressure: f64) {
-        let share = pressure / self.tiers.len() as f64;
-        let with_shares = (0..self.tiers.len()).rev().map(|tier| (tier, share));
+        let (tiers, prices) = (self.tiers, self.prices);
+        let share = |tier: usize| pressure * prices.share_among_page_tiers(tiers[tier].id);
+        let with_shares = (0..tiers.len()).rev().map(|tier| (tier, share(tier)));
         for (tier, most) in with_shares.chain((0..self.tiers.len()).map(|tier| (tier, pressure))) {
             self.fill(
                 tier,
@@ -113,7 +118,8 @@ impl<'a> Plan<'a> {
                 pages,
                 fault_rate,
             } = self.cohorts[index];
-            if from >= Some(tier) || compresses && !compressible {
+            let saves = self.prices.saves(place, self.tiers[tier].id);
+            if from >= Some(tier) || !saves || compresses && !compressible {
                 continue;
             }
             let (after, before) = (

@@ -5,6 +5,7 @@ mod read_ahead;
 mod swap_in;
 mod swap_out;
 
+pub use lists::USUAL_SWAPPINESS;
 pub use read_ahead::ReadAhead;
 pub use swap_in::{Shortcuts, SwapInPath};
 pub use swap_out::{MOST_THREADS, ReclaimThreads, StaticScheduler, SwapOutPath};

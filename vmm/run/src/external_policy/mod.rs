@@ -1,25 +1,36 @@
 //! `external`: a policy in any language, as a child process that speaks JSON lines.
 //!
-//! The pager never waits for it. A thread of its own carries each scan to the process and the
+//! The pager never waits for it. A thread of its own carries each question to the process and the
 //! answer back, and the pager collects answers at its ticks. A full DRAM is handled as `lru` does,
 //! so the guest goes on whatever becomes of the process.
 
 mod process;
 mod protocol;
+mod tick;
 
-use std::sync::mpsc::{self, Receiver, Sender, SyncSender};
+use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 use std::{io, thread};
 
 use serde_json::{Map, Value};
-use tiervm_policies::{Action, Context, Policy, Reclaim, Scan, Status};
+use tiervm_policies::{
+    Access, Action, Context, HintAnswer, HintFault, Occasion, Policy, Reclaim, Resident, Scan,
+    Status, Watch,
+};
 use tiervm_profile::ExternalPolicy;
 use tiervm_settings::{SettingError, Settings, format_duration};
+use tiervm_units::{EmulatedInstant, PageRange};
 
 use process::Process;
-use protocol::Decision;
+use protocol::{Decision, Wishes};
+use tick::Tick;
 
-const TICKS_PER_SCAN: u32 = 16;
+/// Answers are collected this many times between two questions.
+const TICKS_PER_QUESTION: u32 = 16;
+/// A process that is this many questions behind misses the next scan.
+const MOST_UNANSWERED: u32 = 2;
+/// As under `tpp`.
+const HINT_FAULT: Duration = Duration::from_micros(1);
 const TICK_PERIODS: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(100));
 
 #[derive(Debug, thiserror::Error)]
@@ -47,58 +58,71 @@ impl Error {
 
 type Answer = Result<Decision, Error>;
 
+enum Question {
+    Scan(Value),
+    Tick(Value, Tick),
+}
+
 /// Starts the process and waits for its greeting. It ends when the policy is dropped.
 pub fn start(spec: ExternalPolicy) -> Result<Box<dyn Policy>, SettingError> {
     let context = spec.context.clone();
     let fallback = tiervm_policies::build("lru", &mut Settings::of(&[]), &context)?;
-    let (scans, questions) = mpsc::sync_channel(1);
+    let (questions, asked) = mpsc::channel();
     let (answer, answers) = mpsc::channel();
+    let (greet, greeting) = mpsc::channel();
     let problem = format!("the policy {:?} is of no use", spec.program);
-    let carry = move || {
-        if let Err(error) = converse(&spec, &questions, &answer) {
-            let _ = answer.send(Err(error));
+    let carry = move || match begin(&spec) {
+        Ok((mut process, wishes)) => {
+            let _ = greet.send(Ok(wishes));
+            let ended = converse(&spec.context, &mut process, &asked, &answer);
+            let _ = ended.map_err(|error| answer.send(Err(error)));
         }
+        Err(error) => drop(greet.send(Err(error))),
     };
     let thread = thread::Builder::new()
         .name("external-policy".into())
         .spawn(carry);
     let greeted = thread
         .map_err(Error::Spawn)
-        .and_then(|_| answers.recv().unwrap_or(Err(Error::Ended)));
-    if let Err(error) = greeted {
-        let remedy = r#"give a program that answers its first line with {"version":1}"#;
-        return Err(SettingError::new(
-            "command",
-            format!("{problem}: {error}"),
-            remedy,
-        ));
-    }
+        .and_then(|_| greeting.recv().unwrap_or(Err(Error::Ended)));
+    let wishes = greeted.map_err(|error| {
+        let remedy = r#"give a program that answers its first line with {"version":1} or 2"#;
+        SettingError::new("command", format!("{problem}: {error}"), remedy)
+    })?;
     Ok(Box::new(External {
         context,
         fallback,
-        scans,
+        questions,
         answers,
+        unanswered: 0,
+        wishes,
+        tick: Tick::default(),
+        ticked_at: EmulatedInstant::START,
+        is_ticking: false,
         state: Map::new(),
     }))
 }
 
-/// The first answer sent is an empty one, for the greeting.
-fn converse(
-    spec: &ExternalPolicy,
-    questions: &Receiver<Value>,
-    answers: &Sender<Answer>,
-) -> Result<(), Error> {
+fn begin(spec: &ExternalPolicy) -> Result<(Process, Option<Wishes>), Error> {
     let mut process =
         Process::spawn(&spec.program, &spec.args, spec.timeout).map_err(Error::Spawn)?;
-    protocol::check_greeting(&process.ask(&protocol::hello(&spec.context))?)?;
-    let mut decision = Decision {
-        actions: Vec::new(),
-        state: Map::new(),
-    };
-    while answers.send(Ok(decision)).is_ok()
-        && let Ok(question) = questions.recv()
-    {
-        decision = protocol::decision(&spec.context, &process.ask(&question)?)?;
+    let greeting = process.ask(&protocol::hello(&spec.context))?;
+    Ok((process, protocol::greeting(&spec.context, &greeting)?))
+}
+
+fn converse(
+    context: &Context,
+    process: &mut Process,
+    questions: &Receiver<Question>,
+    answers: &Sender<Answer>,
+) -> Result<(), Error> {
+    for question in questions {
+        let line = match question {
+            Question::Scan(scan) => process.ask(&scan)?,
+            Question::Tick(counters, tick) => process.ask(&tick.line(context, counters))?,
+        };
+        // Nobody is left to ask either.
+        let _ = answers.send(Ok(protocol::decision(context, &line)?));
     }
     Ok(())
 }
@@ -106,31 +130,87 @@ fn converse(
 struct External {
     context: Context,
     fallback: Box<dyn Policy>,
-    scans: SyncSender<Value>,
+    questions: Sender<Question>,
     answers: Receiver<Answer>,
+    unanswered: u32,
+    /// None under version 1, and once the process has failed.
+    wishes: Option<Wishes>,
+    /// What has gathered since the process was last told.
+    tick: Tick,
+    ticked_at: EmulatedInstant,
+    /// The pager's next tick is one for the process too.
+    is_ticking: bool,
     state: Map<String, Value>,
 }
 
+impl External {
+    fn ask(&mut self, question: Question) {
+        self.unanswered += u32::from(self.questions.send(question).is_ok());
+    }
+}
+
 impl Policy for External {
+    fn watch(&self) -> Watch {
+        let period = self.wishes.map(|wishes| wishes.sample_period);
+        Watch {
+            sample_period: period.filter(|period| *period > 0),
+            ..Watch::default()
+        }
+    }
+
+    fn on_samples(&mut self, accesses: &[Access]) {
+        self.tick.add_samples(accesses);
+    }
+
+    fn on_hint_fault(&mut self, fault: &HintFault, _status: &Status) -> HintAnswer {
+        self.tick.add_hint_fault(fault);
+        HintAnswer {
+            cost: HINT_FAULT,
+            promotion: None,
+        }
+    }
+
     fn on_scan(&mut self, scan: &Scan, status: &Status) -> Vec<Action> {
-        // A process that is two scans behind misses this one.
-        let _ = self
-            .scans
-            .try_send(protocol::observation(&self.context, scan, status));
+        if self.unanswered < MOST_UNANSWERED {
+            self.ask(Question::Scan(protocol::observation(&self.context, scan, status)));
+        }
         Vec::new()
     }
 
     fn tick_period(&self) -> Option<Duration> {
-        Some((self.context.scan_period / TICKS_PER_SCAN).clamp(TICK_PERIODS.0, TICK_PERIODS.1))
+        let ticks = self.wishes.map_or(Duration::MAX, |wishes| wishes.tick_period());
+        let between_questions = self.context.scan_period.min(ticks);
+        Some((between_questions / TICKS_PER_QUESTION).clamp(TICK_PERIODS.0, TICK_PERIODS.1))
+    }
+
+    /// A tick waits for the last answer to be carried out, so that it tells of the result.
+    fn begins_census(&mut self, occasion: Occasion, status: &Status) -> bool {
+        let is_due = |wishes: &Wishes| status.now - self.ticked_at >= wishes.tick_period();
+        let is_settled = occasion == Occasion::Tick && self.unanswered == 0 && status.pending_moves == 0;
+        let wishes = self.wishes.filter(|it| is_settled && is_due(it));
+        self.is_ticking = wishes.is_some();
+        wishes.is_some_and(|wishes| wishes.census)
+    }
+
+    fn on_census(&mut self, _part: PageRange, residents: &[Resident]) {
+        self.tick.add_residents(residents);
     }
 
     fn on_tick(&mut self, status: &Status) -> Vec<Action> {
+        if std::mem::take(&mut self.is_ticking) {
+            let counters = protocol::counters("tick", &self.context, status);
+            let tick = std::mem::take(&mut self.tick);
+            self.ticked_at = status.now;
+            self.ask(Question::Tick(counters, tick));
+        }
         match self.answers.try_recv() {
             Ok(Ok(decision)) => {
+                self.unanswered -= 1;
                 self.state = decision.state;
                 decision.actions
             }
             Ok(Err(error)) => {
+                self.wishes = None;
                 self.state = Map::from_iter([("failed".into(), error.to_string().into())]);
                 let warning = format!(
                     "the external policy was stopped at {:.1} s because {error}; from then on pages \

@@ -1,30 +1,36 @@
 //! The policy's process, and an exchange of lines with it that never blocks past a deadline.
 
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
+use std::os::fd::AsFd;
 use std::os::unix::process::CommandExt;
 use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::process::Signal;
-use serde_json::Value;
+use serde::Serialize;
 
 use super::Error;
 
-const LONGEST_LINE: u64 = 1 << 20;
+/// Enough to name every page of a guest of 16 GiB.
+const LONGEST_LINE: u64 = 64 << 20;
 
 struct TimedOutput {
     pipe: ChildStdout,
     deadline: Instant,
 }
 
+fn is_ready(pipe: impl AsFd, event: PollFlags, deadline: Instant) -> io::Result<bool> {
+    let left = deadline.saturating_duration_since(Instant::now());
+    let left = left.try_into().map_err(io::Error::other)?;
+    Ok(poll(&mut [PollFd::new(&pipe, event)], Some(&left))? > 0)
+}
+
 impl Read for TimedOutput {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let left = self.deadline.saturating_duration_since(Instant::now());
-        let left = left.try_into().map_err(io::Error::other)?;
-        match poll(&mut [PollFd::new(&self.pipe, PollFlags::IN)], Some(&left))? {
-            0 => Err(ErrorKind::TimedOut.into()),
-            _ => self.pipe.read(buffer),
+        match is_ready(&self.pipe, PollFlags::IN, self.deadline)? {
+            true => self.pipe.read(buffer),
+            false => Err(ErrorKind::TimedOut.into()),
         }
     }
 }
@@ -63,11 +69,24 @@ impl Process {
         })
     }
 
+    fn send(&mut self, mut bytes: &[u8], deadline: Instant) -> io::Result<()> {
+        while !bytes.is_empty() {
+            if !is_ready(&self.input, PollFlags::OUT, deadline)? {
+                return Err(ErrorKind::WouldBlock.into());
+            }
+            bytes = &bytes[self.input.write(bytes)?..];
+        }
+        Ok(())
+    }
+
     /// Sends a line and returns the line that answers it.
-    pub fn ask(&mut self, question: &Value) -> Result<Vec<u8>, Error> {
-        self.output.get_mut().deadline = Instant::now() + self.timeout;
+    pub fn ask(&mut self, question: &impl Serialize) -> Result<Vec<u8>, Error> {
+        let mut question = serde_json::to_vec(question).unwrap_or_default();
+        question.push(b'\n');
+        let deadline = Instant::now() + self.timeout;
+        self.output.get_mut().deadline = deadline;
         let mut line = Vec::new();
-        let read = (self.input.write_all(format!("{question}\n").as_bytes())).and_then(|()| {
+        let read = self.send(&question, deadline).and_then(|()| {
             (&mut self.output)
                 .take(LONGEST_LINE)
                 .read_until(b'\n', &mut line)
@@ -75,7 +94,7 @@ impl Process {
         match read.map_err(|error| error.kind()) {
             Ok(_) if line.ends_with(b"\n") => Ok(line),
             Ok(length) if length as u64 == LONGEST_LINE => {
-                Err(Error::Wrong("it wrote a line of over 1MiB".into()))
+                Err(Error::Wrong("it wrote a line of over 64MiB".into()))
             }
             Err(ErrorKind::TimedOut) => Err(Error::Silent(self.timeout)),
             Err(ErrorKind::WouldBlock) => Err(Error::Wrong("it does not read its input".into())),

@@ -1,17 +1,21 @@
 //! The lines that pass between tiervm and an external policy; see `docs/policies/external.md`.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 use tiervm_policies::{
-    Action, Context, Demotion, KindStatus, PageKind, Place, Scan, Status, TierInfo,
+    Action, Context, Demotion, KindStatus, MoveCost, Moves, PageKind, Place, Scan, Status,
+    TierInfo, Traffic,
 };
-use tiervm_units::{Age, PAGE_BYTES, nanos};
+use tiervm_units::{Age, PAGE_BYTES, Page, nanos};
 
 use super::Error;
 
-const VERSION: u64 = 1;
+/// What version 2 calls the place that is no tier.
+pub const DRAM: &str = "dram";
+const TICK_SECONDS: RangeInclusive<f64> = 0.01..=86_400.0;
 const MOST_ACTIONS: usize = 256;
 
 pub fn hello(context: &Context) -> Value {
@@ -21,31 +25,82 @@ pub fn hello(context: &Context) -> Value {
             "kind": tier.kind,
             "byte_addressable": tier.byte_addressable,
             "read_latency_ns": nanos(tier.read_latency),
+            "cost_per_byte": tier.cost_per_byte,
         })
     };
     json!({
         "type": "hello",
-        "version": VERSION,
+        "version": 1,
+        "versions": [1, 2],
         "page_bytes": PAGE_BYTES,
         "dram_pages": context.dram_pages,
+        "dram_latency_ns": nanos(context.dram_latency),
+        "huge_pages": context.huge_pages,
         "scan_seconds": context.scan_period.as_secs_f64(),
         "time_scale": context.time_scale,
         "tiers": Vec::from_iter(context.tiers.iter().map(tier)),
     })
 }
 
-pub fn check_greeting(line: &[u8]) -> Result<(), Error> {
-    let greeting: Value =
-        serde_json::from_slice(line).map_err(|cause| Error::malformed(line, &cause))?;
-    if greeting["version"] != VERSION {
-        return Err(Error::Wrong(format!(
-            "its first line is {greeting}, not {{\"version\":{VERSION}}}"
-        )));
+/// What a policy of version 2 asks for as it greets.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Wishes {
+    version: u64,
+    tick_seconds: f64,
+    pub sample_period: u32,
+    pub census: bool,
+}
+
+impl Default for Wishes {
+    fn default() -> Self {
+        Self {
+            version: 2,
+            tick_seconds: 0.25,
+            sample_period: 199,
+            census: false,
+        }
     }
-    Ok(())
+}
+
+impl Wishes {
+    pub fn tick_period(&self) -> Duration {
+        Duration::from_secs_f64(self.tick_seconds)
+    }
+}
+
+/// None for version 1.
+pub fn greeting(context: &Context, line: &[u8]) -> Result<Option<Wishes>, Error> {
+    let malformed = |cause| Error::malformed(line, &cause);
+    let greeting: Value = serde_json::from_slice(line).map_err(malformed)?;
+    let wrong = |problem: String| Err(Error::Wrong(problem));
+    match greeting["version"].as_u64() {
+        Some(1) => return Ok(None),
+        Some(2) => {}
+        _ => return wrong(format!("its first line is {greeting}, not {{\"version\":1}} or 2")),
+    }
+    let wishes: Wishes = serde_json::from_value(greeting).map_err(malformed)?;
+    if !TICK_SECONDS.contains(&wishes.tick_seconds) {
+        return wrong("its tick_seconds must be from 0.01 to 86400".into());
+    }
+    if context.tiers.iter().any(|tier| tier.name == DRAM) {
+        return wrong(format!("version 2 cannot tell a tier named {DRAM:?} from DRAM"));
+    }
+    Ok(Some(wishes))
 }
 
 pub fn observation(context: &Context, scan: &Scan, status: &Status) -> Value {
+    let mut line = counters("scan", context, status);
+    line["scan_seconds"] = scan.covers.as_secs_f64().into();
+    line["working_set_pages"] = scan.working_set_pages.into();
+    line["age_histogram"] = json!(scan.ages);
+    line["promotion_histogram"] = json!(scan.promotions);
+    line
+}
+
+/// What every line but the first has.
+pub fn counters(line_type: &str, context: &Context, status: &Status) -> Value {
+    let Traffic { misses, latency } = status.dram_traffic;
     let kind = |kind: KindStatus| json!({ "dram_pages": kind.dram_pages, "refaults": kind.refaults, "pages_written": kind.pages_written });
     let tier = |info: &TierInfo| {
         let tier = status.tiers[info.id.index()];
@@ -55,16 +110,16 @@ pub fn observation(context: &Context, scan: &Scan, status: &Status) -> Value {
             "demotions": tier.demotions,
             "promotions": tier.promotions,
             "injected_seconds": tier.injected.as_secs_f64(),
+            "misses": tier.traffic.misses,
+            "latency_ns": nanos(tier.traffic.latency),
         });
         (info.name.clone(), figures)
     };
     json!({
-        "type": "scan",
+        "type": line_type,
         "seconds": status.now.seconds(),
-        "scan_seconds": scan.covers.as_secs_f64(),
-        "working_set_pages": scan.working_set_pages,
-        "age_histogram": scan.ages,
-        "promotion_histogram": scan.promotions,
+        "dram": { "misses": misses, "latency_ns": nanos(latency) },
+        "pending_moves": status.pending_moves,
         "free_pages": status.free_pages,
         "anon": kind(status.anon),
         "file": kind(status.file),
@@ -111,6 +166,16 @@ enum Request {
         pages: Option<u64>,
     },
     Compact {},
+    Move {
+        pages: Vec<u32>,
+        to: String,
+    },
+    Split {
+        pages: Vec<u32>,
+    },
+    ArmHints {
+        pages: Option<u64>,
+    },
 }
 
 #[derive(Deserialize)]
@@ -120,7 +185,7 @@ enum Kind {
     File,
 }
 
-/// Reads the answer to a scan. One wrong action refuses all of it.
+/// Reads the answer to a scan or a tick. One wrong action refuses all of it.
 pub fn decision(context: &Context, line: &[u8]) -> Result<Decision, Error> {
     let Answer { actions, state } =
         serde_json::from_slice(line).map_err(|cause| Error::malformed(line, &cause))?;
@@ -188,6 +253,20 @@ fn action(context: &Context, request: Request) -> Result<Action, Error> {
         },
         Request::LimitDram { pages } => Action::LimitDram { pages },
         Request::Compact {} => Action::Compact,
+        Request::Move { to, .. } if to != DRAM && !tier(&to)?.byte_addressable => {
+            return Err(Error::Wrong(format!(
+                "it moves named pages to {to:?}, which is not byte-addressable"
+            )));
+        }
+        Request::Move { pages, to } => Action::Move(Moves {
+            pages: pages.into_iter().map(Page).collect(),
+            to: tier(&to).map_or(Place::Dram, |tier| Place::Tier(tier.id)),
+            cost: MoveCost::USUAL,
+        }),
+        Request::Split { pages } => Action::Split(pages.into_iter().map(Page).collect()),
+        Request::ArmHints { pages } => Action::ArmHints {
+            pages: pages.unwrap_or(u64::MAX),
+        },
     })
 }
 

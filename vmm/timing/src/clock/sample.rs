@@ -37,6 +37,8 @@ pub struct Sampling {
     pub often: bool,
     /// To trace the program, for its misses.
     pub misses: bool,
+    /// For the misses' addresses, which never grow so predictable that fewer traces will do.
+    pub addresses: bool,
 }
 
 /// What the clock knows of the faults before a sample.
@@ -102,7 +104,7 @@ impl Clock {
                     _ if often => jittered,
                     // Each sample also leaves the caches a little colder.
                     true => {
-                        let rarer = thread.steadiness.rarer(thread.slew.is_read());
+                        let rarer = thread.steadiness.rarer(thread.slew.is_read() || sampling.addresses);
                         until_due.clamp(jittered * 2.0, jittered * 2.0 * rarer)
                     }
                     false => until_due.clamp(jittered, HEARTBEAT),

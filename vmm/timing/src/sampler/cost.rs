@@ -4,6 +4,7 @@ use tiervm_units::Place;
 
 use super::model::{Case, Latencies, PREFETCH_DISTANCE, Times};
 use super::progress::Covered;
+use super::study::Studied;
 use super::trace::Transfer;
 use crate::Span;
 
@@ -52,6 +53,12 @@ pub struct Sample {
     pub address: u64,
     pub place: Place,
     pub writes: bool,
+    /// It is written, or read only in order to be.
+    pub is_store: bool,
+    /// Its index in [`super::Studied::call_paths`].
+    pub call_path: usize,
+    /// Its share of what far memory would add, by how far it overlaps.
+    pub weight: f64,
     /// Each moves a [`LINE`].
     pub misses: f64,
     /// Its share of the DRAM stall and of the tier delay, by its latency and how far it overlaps.
@@ -65,7 +72,20 @@ pub struct Traced {
     /// Most of the loads that may have missed had unknown addresses.
     pub is_blind: bool,
     pub transfers: Vec<Transfer>,
+    /// More of the same, from after the trace.
+    pub harvest: Vec<Transfer>,
     pub latencies: Latencies,
+    pub studied: Option<Studied>,
+}
+
+impl Transfer {
+    /// How many like it are on their way at once.
+    pub fn at_once(&self) -> f64 {
+        match self.in_stream || self.writes {
+            true => PREFETCH_DISTANCE.into(),
+            false => 1.0,
+        }
+    }
 }
 
 impl Traced {
@@ -88,33 +108,54 @@ impl Traced {
         }
     }
 
+    /// How many times over the measured part ran.
+    pub fn scale(&self, covered: Covered) -> f64 {
+        covered.modelled / self.took.of(Case::Host)
+    }
+
+    /// The measured transfers, which are the traffic that the cost stands for.
     pub fn samples(&self, covered: Covered) -> Vec<Sample> {
+        self.spread(covered, self.transfers.iter())
+    }
+
+    /// The same traffic and stall, over the harvest as well.
+    pub fn accesses(&self, covered: Covered) -> Vec<Sample> {
+        self.spread(covered, self.transfers.iter().chain(&self.harvest))
+    }
+
+    fn spread<'a>(
+        &self,
+        covered: Covered,
+        transfers: impl Iterator<Item = &'a Transfer> + Clone,
+    ) -> Vec<Sample> {
         let cost = self.cost(covered);
         let weights = |transfer: &Transfer| {
-            let overlaps = transfer.in_stream || transfer.writes;
-            let at_once = if overlaps { PREFETCH_DISTANCE } else { 1 };
             let latency =
-                |place| self.latencies.of(place).one_way(transfer.writes) / f64::from(at_once);
+                |place| self.latencies.of(place).one_way(transfer.writes) / transfer.at_once();
             (
                 latency(Place::Dram),
                 (latency(transfer.place) - latency(Place::Dram)).abs(),
             )
         };
-        let in_dram: Span = self.transfers.iter().map(|it| weights(it).0).sum();
-        let on_tiers: Span = self.transfers.iter().map(|it| weights(it).1).sum();
+        let in_dram: Span = transfers.clone().map(|it| weights(it).0).sum();
+        let on_tiers: Span = transfers.clone().map(|it| weights(it).1).sum();
+        let measured = self.transfers.len() as f64 / transfers.clone().count() as f64;
         let sample = |transfer: &Transfer| {
             let (dram, tier) = weights(transfer);
-            let tier_delay = cost.tier_delay * tier.share_of(on_tiers);
+            let (weight, tier_delay) = (dram.share_of(in_dram), cost.tier_delay * tier.share_of(on_tiers));
             Sample {
                 instruction: transfer.instruction,
                 address: transfer.address,
                 place: transfer.place,
                 writes: transfer.writes,
-                misses: covered.modelled / self.took.of(Case::Host),
-                stall: cost.dram_stall * dram.share_of(in_dram) + tier_delay,
+                is_store: transfer.is_store,
+                call_path: transfer.call_path,
+                weight,
+                misses: self.scale(covered) * measured,
+                stall: cost.dram_stall * weight + tier_delay,
                 tier_delay,
             }
         };
-        self.transfers.iter().map(sample).collect()
+        transfers.map(sample).collect()
     }
 }

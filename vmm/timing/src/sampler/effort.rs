@@ -19,7 +19,7 @@ const MOST_GUESSES: u32 = 32;
 /// A few accesses to unknown addresses follow any unknown result, and hide little.
 const MOST_UNSEEN: f32 = 16.0;
 
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 pub struct Effort {
     instructions: u32,
     misses: f32,

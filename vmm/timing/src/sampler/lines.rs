@@ -35,6 +35,7 @@ pub struct Miss {
     pub place: Place,
     /// It is the trace's first line of its page, and so is taken to miss the TLB too.
     pub walks: bool,
+    pub is_huge: bool,
     /// Tells the streams of a trace apart. A line by itself is a stream of one.
     pub stream: usize,
     /// How many lines of the stream came before it in its page, in the trace or earlier.
@@ -133,6 +134,7 @@ impl Lines {
             let miss = Miss {
                 place,
                 walks: false,
+                is_huge: false,
                 stream: self.new_stream(),
                 position: 0,
                 ongoing: false,
@@ -204,6 +206,7 @@ impl Lines {
             Verdict::Misses => Source::Memory(Miss {
                 place,
                 walks,
+                is_huge: walks && program.is_huge(address),
                 stream: stream.id,
                 position: stream.position,
                 ongoing: stream.ongoing,

@@ -8,9 +8,12 @@
 //! - `trace` follows the program as far as `effort` allows, `lines` and `hot` find which of its
 //!   accesses miss, and `model` times it.
 //! - `host_miss` measures what a miss takes on the host, and `progress` how far loops really get.
-//! - `cost` scales a trace up.
+//! - `cost` scales a trace up, and `accesses` makes a policy's samples of it.
+//! - `study` times it on other memory too, and `calls` tells where in the program its misses are.
 
+mod accesses;
 mod activity;
+mod calls;
 mod cost;
 mod effort;
 mod host_miss;
@@ -19,6 +22,7 @@ mod lines;
 mod model;
 mod program;
 mod progress;
+mod study;
 mod trace;
 
 use std::ops::Range;
@@ -27,8 +31,10 @@ use rand::{Rng, SeedableRng, rngs::SmallRng};
 pub use tiervm_lookahead::{Registers, Vectors};
 use tiervm_units::{PAGE_BYTES, Place};
 
+pub use self::accesses::by_page;
 pub use self::activity::Activity;
 use self::activity::FaultSites;
+pub use self::calls::CallPath;
 use self::cost::Traced;
 pub use self::cost::{Basis, Cost, Sample};
 pub use self::host_miss::GuestProbe;
@@ -37,6 +43,8 @@ use self::model::{Case, HostNow, PREFETCH_DISTANCE};
 pub use self::model::{Latencies, Latency};
 pub use self::program::{LINE, Program};
 use self::progress::{Covered, Marks, Progress};
+use self::study::Study;
+pub use self::study::{LATENCY_FACTORS, Studied};
 use self::trace::Tracer;
 use crate::clock::{RecentFaults, Sampled};
 use crate::{Host, Span};
@@ -51,17 +59,32 @@ const CYCLE_GAIN: f64 = 0.25;
 const CYCLES: Range<f64> = 0.5..4.0;
 /// A trace fetches lines for a few percent of the work up to the next one, and never for this much.
 const MOST_SPARED: f64 = 0.1;
+/// The most pages that a harvest looks for, which takes the host a fifth of the time between traces.
+const MOST_HARVESTED: f64 = 256.0;
+
+/// What a thread's traces are wanted for, beside its time.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Wanted {
+    /// [`Findings::accesses`], as far as possible one for this many misses.
+    pub sample_period: Option<u32>,
+    /// [`Findings::studied`], for memory that is slower than DRAM of this idle latency.
+    pub study: Option<Span>,
+}
 
 /// What a stretch of a thread's work costs.
 pub struct Findings {
     pub sampled: Sampled,
     pub cost: Cost,
     pub samples: Vec<Sample>,
+    /// The same misses, told by more samples.
+    pub accesses: Vec<Sample>,
+    pub studied: Option<Studied>,
     pub basis: Basis,
 }
 
 pub struct Sampler {
     host: Host,
+    pub wanted: Wanted,
     fault_sites: FaultSites,
     /// Made at the first sample that needs it, which a short program never takes.
     tracer: Option<Box<Tracer>>,
@@ -83,6 +106,7 @@ impl Sampler {
     pub fn new(host: Host) -> Self {
         Self {
             host,
+            wanted: Wanted::default(),
             fault_sites: FaultSites::default(),
             tracer: None,
             host_miss: HostMiss::new(host),
@@ -127,6 +151,9 @@ impl Sampler {
         latencies: Latencies,
     ) -> Option<Findings> {
         let tracer = (self.tracer).get_or_insert_with(|| Box::new(Tracer::new(self.host)));
+        if let (Some(latency), None) = (self.wanted.study, &tracer.study) {
+            tracer.study = Some(Study::new(&self.host, latency));
+        }
         let host = HostNow {
             cycle: self.cycle,
             streamed_line: self.host_miss.streamed_line(),
@@ -145,13 +172,25 @@ impl Sampler {
             return Some(self.findings(sampled, None));
         };
         self.lost_in_a_row = 0;
+        let (transfers, on_host) = (std::mem::take(&mut tracer.transfers), took.of(Case::Host));
+        let seen = transfers.iter().filter(|transfer| !transfer.writes).count() as f64;
+        let missing = self.wanted.sample_period.map_or(0.0, |period| {
+            seen * (sampled.work / on_host / f64::from(period) - 1.0)
+        });
+        #[expect(clippy::cast_possible_truncation, reason = "whole pages")]
+        let harvest = match missing >= 1.0 {
+            true => tracer.harvest(program, missing.min(MOST_HARVESTED) as usize),
+            false => Vec::new(),
+        };
+        let studied = (tracer.study.as_ref()).map(|it| it.result(&transfers, tracer.calls.paths()));
         self.last = Some(Traced {
             took,
             is_blind: tracer.is_blind,
-            transfers: std::mem::take(&mut tracer.transfers),
+            transfers,
+            harvest,
             latencies,
+            studied,
         });
-        let on_host = took.of(Case::Host);
         let covered = self.progress.covered(&tracer.counters, on_host, &sampled);
         // Where memory makes no difference, neither does the number of iterations.
         let matters = took.0.iter().any(|time| *time != took[Case::Host]);
@@ -164,6 +203,11 @@ impl Sampler {
             return None;
         }
         Some(self.findings(sampled, covered))
+    }
+
+    /// One for each page's loads and one for its stores, and of those one for `period` misses.
+    pub fn thin(&mut self, accesses: &[Sample], period: u32) -> Vec<Sample> {
+        accesses::thin(by_page(accesses), period.into(), &mut self.random)
     }
 
     pub fn awaits_second_look(&self) -> bool {
@@ -197,6 +241,8 @@ impl Sampler {
             sampled,
             cost: Cost::of_work(sampled.work),
             samples: Vec::new(),
+            accesses: Vec::new(),
+            studied: None,
             basis: Basis::Unattributed,
         };
         let Some(traced) = &self.last else {
@@ -212,6 +258,10 @@ impl Sampler {
             work,
         });
         (found.cost, found.samples) = (traced.cost(covered), traced.samples(covered));
+        if self.wanted.sample_period.is_some() {
+            found.accesses = traced.accesses(covered);
+        }
+        found.studied = (traced.studied.clone()).map(|it| it.scaled(traced.scale(covered)));
         // Beside scattered misses a slow core cannot be told from misses that overlap less.
         let is_telling = traced.transfers.iter().all(|transfer| transfer.in_stream);
         let goal = match is_telling && !sampled.had_faults {
@@ -251,6 +301,9 @@ impl Sampler {
                     address,
                     place,
                     writes,
+                    is_store: writes,
+                    call_path: 0,
+                    weight: 0.0,
                     misses,
                     stall: Span::ZERO,
                     tier_delay,

@@ -18,6 +18,9 @@ pub trait Program {
 
     fn place(&mut self, address: u64) -> Option<Place>;
 
+    /// Whether the guest has the page in a huge one. The host never does.
+    fn is_huge(&mut self, address: u64) -> bool;
+
     /// What a load takes once its page is translated. The line is cached afterwards.
     fn time_load(&mut self, address: u64) -> Option<Span>;
 

@@ -14,11 +14,13 @@ use rustc_hash::FxHashSet;
 use tiervm_lookahead::{Access, AccessKind, Lookahead, Registers, Step, Stop, Vectors};
 use tiervm_units::{PAGE_BYTES, Place};
 
+use super::calls::Calls;
 use super::effort::Effort;
 use super::lines::{Lines, Miss, Source};
 use super::model::{Case, Core, HostNow, Latencies, Times, Touch};
 use super::program::{LINE, Program};
 use super::progress::Counters;
+use super::study::Study;
 use crate::{Host, Span};
 
 /// Where the measured part begins, and its length, as shares of a trace's usual time. An interrupt
@@ -28,6 +30,8 @@ const BEGINS: Range<f32> = 0.2..0.8;
 const LENGTH: Range<f32> = 0.4..0.9;
 /// Enough for one iteration of any loop whose counter a trace has shown.
 const LONGEST_GLANCE: u32 = 1000;
+/// A harvest costs the host about as much as three traces.
+const LONGEST_HARVEST: u32 = 6000;
 
 /// A line that crossed to or from memory in the measured part.
 #[derive(Clone, Copy)]
@@ -38,6 +42,10 @@ pub struct Transfer {
     pub writes: bool,
     /// The prefetcher asked for it, so it overlapped many others.
     pub in_stream: bool,
+    /// It is written, or read only in order to be.
+    pub is_store: bool,
+    /// Its index among the trace's [`Calls`].
+    pub call_path: usize,
 }
 
 pub struct Tracer {
@@ -55,6 +63,12 @@ pub struct Tracer {
     pub is_blind: bool,
     pub counters: Counters,
     pub transfers: Vec<Transfer>,
+    pub study: Option<Study>,
+    pub calls: Calls,
+    /// What the last trace had cost when it ended, if the program can be followed further.
+    goes_on: Option<Effort>,
+    /// A harvest's own, so that it changes nothing that a trace goes by.
+    harvested: Lines,
 }
 
 /// Times each line before the interpreter reads it.
@@ -127,7 +141,7 @@ impl<P: Program> tiervm_lookahead::Program for Reader<'_, P> {
 }
 
 /// The moment between two instructions' retirements at which the host's time is `mark`.
-fn between(before: Times, after: Times, mark: f32) -> Times {
+pub fn between(before: Times, after: Times, mark: f32) -> Times {
     let share = (mark - before[Case::Host]) / (after[Case::Host] - before[Case::Host]);
     before + (after - before) * if share > 0.0 { share.min(1.0) } else { 0.0 }
 }
@@ -145,6 +159,10 @@ impl Tracer {
             is_blind: false,
             counters: Counters::default(),
             transfers: Vec::new(),
+            study: None,
+            calls: Calls::default(),
+            goes_on: None,
+            harvested: Lines::default(),
             host,
         }
     }
@@ -195,6 +213,8 @@ impl Tracer {
     ) -> Option<Times> {
         self.lookahead.start(registers);
         self.core.start(latencies, host);
+        (self.study.iter_mut()).for_each(|study| study.start(latencies, host));
+        self.calls.start(self.study.is_some());
         self.lines.start();
         self.counters.start();
         self.transferred.clear();
@@ -219,6 +239,10 @@ impl Tracer {
             self.touches.clear();
             (step.accesses().iter()).for_each(|access| reader.touch(access, &mut self.touches));
             let before = std::mem::replace(&mut retired, self.core.run(step, &self.touches));
+            if let Some(study) = &mut self.study {
+                study.run(step, &self.touches);
+            }
+            self.calls.see(step);
             effort.add(step, std::mem::take(&mut reader.lines.timed_misses));
             reader.has_guessed = effort.has_guessed();
             (reader.lines.is_interrupted, reader.lines.is_early) = (false, effort.is_early());
@@ -243,6 +267,7 @@ impl Tracer {
             note_transfers(
                 step,
                 &self.touches,
+                self.calls.path(),
                 &mut self.transferred,
                 &mut self.transfers,
             );
@@ -252,6 +277,7 @@ impl Tracer {
         };
 
         (self.ended, self.is_blind) = (retired, effort.is_blind());
+        self.goes_on = stop.is_none().then_some(effort);
         if stop.is_none() {
             let time = retired[Case::Host] / effort.spent();
             self.usual_time = Some(
@@ -270,13 +296,55 @@ impl Tracer {
         }
         // Between dense system calls there is no more than the first part to go by.
         let began = began.or((stop == Some(Stop::Trap)).then_some(Times::ZERO))?;
+        if let Some(study) = &mut self.study {
+            study.measure(began[Case::Host]..retired[Case::Host]);
+        }
         Some(retired - began).filter(|took| took[Case::Host] > 0.0)
+    }
+
+    /// Follows the program on from the last trace, with no model, to find transfers in up to
+    /// `pages` more pages. Their lines are flushed again, so the program is spared nothing.
+    pub fn harvest(&mut self, program: &mut impl Program, pages: usize) -> Vec<Transfer> {
+        let (Some(mut effort), mut found) = (self.goes_on.take(), Vec::new()) else {
+            return Vec::new();
+        };
+        self.transferred.clear();
+        self.harvested.start();
+        (self.harvested.is_early, self.harvested.is_interrupted) = (false, false);
+        let mut reader = Reader {
+            program,
+            lines: &mut self.harvested,
+            host: &self.host,
+            has_guessed: effort.has_guessed(),
+        };
+        let mut missed = 0;
+        for _ in 0..LONGEST_HARVEST {
+            let Ok(step) = self.lookahead.step(&mut reader) else {
+                break;
+            };
+            self.touches.clear();
+            (step.accesses().iter()).for_each(|access| reader.touch(access, &mut self.touches));
+            self.calls.see(step);
+            let path = self.calls.path();
+            note_transfers(step, &self.touches, path, &mut self.transferred, &mut found);
+            missed += std::mem::take(&mut reader.lines.timed_misses) as usize;
+            effort.add(step, 0);
+            reader.has_guessed = effort.has_guessed();
+            if missed >= pages || effort.is_lost() {
+                break;
+            }
+        }
+        for transfer in found.iter().filter(|transfer| !transfer.writes) {
+            program.flush(transfer.address);
+        }
+        found
     }
 }
 
 fn note_transfers(
     step: &Step,
     touches: &[Touch],
+    call_path: usize,
     transferred: &mut FxHashSet<(usize, bool)>,
     transfers: &mut Vec<Transfer>,
 ) {
@@ -301,6 +369,8 @@ fn note_transfers(
                     place,
                     writes,
                     in_stream: miss.position > 0 || miss.ongoing,
+                    is_store: writes || touch.kind == AccessKind::Store,
+                    call_path,
                 });
             }
         }

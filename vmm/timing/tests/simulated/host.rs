@@ -269,6 +269,7 @@ impl Simulation {
         let sampling = Sampling {
             often: false,
             misses: self.machine.scale != 1.0,
+            addresses: false,
         };
         self.clock.start_timer(id, wall, sampling);
         self.clock.enter(id, wall, usage);

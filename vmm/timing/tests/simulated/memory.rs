@@ -23,6 +23,7 @@ pub struct Memory {
     /// Those of the hot lines that are not cached just now.
     pub lost: HashSet<u64>,
     pub miss: Span,
+    pub is_huge: bool,
     /// The other lines that have been loaded.
     pub cached: HashSet<u64>,
 }
@@ -58,6 +59,10 @@ impl Program for Memory {
         } else {
             FAR
         })
+    }
+
+    fn is_huge(&mut self, _: u64) -> bool {
+        self.is_huge
     }
 
     fn time_load(&mut self, address: u64) -> Option<Span> {

@@ -34,7 +34,7 @@ impl Nodes {
     }
 }
 
-pub(super) fn nodes(cpus: u32, numa: &[NumaNode]) -> Vec<(PathBuf, Node)> {
+pub(super) fn nodes(cpus: u32, numa: &[NumaNode], has_huge_pages: bool) -> Vec<(PathBuf, Node)> {
     let mut nodes = Nodes::default();
     for folder in ["/dev", "/proc", "/sys"] {
         nodes.add(folder, Node::Folder);
@@ -42,7 +42,7 @@ pub(super) fn nodes(cpus: u32, numa: &[NumaNode]) -> Vec<(PathBuf, Node)> {
     devices(&mut nodes);
     accounts(&mut nodes);
     proc::add(&mut nodes, cpus);
-    sys::add(&mut nodes, cpus, numa);
+    sys::add(&mut nodes, cpus, numa, has_huge_pages);
     nodes.0
 }
 

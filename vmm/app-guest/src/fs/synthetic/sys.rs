@@ -9,6 +9,7 @@ use crate::process::Process;
 
 const CPUS: &str = "/sys/devices/system/cpu";
 const NODES: &str = "/sys/devices/system/node";
+const HUGE_PAGES: &str = "/sys/kernel/mm/transparent_hugepage";
 const CACHE_FACTS: [&str; 6] = [
     "level",
     "type",
@@ -18,16 +19,15 @@ const CACHE_FACTS: [&str; 6] = [
     "number_of_sets",
 ];
 
-pub fn add(nodes: &mut Nodes, cpus: u32, numa: &[NumaNode]) {
+pub fn add(nodes: &mut Nodes, cpus: u32, numa: &[NumaNode], has_huge_pages: bool) {
     let all = Set(0..cpus);
     for name in ["online", "possible", "present"] {
         nodes.line(format!("{CPUS}/{name}"), all.list());
     }
     add_numa(nodes, &all, numa);
-    nodes.line(
-        "/sys/kernel/mm/transparent_hugepage/enabled",
-        "always madvise [never]",
-    );
+    let setting = ["always madvise [never]", "[always] madvise never"][usize::from(has_huge_pages)];
+    nodes.line(format!("{HUGE_PAGES}/enabled"), setting);
+    nodes.line(format!("{HUGE_PAGES}/hpage_pmd_size"), tiervm_units::HUGE_BYTES);
 
     for (name, value) in [("type", "772"), ("mtu", "65536"), ("ifindex", "1")] {
         nodes.line(format!("/sys/class/net/lo/{name}"), value);

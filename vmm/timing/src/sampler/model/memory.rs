@@ -36,6 +36,8 @@ impl Latency {
 #[derive(Clone, Debug, Default)]
 pub struct Latencies {
     pub page_walk: Span,
+    /// The mean for a huge page, which the TLB may well have.
+    pub huge_page_walk: Span,
     pub dram: Latency,
     pub tiers: Vec<Latency>,
 }
@@ -252,7 +254,11 @@ impl Memory {
     }
 
     fn walk_time(&self, miss: &Miss) -> Times {
-        let walk = nanoseconds(self.latencies.page_walk) * f32::from(u8::from(miss.walks));
+        let walk = nanoseconds(match (miss.walks, miss.is_huge) {
+            (false, _) => Span::ZERO,
+            (true, false) => self.latencies.page_walk,
+            (true, true) => self.latencies.huge_page_walk,
+        });
         Times([0.0, 0.0, walk, walk])
     }
 

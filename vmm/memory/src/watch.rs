@@ -1,0 +1,87 @@
+//! What a policy, or advice, wants to know beyond ages: samples, sites and a census of the pages.
+
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+
+use tiervm_policies::{Access, Occasion, Resident, Watch};
+use tiervm_units::{EmulatedInstant, PageRange, Site};
+
+use crate::locks::{Locked, Walk};
+use crate::memory::Memory;
+use crate::pages::{EVERY_PAGE, PageEvent};
+use crate::vm::Vm;
+
+/// The policy's [`Watch`], to be read without the book.
+#[derive(Default)]
+pub(crate) struct Watching {
+    /// Zero for none.
+    sample_period: AtomicU32,
+    sites: AtomicBool,
+}
+
+impl Watching {
+    /// Sites go on being told once they have been, or a frame's next page would keep the last one's.
+    pub fn follow(&self, watch: Watch) {
+        (self.sample_period).store(watch.sample_period.unwrap_or(0), Relaxed);
+        self.sites.fetch_or(watch.sites, Relaxed);
+    }
+}
+
+impl Memory {
+    /// The policy wants one cache miss in this many.
+    pub fn sample_period(&self) -> Option<u32> {
+        Some(self.vm.watching.sample_period.load(Relaxed)).filter(|period| *period > 0)
+    }
+
+    /// Hands samples to the policy, and fills in their sites for that.
+    pub fn report_samples(&self, accesses: &mut [Access]) {
+        let mut book = self.vm.book.lock();
+        (accesses.iter_mut()).for_each(|access| access.site = book.pages.site(access.page));
+        book.advisor.policy().on_samples(accesses);
+    }
+
+    pub fn wants_sites(&self) -> bool {
+        self.vm.config.keeps_journal || self.vm.watching.sites.load(Relaxed)
+    }
+
+    /// It stands until the next for these pages, whatever becomes of their contents.
+    pub fn set_site(&self, range: PageRange, site: Site) {
+        let mut book = self.vm.book.lock();
+        for page in self.vm.ram.clip(range).pages() {
+            book.pages.set_site(page, site);
+            if page.0.is_multiple_of(crate::pages::CHUNK_PAGES) {
+                book.give_way();
+            }
+        }
+    }
+
+    /// What has happened since the last call, under [`crate::VmConfig::keeps_journal`].
+    pub fn take_page_events(&self) -> Vec<PageEvent> {
+        self.vm.book.lock().pages.take_events()
+    }
+}
+
+/// Shows the policy every page that it may move, if it asks for that.
+pub(crate) fn census(vm: &Vm, book: &mut Locked, occasion: Occasion, now: EmulatedInstant) {
+    if !book.ask(now, |policy, status| policy.begins_census(occasion, status)) {
+        return;
+    }
+    let (asked, mut walk) = (book.advisor.generation(), Walk::over(EVERY_PAGE));
+    let mut residents = Vec::new();
+    while let Some(chunk) = walk.next(book)
+        && book.advisor.generation() == asked
+    {
+        let size = vm.huge.unit_of(chunk.start).count;
+        let resident = |page| {
+            let state = book.pages.get(page).state;
+            let may_move = state.is_resident() && book.placement.may_move(page);
+            Some(Resident {
+                pages: PageRange::new(page, size),
+                place: state.place().filter(|_| may_move)?,
+                site: book.pages.site(page),
+            })
+        };
+        residents.clear();
+        residents.extend(chunk.pages().step_by(size as usize).filter_map(resident));
+        book.advisor.policy().on_census(chunk, &residents);
+    }
+}
