@@ -7,7 +7,7 @@ use super::device::Device;
 use super::preset::{MB, Preset};
 use crate::curves::{CXL, REMOTE_SOCKET};
 
-const PRESETS: &[Preset] = &[
+pub const PRESETS: &[Preset] = &[
     // A round figure among the four expanders that Melody (ASPLOS '25) measured.
     Preset::even("expander", 250, Some(24_000 * MB)).with_curve(CXL),
     // The two ends of Melody's ranges for x8 devices, and its x16 bandwidth.

@@ -46,6 +46,12 @@ pub const KINDS: &[&str] = &{
     kinds
 };
 
+/// The kind and the name of each preset whose pages stay mapped.
+pub fn byte_addressable_presets() -> impl Iterator<Item = (&'static str, &'static str)> {
+    let kinds = [("cxl", cxl::PRESETS), ("nvm", nvm::PRESETS)].into_iter();
+    kinds.flat_map(|(kind, presets)| presets.iter().map(move |preset| (kind, preset.name)))
+}
+
 #[derive(Debug, thiserror::Error)]
 pub enum DeviceError {
     #[error("cannot create the ssd tier's file in {}: {cause}; set the tier's `directory` to a folder that you can write to", directory.display())]
@@ -195,6 +201,13 @@ impl TierSpec {
 
     pub fn latency(&self, direction: Direction) -> Duration {
         self.model.figures(direction).latency
+    }
+
+    /// A miss's latency over the idle one. For reads and for writes, `in_flight` is the share of
+    /// the bandwidth that is used, times that factor.
+    pub fn latency_factor(&self, in_flight: [f64; 2]) -> f64 {
+        let curve = &self.model.curve;
+        curve.factor_for(curve.load(in_flight))
     }
 
     pub fn p99(&self, direction: Direction) -> Duration {

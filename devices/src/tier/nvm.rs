@@ -8,7 +8,7 @@ use super::TierContext;
 use super::device::Device;
 use super::preset::{MB, Preset};
 
-const PRESETS: &[Preset] = &[
+pub const PRESETS: &[Preset] = &[
     // One Optane DIMM, from Izraelevitz et al. (arXiv 1903.05714).
     Preset {
         write_latency: Some(Duration::from_nanos(94)),

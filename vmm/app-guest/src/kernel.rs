@@ -78,7 +78,11 @@ impl Kernel {
     }
 
     pub fn new_space(&self) -> Result<Space, Error> {
-        Space::new(self.machine.clone(), self.frames.clone(), self.origins.clone())
+        Space::new(
+            self.machine.clone(),
+            self.frames.clone(),
+            self.origins.clone(),
+        )
     }
 
     pub fn nodes(&self) -> &[NumaNode] {

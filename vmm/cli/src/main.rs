@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod advise;
 mod control;
 mod doctor;
 mod kernel;
@@ -24,6 +25,7 @@ use tiervm_run::nested;
 const AFTER_HELP: &str = "\
 Examples:
   tiervm run --profile google-zswap --workload kv
+  tiervm advise -- ./my-program
   tiervm run --profile cxl --set tier.far.read_latency=300ns --out out -- ./my-program
 
 `run` exits with the program's status (128 + N for a signal), 2 for a wrong call or profile, 124 on
@@ -45,6 +47,8 @@ struct Call {
 enum Command {
     /// Run a program in a VM with tiered memory
     Run(Box<run::Args>),
+    /// Run a program once, and say what far memory and less DRAM would do to it
+    Advise(Box<advise::Args>),
     /// Say what this host can do, and the remedy for what it cannot
     Doctor,
     /// List, show and check profiles
@@ -108,6 +112,7 @@ fn dispatch(call: Call) -> Outcome {
     let wants_nesting = call.nested && nested::level().is_none();
     match call.command {
         Command::Run(args) => run::run(*args, wants_nesting),
+        Command::Advise(args) => advise::run(*args, wants_nesting),
         Command::Nested { command } => nested::command(command).map_err(Failure::host),
         Command::Kernel(command) => kernel::run(command).map(|()| 0).map_err(Failure::host),
         _ if wants_nesting => nested::rerun(nested::Request::default()).map_err(Failure::host),

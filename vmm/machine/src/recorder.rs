@@ -66,11 +66,16 @@ pub struct Recorder(Mutex<Recording>);
 
 fn halve(misses: &mut Vec<Miss>) {
     let join = |pair: &[Miss]| {
-        let (weight, lines) = (pair.iter()).fold((0.0, 0.0), |sum, it| (sum.0 + it.weight, sum.1 + it.lines));
+        let (weight, lines) =
+            (pair.iter()).fold((0.0, 0.0), |sum, it| (sum.0 + it.weight, sum.1 + it.lines));
         // By lot, so that the heavier is more often the one that stays.
         let lot = (pair[0].page.0.wrapping_mul(0x9e37_79b9) >> 16) as f32 / 65_536.0;
         let kept = pair[usize::from(lot * weight > pair[0].weight) % pair.len()];
-        Miss { weight, lines, ..kept }
+        Miss {
+            weight,
+            lines,
+            ..kept
+        }
     };
     *misses = misses.chunks(2).map(join).collect();
 }

@@ -120,7 +120,8 @@ impl<'a> Agent<'a> {
     fn set_alarm(&mut self) {
         let next_tick = self.ticks.as_ref().map(|ticks| ticks.due);
         let errands = [next_tick, self.hints.due(), self.vm.book.lock().mover.due()];
-        let due = (errands.into_iter().flatten()).fold(self.scans.due.min(self.averages.due), Ord::min);
+        let due =
+            (errands.into_iter().flatten()).fold(self.scans.due.min(self.averages.due), Ord::min);
         if self.alarm.replace(due) != Some(due) {
             let mailbox = self.vm.agent.clone();
             let wake = move || mailbox.send(Message::Due(due));
@@ -141,7 +142,9 @@ impl<'a> Agent<'a> {
         if scanned {
             scan::scan(vm, now)?;
             let scan = vm.book.lock().last_scan.result().clone();
-            self.consult(Occasion::Scan, now, |policy, status| policy.on_scan(&scan, status))?;
+            self.consult(Occasion::Scan, now, |policy, status| {
+                policy.on_scan(&scan, status)
+            })?;
         }
         if self.ticks.as_mut().is_some_and(|ticks| ticks.strikes(now)) {
             self.consult(Occasion::Tick, now, |policy, status| policy.on_tick(status))?;
@@ -162,7 +165,8 @@ impl<'a> Agent<'a> {
     }
 
     fn pace_scans(&mut self, last: &Snapshot, now: EmulatedInstant) {
-        let new = last.first_touches - std::mem::replace(&mut self.first_touches, last.first_touches);
+        let new =
+            last.first_touches - std::mem::replace(&mut self.first_touches, last.first_touches);
         let used_again = (last.working_set_bytes / PAGE_BYTES).saturating_sub(new);
         let period = PATIENCE_A_PAGE.mul_f64(used_again as f64);
         self.scans = Beat::starting(now, period.max(self.vm.config.scan_period));

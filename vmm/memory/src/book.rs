@@ -47,7 +47,12 @@ pub(crate) struct Book {
 }
 
 impl Book {
-    pub fn new(pool: &Arc<Pool>, config: &VmConfig, huge: Arc<HugePages>, policy: Box<dyn Policy>) -> Self {
+    pub fn new(
+        pool: &Arc<Pool>,
+        config: &VmConfig,
+        huge: Arc<HugePages>,
+        policy: Box<dyn Policy>,
+    ) -> Self {
         Self {
             pages: Pages::new(pool.clone(), config, huge, policy.lists()),
             ledgers: Ledgers::new(pool.clone()),

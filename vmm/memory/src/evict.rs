@@ -285,7 +285,13 @@ impl<'a> Batch<'a> {
 
     /// Takes a victim's huge page along if the first tier with room keeps pages mapped. Otherwise
     /// that is split. Returns whether the victim has gone.
-    fn moves_whole(&mut self, book: &mut Book, page: Page, victims: &[Page], moved: &mut Moved) -> bool {
+    fn moves_whole(
+        &mut self,
+        book: &mut Book,
+        page: Page,
+        victims: &[Page],
+        moved: &mut Moved,
+    ) -> bool {
         let (Vm { pool, huge, .. }, pages) = (self.vm, self.vm.huge.unit_of(page));
         if pages.count == 1 || self.gone.contains(&pages) {
             return pages.count > 1;
@@ -294,9 +300,11 @@ impl<'a> Batch<'a> {
         let room = |tier: TierId| pool.free_pages(Place::Tier(tier));
         let tier = (self.to.iter()).find(|it| state != State::Mapped(*it) && room(*it) > 0);
         let may_go = |page| {
-            book.placement.may_move(page) && (!book.pages.get(page).is_busy() || victims.contains(&page))
+            book.placement.may_move(page)
+                && (!book.pages.get(page).is_busy() || victims.contains(&page))
         };
-        let takes_it = |tier: &TierId| pool.store(*tier).is_none() && room(*tier) >= pages.count.into();
+        let takes_it =
+            |tier: &TierId| pool.store(*tier).is_none() && room(*tier) >= pages.count.into();
         let Some(tier) = tier.filter(|it| takes_it(it) && pages.pages().all(may_go)) else {
             huge.split(page);
             return false;

@@ -88,7 +88,8 @@ impl HugePages {
                 self.split(end);
             }
         }
-        let firsts = (range.start.0.next_multiple_of(HUGE_PAGES)..range.end().0).step_by(HUGE_PAGES as usize);
+        let firsts = (range.start.0.next_multiple_of(HUGE_PAGES)..range.end().0)
+            .step_by(HUGE_PAGES as usize);
         firsts.for_each(|first| _ = self.dissolve(Page(first)));
     }
 

@@ -151,7 +151,8 @@ pub(crate) fn promote(
             break;
         }
         if is_due(book.pages.get(page)) {
-            now = migrate(vm, book, page, Place::Dram, now + cost_per_page).map_or(now, |it| it.ends);
+            now =
+                migrate(vm, book, page, Place::Dram, now + cost_per_page).map_or(now, |it| it.ends);
         }
     }
     book.ledgers.add_delay(from, now - start);

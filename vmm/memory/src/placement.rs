@@ -87,7 +87,10 @@ pub(crate) fn admit(
         if frames.free(Place::Dram) == 0 && frames.taken() > book.pages.counts().in_dram() {
             windows::close_all(vm, book)?;
         }
-        let (place, wish) = (choose(vm, book, page.into(), now), book.placement.wish(page));
+        let (place, wish) = (
+            choose(vm, book, page.into(), now),
+            book.placement.wish(page),
+        );
         if let Some(Place::Tier(tier)) = wish.place.filter(|it| wish.is_strict && *it != place) {
             return Err(Error::NodeFull(vm.pool.tier(tier).name.clone()));
         }

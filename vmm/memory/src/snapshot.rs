@@ -1,6 +1,8 @@
 //! A VM's memory figures at one instant. Counters run from the start of the VM.
 
-pub use tiervm_results::{FileSnapshot, Heat, HugeSnapshot, Latency, ReclaimSnapshot, TierSnapshot};
+pub use tiervm_results::{
+    FileSnapshot, Heat, HugeSnapshot, Latency, ReclaimSnapshot, TierSnapshot,
+};
 use tiervm_units::AgeHistogram;
 
 use crate::pressure::Pressure;

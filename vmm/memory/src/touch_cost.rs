@@ -62,7 +62,11 @@ pub(crate) fn pay(vm: &Vm, book: &mut Locked, now: EmulatedInstant) {
     let mut counts: Vec<((HostThread, Place, bool), u32)> = Vec::new();
     for (page, place) in touched {
         let toucher = book.touches.touchers.get(&chunk_around(page).start);
-        let whose = (toucher.copied().unwrap_or_default(), place, vm.huge.is_held(page));
+        let whose = (
+            toucher.copied().unwrap_or_default(),
+            place,
+            vm.huge.is_held(page),
+        );
         match counts.iter_mut().find(|(other, _)| *other == whose) {
             Some((_, count)) => *count += 1,
             None => counts.push((whose, 1)),
@@ -71,7 +75,11 @@ pub(crate) fn pay(vm: &Vm, book: &mut Locked, now: EmulatedInstant) {
     let mut delays = Vec::new();
     for ((thread, place, is_huge), count) in counts {
         let whole = vm.pool.first_touch() * count;
-        let cost = if is_huge { whole.mul_f64(ZEROING) } else { whole };
+        let cost = if is_huge {
+            whole.mul_f64(ZEROING)
+        } else {
+            whole
+        };
         book.touches.delay += cost;
         let zeroes = u64::from(count) * PAGE_BYTES;
         let mut late = byte_tiers::carry(vm, book, place, [0, zeroes], now..now + cost);

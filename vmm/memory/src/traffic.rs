@@ -37,7 +37,8 @@ impl TrafficGauges {
     pub fn read(&mut self, pool: &Pool, now: EmulatedInstant) {
         let places = std::iter::once(Place::Dram).chain(pool.tier_ids().map(Place::Tier));
         for (gauge, place) in self.0.iter_mut().zip(places) {
-            let mean = std::mem::take(&mut gauge.seconds) / (gauge.misses - gauge.read.misses) as f64;
+            let mean =
+                std::mem::take(&mut gauge.seconds) / (gauge.misses - gauge.read.misses) as f64;
             let unused = |_| pool.loaded_latency(place, Direction::Read, now);
             gauge.read = Traffic {
                 misses: gauge.misses,

@@ -83,7 +83,9 @@ impl Vm {
         let ram = Arc::new(Ram::new(config.span)?);
         let (agent, messages) = agent::mailbox();
         let (touch_bell, rings) = touch_cost::bell();
-        let huge = Arc::new(HugePages::for_span(config.span * u64::from(config.huge_pages)));
+        let huge = Arc::new(HugePages::for_span(
+            config.span * u64::from(config.huge_pages),
+        ));
         let watching = Watching::default();
         watching.follow(policy.watch());
         let vm = Arc::new(Self {

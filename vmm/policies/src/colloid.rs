@@ -228,7 +228,11 @@ mod tests {
             machine.load(0..1000, 1, 100);
             let (near, status) = (share(machine), &mut machine.status);
             let sides = [&mut status.dram_traffic, &mut status.tiers[0].traffic];
-            for ((side, share), nanos) in sides.into_iter().zip([near, 1.0 - near]).zip(latencies(near)) {
+            for ((side, share), nanos) in sides
+                .into_iter()
+                .zip([near, 1.0 - near])
+                .zip(latencies(near))
+            {
                 side.misses += crate::context::whole(share * 20_000.0);
                 side.latency = Duration::from_secs_f64(nanos / 1e9);
             }

@@ -45,7 +45,11 @@ impl Balancer {
         let window = keys.size("scan_size", 256 << 20, doc)?;
         if window < PAGE_BYTES {
             let problem = "the scanner would never arm a page";
-            return Err(SettingError::new("scan_size", problem, "give at least 4KiB"));
+            return Err(SettingError::new(
+                "scan_size",
+                problem,
+                "give at least 4KiB",
+            ));
         }
         let doc = "The time in which the scanner goes round, if ten of its windows are enough";
         let pass = context.period(keys, "scan_period", Duration::from_secs(1), doc)?;
@@ -69,7 +73,12 @@ impl Balancer {
             pass,
             waited: 0,
             promotion_cost: cost(keys, "promotion_cost", 4000, doc)?,
-            fault_cost: cost(keys, "fault_cost", 1000, "The guest's time for a hint fault")?,
+            fault_cost: cost(
+                keys,
+                "fault_cost",
+                1000,
+                "The guest's time for a hint fault",
+            )?,
             limit,
             second: context.scaled(Duration::from_secs(1)),
             allowance: (limit.unwrap_or(0.0), EmulatedInstant::START),

@@ -34,8 +34,8 @@ pub use decision::{
     SwapIn, TierSet, Watch, Writes,
 };
 pub use observation::{
-    Access, Contents, Context, Fault, Found, Group, HintFault, KindStatus, Occasion, Resident, Scan,
-    Status, TierInfo, TierStatus, Traffic,
+    Access, Contents, Context, Fault, Found, Group, HintFault, KindStatus, Occasion, Resident,
+    Scan, Status, TierInfo, TierStatus, Traffic,
 };
 pub use policy::Policy;
 
@@ -89,7 +89,14 @@ const POLICIES: &[(&str, Build, Traits)] = &[
     ("numa-balancing", numa_balancing::build, BYTE_TIERS),
     ("memtis", memtis::build, BYTE_TIERS),
     ("colloid", colloid::build, BYTE_TIERS),
-    ("soar", soar::build, Traits { needs_sites: true, ..BYTE_TIERS }),
+    (
+        "soar",
+        soar::build,
+        Traits {
+            needs_sites: true,
+            ..BYTE_TIERS
+        },
+    ),
     (
         "hierarchy",
         hierarchy::build,

@@ -11,9 +11,7 @@ use tiervm_units::{Age, EmulatedInstant};
 
 use crate::hints::Balancer;
 use crate::swap::USUAL_SWAPPINESS;
-use crate::{
-    Action, Background, Context, HintAnswer, HintFault, ListRules, Place, Policy, Status,
-};
+use crate::{Action, Background, Context, HintAnswer, HintFault, ListRules, Place, Policy, Status};
 
 /// From the lowest watermark to the one that kswapd reclaims to for promotions: three steps of 0.1%.
 const HEADROOM: f64 = 0.003;

@@ -163,7 +163,8 @@ impl Policy for Learning {
         while let [(score, best), lower @ ..] = rest
             && *score > 0.0
         {
-            let mut victims = (lower.iter_mut().rev()).flat_map(|(_, it)| std::iter::from_fn(|| it.near.pop()));
+            let mut victims =
+                (lower.iter_mut().rev()).flat_map(|(_, it)| std::iter::from_fn(|| it.near.pop()));
             let mut fits = |pages: PageRange| {
                 plan.free_up(pages.count.into(), || victims.next()) && plan.promote(pages)
             };
@@ -187,7 +188,8 @@ fn parse_item(item: &str) -> Result<(Site, u64), SettingError> {
         Some((site, parse_size(size.trim()).ok()?.div_ceil(PAGE_BYTES)))
     };
     parse().ok_or_else(|| {
-        let remedy = r#"write each as "1a2b3c4d 64MiB", as in the profile that `tiervm advise` writes"#;
+        let remedy =
+            r#"write each as "1a2b3c4d 64MiB", as in the profile that `tiervm advise` writes"#;
         SettingError::new("ranking", format!("{item:?} is no site and size"), remedy)
     })
 }
@@ -256,6 +258,9 @@ mod tests {
     fn a_wrong_item_is_named() {
         let built = try_build("soar", &context(&["cxl"]), &[("ranking", r#"["main.c"]"#)]);
         assert!(built.err().unwrap().problem.contains("main.c"));
-        assert_eq!(parse_item(&ranking_item(Site(7), 8192)).unwrap(), (Site(7), 2));
+        assert_eq!(
+            parse_item(&ranking_item(Site(7), 8192)).unwrap(),
+            (Site(7), 2)
+        );
     }
 }

@@ -93,7 +93,8 @@ mod tests {
     #[test]
     fn promotion_takes_two_hint_faults_however_late_and_each_costs() {
         let mut tpp = policy("tpp", &["cxl"], &[]);
-        let [first, second] = [1, 2].map(|nth| tpp.on_hint_fault(&hint_fault(9000, nth), &status(0.0)));
+        let [first, second] =
+            [1, 2].map(|nth| tpp.on_hint_fault(&hint_fault(9000, nth), &status(0.0)));
         assert!(first.promotion.is_none() && second.promotion.is_some());
         assert!(!first.cost.is_zero());
     }
@@ -101,7 +102,8 @@ mod tests {
     #[test]
     fn a_limit_under_a_page_a_second_adds_up() {
         let mut tpp = policy("tpp", &["cxl"], &[("promotion_limit", "1KiB/s")]);
-        let mut fault = |second: &u8| tpp.on_hint_fault(&hint_fault(1, 2), &status((*second).into()));
+        let mut fault =
+            |second: &u8| tpp.on_hint_fault(&hint_fault(1, 2), &status((*second).into()));
         let promoted = Vec::from_iter((0..10).filter(|second| fault(second).promotion.is_some()));
         assert_eq!(promoted, [0, 4, 8]);
     }

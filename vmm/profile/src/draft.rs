@@ -112,6 +112,19 @@ impl Draft {
         Ok(self)
     }
 
+    /// The same VM and DRAM, with at most this one tier, hidden. The policy, DRAM's capacity and the
+    /// time scale go back to their defaults.
+    pub fn with_only_tier(&self, index: Option<usize>) -> Self {
+        let mut draft = self.clone();
+        draft.tiers = Vec::from_iter(index.map(|index| self.tiers[index].clone()));
+        (draft.tiers.iter_mut()).for_each(|tier| drop(tier.unset("expose")));
+        (draft.vms.iter_mut()).for_each(|vm| vm.policy = Table::named("policy"));
+        draft.dram.unset("capacity");
+        draft.dram.unset("holds_compressed");
+        draft.time.unset("scale");
+        draft
+    }
+
     /// A copy for a running machine, in which assignments to the tables of a VM reach only the one at `index`.
     pub fn with_for_vm(&self, index: usize, assignments: &[String]) -> Result<Self, Error> {
         let mut alone = self.clone();

@@ -135,7 +135,11 @@ impl Profile {
         let (policy_kind, policy_keys) =
             policy.read("policy", |keys| read_policy(keys, &policy_context))?;
         if self.guest == GuestKind::Linux {
-            refuse_under_linux(draft, vm.huge_pages && !policy_context.tiers.is_empty(), policy_kind)?;
+            refuse_under_linux(
+                draft,
+                vm.huge_pages && !policy_context.tiers.is_empty(),
+                policy_kind,
+            )?;
         }
         self.vms.push(VmProfile {
             name: vm.name,
@@ -240,7 +244,11 @@ impl Profile {
 fn refuse_under_linux(draft: &VmDraft, hides_huge_pages: bool, policy: &str) -> Result<(), Error> {
     if hides_huge_pages {
         let problem = "a hidden tier would still move a Linux guest's memory in small pages";
-        let error = SettingError::new("huge_pages", problem, "expose the tiers, or use the app guest");
+        let error = SettingError::new(
+            "huge_pages",
+            problem,
+            "expose the tiers, or use the app guest",
+        );
         return Err(draft.vm.locate("vm", error));
     }
     if tiervm_policies::needs_sites(policy) {

@@ -6,7 +6,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::{
-    FileSnapshot, HugeSnapshot, Named, Pressure, ProfileKeys, ReclaimSnapshot, Record, TierSnapshot, Usage,
+    FileSnapshot, HugeSnapshot, Named, Pressure, ProfileKeys, ReclaimSnapshot, Record,
+    TierSnapshot, Usage,
 };
 
 /// The version of the folder's files.

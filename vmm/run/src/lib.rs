@@ -25,7 +25,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tiervm_machine::recorder::Recording;
+use tiervm_advice::Recorded;
 use tiervm_process::{Failure, Outcome};
 use tiervm_profile::{Draft, GuestKind, Job, Profile};
 use tiervm_results::{Folder, Record, Summary};
@@ -74,7 +74,7 @@ pub struct Finished {
     /// The endings other than success.
     pub failures: Vec<Ending>,
     /// The first VM's, if the plan asked for it.
-    pub recording: Option<Recording>,
+    pub recorded: Option<Recorded>,
     /// The exit status, or why the summary could not be saved.
     pub outcome: Outcome,
 }

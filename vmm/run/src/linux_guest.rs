@@ -70,7 +70,9 @@ pub(crate) fn config(options: &Options, job: Job) -> Result<Config, Failure> {
         capacity: job.dram_capacity,
         latency: job.dram_latency,
     };
-    let huge_pages = job.huge_pages.then(|| "transparent_hugepage=always".to_owned());
+    let huge_pages = job
+        .huge_pages
+        .then(|| "transparent_hugepage=always".to_owned());
     let config = Config {
         program,
         layout: Layout::new(job.memory, dram, job.tiers).map_err(failure)?,
@@ -91,7 +93,9 @@ pub(crate) fn config(options: &Options, job: Job) -> Result<Config, Failure> {
             .map(Tap::open)
             .transpose()
             .map_err(failure)?,
-        append: [Vec::from_iter(huge_pages), options.append.clone()].concat().join(" "),
+        append: [Vec::from_iter(huge_pages), options.append.clone()]
+            .concat()
+            .join(" "),
         vcpus: job.vcpus,
         log: job.log,
         kernel: match &options.kernel {

@@ -192,6 +192,11 @@ impl Meter {
         }
     }
 
+    /// What one more second of delay would add to the measured span's slowdown.
+    pub fn slowdown_a_second(&self, end: &Snapshot, time: &Breakdown) -> f64 {
+        Totals::of(end, time).slowdown_a_second_since(&self.span.time_before)
+    }
+
     /// `end` must have been sampled.
     pub fn measured(&self, end: &Snapshot, time: &Breakdown) -> Measured {
         let (span, start) = (&self.span, &self.span.start);

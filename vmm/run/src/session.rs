@@ -240,6 +240,7 @@ impl Session {
                 }
             }
             VmEvent::Scan(snapshot) => {
+                vm.record_scan(&snapshot);
                 let record = vm.meter.scan(*snapshot);
                 if let Some(Err(error)) = self.folder.as_mut().map(|folder| folder.append(record)) {
                     self.end_all(Failure::from(error).into());
@@ -309,7 +310,7 @@ impl Session {
         }
         let failures = self.failures();
         let verdict = failures.first().cloned().unwrap_or(Ending::exited(0));
-        let recording = self.vms[0].take_recording();
+        let recorded = self.vms[0].take_recorded();
         let (profile, jobs) = (&self.plan.profile, &self.plan.jobs);
         let vms = self.vms.into_iter().enumerate().filter_map(|(index, vm)| {
             Some(summary::of_vm(
@@ -333,7 +334,7 @@ impl Session {
             summary,
             profile: self.steered.unwrap_or(self.plan.profile),
             failures,
-            recording,
+            recorded,
             outcome: saved.map(|_| verdict.run_status).map_err(Failure::from),
         }
     }

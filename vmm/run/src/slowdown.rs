@@ -36,6 +36,13 @@ impl Totals {
         }
     }
 
+    /// For a span with no delay: the slowdown for each second of one that it might have had.
+    pub fn slowdown_a_second_since(&self, start: &Self) -> f64 {
+        let (elapsed, in_dram) = (self.elapsed - start.elapsed, self.in_dram - start.in_dram);
+        let running = (elapsed - (self.idle - start.idle)).min(in_dram).max(0.0);
+        ratio(running, in_dram * elapsed).unwrap_or(0.0)
+    }
+
     pub fn slowdown_since(&self, start: &Self) -> Slowdown {
         let since = |total: fn(&Self) -> f64| (total(self) - total(start)).max(0.0);
         let (elapsed, delay) = (since(|at| at.elapsed), since(|at| at.delay));

@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::Sender;
 
+use tiervm_advice::Recorded;
 use tiervm_machine::clock::{Breakdown, VmClock};
 use tiervm_machine::confine::Reach;
 use tiervm_machine::guest::{Guest, GuestEvent, Platform, ProcessUsage};
-use tiervm_machine::recorder::Recording;
 use tiervm_memory::{Memory, MemoryEvent, Pool, Snapshot, VmConfig};
 use tiervm_process::{Failure, HOST};
 use tiervm_profile::{ChosenPolicy, VmProfile};
@@ -35,6 +35,8 @@ pub struct Vm {
     pub end: Option<End>,
     guest: Option<Box<dyn Guest>>,
     mailbox: Mailbox,
+    /// Kept only for advice.
+    scans: Vec<Snapshot>,
 }
 
 /// A VM as it was when it ended.
@@ -106,6 +108,7 @@ impl Vm {
             end: None,
             guest: None,
             mailbox,
+            scans: Vec::new(),
         })
     }
 
@@ -171,6 +174,10 @@ impl Vm {
         let snapshot = snapshot.unwrap_or_else(|| self.memory.snapshot());
         let breakdown = self.clock.breakdown();
         let processes = self.guest.as_ref().and_then(|guest| guest.processes());
+        // Advice would otherwise miss what was touched since the last scan.
+        if self.clock.recorder().is_some() && self.memory.scan(self.clock.now()).is_ok() {
+            self.record_scan(&self.memory.snapshot());
+        }
         // The guest goes first, as it may need the pager to write its shared files back.
         if let Some(guest) = &self.guest {
             guest.stop();
@@ -185,8 +192,25 @@ impl Vm {
         });
     }
 
-    pub fn take_recording(&self) -> Option<Recording> {
-        Some(self.clock.recorder()?.finish(&self.memory))
+    pub fn record_scan(&mut self, snapshot: &Snapshot) {
+        if self.clock.recorder().is_some() {
+            self.scans.push(snapshot.clone());
+        }
+    }
+
+    pub fn take_recorded(&mut self) -> Option<Recorded> {
+        let (recorder, end) = (self.clock.recorder()?, self.end.as_ref()?);
+        let warm_at = self.meter.at_warm_up.as_ref().map_or(0.0, |it| it.seconds);
+        let with_span = |scan: Snapshot| {
+            let is_measured = scan.scanned_at_seconds - scan.scan_seconds >= warm_at;
+            (scan, is_measured)
+        };
+        Some(Recorded {
+            recording: recorder.finish(&self.memory),
+            scans: self.scans.drain(..).map(with_span).collect(),
+            peak_bytes: end.snapshot.peak_held_bytes,
+            slowdown_a_second: self.meter.slowdown_a_second(&end.snapshot, &end.breakdown),
+        })
     }
 
     pub fn snapshot(&self) -> Snapshot {

@@ -54,14 +54,17 @@ impl Names {
     /// At least one, the innermost first.
     pub fn at(&self, frame: &Frame) -> Vec<Location> {
         let known = self.0.get(frame).filter(|known| !known.is_empty());
-        known.cloned().unwrap_or_else(|| vec![unnamed(frame.module.as_deref(), frame.offset)])
+        known
+            .cloned()
+            .unwrap_or_else(|| vec![unnamed(frame.module.as_deref(), frame.offset)])
     }
 }
 
 fn unnamed(module: Option<&Module>, offset: u64) -> Location {
     let name = module.map(Module::name);
     Location {
-        function: (name.as_ref()).map_or("[generated code]".into(), |it| format!("{it}+{offset:#x}")),
+        function: (name.as_ref())
+            .map_or("[generated code]".into(), |it| format!("{it}+{offset:#x}")),
         module: name.unwrap_or_default(),
         source: None,
     }
@@ -81,7 +84,9 @@ fn locate(module: &Module, offsets: &[u64]) -> Vec<Vec<Location>> {
     };
     let apart = debug_file(&elf).filter(|_| !elf.has_debug_symbols());
     let apart = apart.as_ref().map(cached);
-    let apart = apart.as_ref().and_then(|data| object::File::parse(data).ok());
+    let apart = apart
+        .as_ref()
+        .and_then(|data| object::File::parse(data).ok());
     let described = apart.as_ref().unwrap_or(&elf);
     let mut symbols = functions(&elf);
     symbols.extend(apart.iter().flat_map(functions));
@@ -96,12 +101,16 @@ fn locate(module: &Module, offsets: &[u64]) -> Vec<Vec<Location>> {
             return Vec::new();
         };
         let before = symbols.partition_point(|(range, _)| range.start <= address);
-        let symbol = symbols[..before].last().filter(|it| it.0.contains(&address));
+        let symbol = symbols[..before]
+            .last()
+            .filter(|it| it.0.contains(&address));
         let mut plain = unnamed(Some(module), offset);
         if let Some((_, name)) = symbol {
             plain.function = addr2line::demangle_auto(name.into(), None).into_owned();
         }
-        let inlined = lines.as_ref().map(|lines| with_lines(lines, address, &plain));
+        let inlined = lines
+            .as_ref()
+            .map(|lines| with_lines(lines, address, &plain));
         inlined.filter(|it| !it.is_empty()).unwrap_or(vec![plain])
     };
     offsets.iter().map(at).collect()
@@ -176,7 +185,9 @@ mod tests {
                 rsp: 0x1000,
                 rbp: 0x2000,
             };
-            let frames = unwind(stopped, 16, frame_at, |address| Some(address.wrapping_mul(3)));
+            let frames = unwind(stopped, 16, frame_at, |address| {
+                Some(address.wrapping_mul(3))
+            });
             let names = Names::of(&frames);
             assert!((1..=16).contains(&frames.len()));
             assert!(frames.iter().all(|it| names.at(it)[0].module == "damaged"));

@@ -91,7 +91,8 @@ pub fn unwind(
     STATE.with_borrow_mut(|(cache, without_tables)| {
         while let Some(Frame { module, offset }) = frames.last().filter(|_| frames.len() < most) {
             let linked = (module.as_ref()).and_then(|it| Some((it, it.linked_address(*offset)?)));
-            let (unwinder, address) = linked.map_or((&*without_tables, 0), |it| (&it.0.unwinder, it.1));
+            let (unwinder, address) =
+                linked.map_or((&*without_tables, 0), |it| (&it.0.unwinder, it.1));
             let address = match frames.len() {
                 1 => FrameAddress::from_instruction_pointer(address),
                 _ => FrameAddress::from_return_address(address.saturating_add(1))?,

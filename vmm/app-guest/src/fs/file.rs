@@ -79,7 +79,10 @@ impl OpenFile {
 
     /// For unwinding through the code in it.
     pub fn module(&self, modules: &Modules) -> Option<Arc<Module>> {
-        (self.module.get_or_init(|| modules.of(&self.host, &self.path()))).clone()
+        (self
+            .module
+            .get_or_init(|| modules.of(&self.host, &self.path())))
+        .clone()
     }
 
     /// Gives `change` the host's descriptor for one of the guest's, since epoll tells a file's

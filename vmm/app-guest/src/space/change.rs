@@ -180,7 +180,10 @@ impl Space {
         let mut layout = self.layout.write();
         let area = layout.areas.at(old.start).cloned();
         let mut area = (area.filter(|area| old.end <= area.range.end)).ok_or(Errno::FAULT)?;
-        let (in_place, site) = (page_range(old.start, bytes), layout.sites.get(&old.start).copied());
+        let (in_place, site) = (
+            page_range(old.start, bytes),
+            layout.sites.get(&old.start).copied(),
+        );
         let placement = match (movement, in_place) {
             (Move::To(start), _) if start < old.end && old.start < start.saturating_add(bytes) => {
                 return Err(Errno::INVAL);
@@ -203,7 +206,10 @@ impl Space {
         let kept = old.start..old.end.min(old.start + (new.end - new.start));
         self.split_huge_at_ends(&kept);
         if new.start % WINDOW != old.start % WINDOW && self.has_huge_pages() {
-            let starts = self.tables().entries(kept.clone()).filter(|it| it.0 % WINDOW == 0);
+            let starts = self
+                .tables()
+                .entries(kept.clone())
+                .filter(|it| it.0 % WINDOW == 0);
             starts.for_each(|(address, ..)| self.split_huge_at(address));
         }
         self.move_leaves(kept, new.start)?;

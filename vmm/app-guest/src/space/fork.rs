@@ -12,7 +12,11 @@ use crate::Error;
 impl Space {
     /// The space of a child.
     pub fn fork(&self) -> Result<Self, Error> {
-        let child = Self::new(self.machine.clone(), self.frames.clone(), self.origins.clone())?;
+        let child = Self::new(
+            self.machine.clone(),
+            self.frames.clone(),
+            self.origins.clone(),
+        )?;
         let (own, mut layout) = (self.layout.write(), child.layout.write());
         (layout.heap, layout.policy) = (own.heap.clone(), own.policy);
         (layout.sites, layout.shuns_huge_pages) = (own.sites.clone(), own.shuns_huge_pages);

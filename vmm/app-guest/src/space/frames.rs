@@ -225,6 +225,9 @@ mod tests {
         free.insert(1000, 1600);
         assert_eq!(free.take_huge(), Some(PageRange::new(Page(1024), 512)));
         assert_eq!(free.take_huge(), None);
-        assert_eq!(Vec::from_iter(free.end_by_start), [(1, 600), (1000, 1024), (1536, 1600)]);
+        assert_eq!(
+            Vec::from_iter(free.end_by_start),
+            [(1, 600), (1000, 1024), (1536, 1600)]
+        );
     }
 }

@@ -18,7 +18,13 @@ impl Space {
 
     /// Whether so many empty pages from `address` on are to be a huge one. The stack is mapped
     /// whole here, where Linux's grows by small pages.
-    pub(super) fn takes_huge(&self, layout: &Layout, area: &Area, address: u64, count: u32) -> bool {
+    pub(super) fn takes_huge(
+        &self,
+        layout: &Layout,
+        area: &Area,
+        address: u64,
+        count: u32,
+    ) -> bool {
         let is_shunned = layout.shuns_huge_pages || area.wishes.shuns_huge_pages;
         self.has_huge_pages()
             && (count, address % HUGE_BYTES) == (HUGE_PAGES, 0)
@@ -43,7 +49,9 @@ impl Space {
 
     /// `range` is about to differ from what lies around it.
     pub(super) fn split_huge_at_ends(&self, range: &Range<u64>) {
-        let within = [range.start, range.end].into_iter().filter(|it| it % HUGE_BYTES != 0);
+        let within = [range.start, range.end]
+            .into_iter()
+            .filter(|it| it % HUGE_BYTES != 0);
         within.for_each(|address| self.split_huge_at(address));
     }
 
@@ -66,7 +74,9 @@ impl Space {
         let memory = self.frames.memory();
         let firsts = (self.runs(area.range.clone()).into_iter()).flat_map(|run| run.pages());
         let is_held = |frame: &tiervm_units::Page| {
-            frame.0.is_multiple_of(HUGE_PAGES) && memory.is_huge(*frame) && memory.is_resident(*frame)
+            frame.0.is_multiple_of(HUGE_PAGES)
+                && memory.is_huge(*frame)
+                && memory.is_resident(*frame)
         };
         firsts.filter(is_held).count() as u64 * HUGE_BYTES
     }

@@ -94,7 +94,11 @@ pub(super) fn page_range(start: u64, bytes: u64) -> Option<Range<u64>> {
 }
 
 impl Space {
-    pub fn new(machine: Arc<Machine>, frames: Arc<Frames>, origins: Arc<Origins>) -> Result<Self, Error> {
+    pub fn new(
+        machine: Arc<Machine>,
+        frames: Arc<Frames>,
+        origins: Arc<Origins>,
+    ) -> Result<Self, Error> {
         Ok(Self {
             tables: machine.take_tables()?,
             machine,

@@ -129,7 +129,8 @@ impl Space {
     /// For frames that are about to be mapped from `address` on.
     pub(super) fn direct_new(&self, layout: &Layout, area: &Area, address: u64, run: PageRange) {
         let addresses = (address..).step_by(tiervm_units::PAGE_SIZE);
-        let wishes = (addresses.zip(run.pages())).map(|(at, frame)| self.wish(layout, area, at, frame));
+        let wishes =
+            (addresses.zip(run.pages())).map(|(at, frame)| self.wish(layout, area, at, frame));
         self.name_new(layout, area, address, run);
         // A shared frame keeps what another process has asked for it.
         let wished = run
@@ -153,7 +154,10 @@ impl Space {
     fn direct_all(&self, layout: &Layout, area: &Area) {
         let entries = self.tables.entries(area.range.clone());
         let direct = |(address, _, entry): (u64, _, super::Entry)| {
-            (entry.frame(), self.wish(layout, area, address, entry.frame()))
+            (
+                entry.frame(),
+                self.wish(layout, area, address, entry.frame()),
+            )
         };
         self.frames
             .memory()

@@ -55,7 +55,10 @@ impl Space {
         if range.is_empty() || !self.frames.memory().wants_sites() {
             return;
         }
-        let (frame_at, read_word) = (|address| self.code_at(address), |address| self.get(address).ok());
+        let (frame_at, read_word) = (
+            |address| self.code_at(address),
+            |address| self.get(address).ok(),
+        );
         let stack = unwind(stopped, FRAMES_A_SITE, frame_at, read_word);
         let site = self.origins.site_of(Origin::Allocation(stack));
         let mut layout = self.layout.write();

@@ -1,7 +1,7 @@
 //! `tiervm run`.
 
 mod linux;
-mod progress;
+pub mod progress;
 pub mod table;
 
 use std::ffi::OsString;
@@ -20,6 +20,7 @@ use crate::output::tell;
 use crate::profile::GuestKind;
 
 #[derive(clap::Args)]
+#[group(id = "run")]
 pub struct Args {
     /// A shipped profile (see `tiervm profile list`) or a TOML file [default: dram]
     #[arg(long, value_name = "NAME|FILE")]
@@ -53,7 +54,7 @@ pub struct Args {
     vms: Option<PathBuf>,
     /// Print no progress line and no closing table
     #[arg(long, short)]
-    quiet: bool,
+    pub quiet: bool,
     /// The program and its arguments, or the workload's arguments
     #[arg(value_name = "PROGRAM ARGS", trailing_var_arg = true)]
     words: Vec<OsString>,
@@ -71,30 +72,28 @@ fn parse_timeout(text: &str) -> Result<Duration, String> {
 }
 
 pub fn run(args: Args, wants_nesting: bool) -> Outcome {
-    if let Some(name) = &args.workload
-        && args
-            .words
-            .iter()
-            .any(|word| word == "--help" || word == "-h")
-    {
-        return Ok(tiervm_workloads::main(name, &args.words));
+    if let Some(status) = args.show_workloads_help() {
+        return Ok(status);
     }
     let is_quiet = args.quiet;
     let progress = Arc::new(Progress::new(!is_quiet));
-    match args.plan()?.run(wants_nesting, progress.clone())? {
+    match args
+        .plan(DEFAULT_PROFILE)?
+        .run(wants_nesting, progress.clone())?
+    {
         Ran::Nested(status) => Ok(status),
         Ran::Here(finished) => {
             progress.wipe(true);
-            tell_ending(&finished, is_quiet);
+            if !is_quiet {
+                tell(table::closing(&finished.summary, &finished.profile));
+            }
+            tell_failures(&finished);
             finished.outcome
         }
     }
 }
 
-fn tell_ending(finished: &Finished, is_quiet: bool) {
-    if !is_quiet {
-        tell(table::closing(&finished.summary, &finished.profile));
-    }
+pub fn tell_failures(finished: &Finished) {
     for Ending { status, error, .. } in &finished.failures {
         let label = match status {
             Status::Interrupted => "tiervm",
@@ -108,12 +107,26 @@ fn tell_ending(finished: &Finished, is_quiet: bool) {
 
 /// Makes the checks that need no host, and gives the first VM's profile as a summary has it.
 pub fn resolved_profile(args: Args) -> Result<serde_json::Value, Failure> {
-    let Plan { profile, .. } = args.plan()?;
+    let Plan { profile, .. } = args.plan(DEFAULT_PROFILE)?;
     Ok(profile.to_json(&profile.vms[0]))
 }
 
 impl Args {
-    fn plan(self) -> Result<Plan, Failure> {
+    /// Returns the exit status, if that is what the words ask for.
+    pub fn show_workloads_help(&self) -> Option<u8> {
+        let asks = self
+            .words
+            .iter()
+            .any(|word| word == "--help" || word == "-h");
+        let name = self.workload.as_ref().filter(|_| asks)?;
+        Some(tiervm_workloads::main(name, &self.words))
+    }
+
+    pub fn assignments(&self) -> &[String] {
+        &self.set
+    }
+
+    pub fn plan(self, usual_profile: &str) -> Result<Plan, Failure> {
         self.refuse_misfits()?;
         let (draft, jobs) = match &self.vms {
             Some(path) => {
@@ -128,10 +141,7 @@ impl Args {
                     reads: self.read.clone(),
                     ports: self.port.clone(),
                 };
-                let profile = self
-                    .profile
-                    .as_deref()
-                    .unwrap_or(Path::new(DEFAULT_PROFILE));
+                let profile = self.profile.as_deref().unwrap_or(Path::new(usual_profile));
                 (Draft::load(profile)?, vec![job])
             }
         };

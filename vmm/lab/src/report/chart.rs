@@ -82,7 +82,8 @@ impl Chart {
             .map(|(index, series)| Key {
                 name: &series.name,
                 colour: colour(self.look(index)),
-                marker: marked.then_some(self.look(index)),
+                marker: (marked || self.style == Style::Lines && series.points.len() == 1)
+                    .then_some(self.look(index)),
             })
             .collect();
 

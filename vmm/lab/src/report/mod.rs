@@ -1,5 +1,6 @@
-//! Reports: one self-contained HTML page for a run or a suite, with its plots as SVG files too.
+//! Reports: one self-contained HTML page for a run, a suite or advice, with its plots as SVG files too.
 
+mod advice;
 mod chart;
 mod comparisons;
 mod fleet;
@@ -16,10 +17,11 @@ use std::path::{Path, PathBuf};
 
 use tiervm_results::TIMELINE;
 
-use crate::Error;
 use crate::record::Account;
 use crate::suite::{Folder, Results};
+use crate::{Error, files};
 
+pub use advice::write_advice;
 pub use suite::write_suite;
 
 /// Writes the report of the run or the suite in `folder`, and returns its path with what the
@@ -42,6 +44,10 @@ pub fn write(folder: &Path) -> Result<(PathBuf, Vec<String>), Error> {
             "it holds no run and no suite; name the --out folder of `tiervm run` or `tiervm suite`";
         return Err(Error::in_file(folder, problem));
     }
-    let page = run::page(folder, account.as_ref())?;
+    let advice = files::read_json(&folder.join(tiervm_results::advice::FILE))?;
+    let page = match (advice, account.as_ref().and_then(Account::summary)) {
+        (Some(advice), Some(summary)) => advice::page(&advice, summary),
+        _ => run::page(folder, account.as_ref())?,
+    };
     Ok((page.save(folder)?, Vec::new()))
 }

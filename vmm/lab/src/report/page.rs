@@ -119,6 +119,12 @@ impl Page {
         }
     }
 
+    pub fn code(&mut self, text: &str) {
+        let indented = String::from_iter(text.lines().map(|line| format!("    {line}\n")));
+        let lines = Vec::from_iter(text.lines().map(escape));
+        self.block(&format!("<pre>{}</pre>", lines.join("\n")), &indented);
+    }
+
     pub fn notice(&mut self, tone: Tone, text: &str) {
         let (class, word) = match tone {
             Tone::Good => ("notice good", "Passed"),

@@ -75,7 +75,7 @@ pub fn page(folder: &Path, account: Option<&Account>) -> Result<Page, Error> {
     Ok(page)
 }
 
-fn circumstances(page: &mut Page, heading: &Heading, summary: Option<&Summary>) {
+pub fn circumstances(page: &mut Page, heading: &Heading, summary: Option<&Summary>) {
     for warning in page::warnings(&heading.host, &heading.warnings) {
         page.notice(Tone::Warning, &warning);
     }

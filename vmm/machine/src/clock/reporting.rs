@@ -20,7 +20,12 @@ pub fn stack(view: &mut View, registers: &Registers) -> Vec<Frame> {
         (view.read(address, &mut word) == word.len()).then(|| u64::from_le_bytes(word))
     };
     let frame_at = |address| space.frame_at(address);
-    unwind(Stopped { rip, rsp, rbp }, DEEPEST_STACK, frame_at, read_word)
+    unwind(
+        Stopped { rip, rsp, rbp },
+        DEEPEST_STACK,
+        frame_at,
+        read_word,
+    )
 }
 
 pub fn accesses(view: &mut View, samples: &[Sample]) -> Vec<Access> {
@@ -40,7 +45,11 @@ pub fn accesses(view: &mut View, samples: &[Sample]) -> Vec<Access> {
 
 /// With each call stack's share of it. `at_stop` is the stack that the trace began from.
 #[expect(clippy::cast_possible_truncation, reason = "seven digits are enough")]
-pub fn look(view: &mut View, found: &Findings, at_stop: &[Frame]) -> (Look, Vec<(Vec<Frame>, f32)>) {
+pub fn look(
+    view: &mut View,
+    found: &Findings,
+    at_stop: &[Frame],
+) -> (Look, Vec<(Vec<Frame>, f32)>) {
     let seconds = |span: tiervm_timing::Span| (span.as_ns() / 1e9) as f32;
     let miss = |sample: &Sample| {
         Some(Miss {
@@ -62,7 +71,9 @@ pub fn look(view: &mut View, found: &Findings, at_stop: &[Frame]) -> (Look, Vec<
     let mut shares = BTreeMap::new();
     for sample in &found.accesses {
         if let Some(CallPath { returns, calls }) = studied.call_paths.get(sample.call_path) {
-            *shares.entry((sample.instruction, *returns, calls)).or_default() += sample.weight as f32;
+            *shares
+                .entry((sample.instruction, *returns, calls))
+                .or_default() += sample.weight as f32;
         }
     }
     let stack = |((instruction, returns, calls), share): ((u64, usize, &Vec<u64>), f32)| {

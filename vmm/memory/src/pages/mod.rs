@@ -82,7 +82,12 @@ pub(crate) struct Pages {
 }
 
 impl Pages {
-    pub fn new(pool: Arc<Pool>, config: &VmConfig, huge: Arc<HugePages>, lists: Option<ListRules>) -> Self {
+    pub fn new(
+        pool: Arc<Pool>,
+        config: &VmConfig,
+        huge: Arc<HugePages>,
+        lists: Option<ListRules>,
+    ) -> Self {
         Self {
             table: Table::default(),
             counts: Counts::new(pool.tiers().len()),

@@ -285,7 +285,8 @@ mod tests {
             let groups = [Place::Dram, far].map(|place| (place, Contents::Anon, 1000));
             let hierarchy = try_build("hierarchy", &context, &[("step", "100%")]).unwrap();
             let actions = decide_by(hierarchy, &groups, &status(1.0));
-            [(Place::Dram, 0), (Place::Dram, 1), (far, 1)].map(|(from, to)| moved(&actions, from, to) > 0)
+            [(Place::Dram, 0), (Place::Dram, 1), (far, 1)]
+                .map(|(from, to)| moved(&actions, from, to) > 0)
         };
         assert_eq!(moved_at([0.5, 0.1]), [true, true, true]);
         assert_eq!(moved_at([0.1, 0.5]), [true, true, false]);

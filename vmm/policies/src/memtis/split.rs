@@ -81,8 +81,9 @@ impl Splitter {
         if !has_cooled {
             return None;
         }
-        let [samples, hits, possible] = [&mut self.samples, &mut self.hits, &mut self.possible_hits]
-            .map(|count| std::mem::take(count) as f64);
+        let [samples, hits, possible] =
+            [&mut self.samples, &mut self.hits, &mut self.possible_hits]
+                .map(|count| std::mem::take(count) as f64);
         let gain = (possible * DISCOUNT - hits) / samples.max(1.0);
         let count = whole((gain * self.latency_gap * CAUTION * self.skewed.len() as f64).ceil());
         self.skewed.sort_by(|a, b| b.1.total_cmp(&a.1));

@@ -172,13 +172,19 @@ impl Policy for External {
 
     fn on_scan(&mut self, scan: &Scan, status: &Status) -> Vec<Action> {
         if self.unanswered < MOST_UNANSWERED {
-            self.ask(Question::Scan(protocol::observation(&self.context, scan, status)));
+            self.ask(Question::Scan(protocol::observation(
+                &self.context,
+                scan,
+                status,
+            )));
         }
         Vec::new()
     }
 
     fn tick_period(&self) -> Option<Duration> {
-        let ticks = self.wishes.map_or(Duration::MAX, |wishes| wishes.tick_period());
+        let ticks = self
+            .wishes
+            .map_or(Duration::MAX, |wishes| wishes.tick_period());
         let between_questions = self.context.scan_period.min(ticks);
         Some((between_questions / TICKS_PER_QUESTION).clamp(TICK_PERIODS.0, TICK_PERIODS.1))
     }
@@ -186,7 +192,8 @@ impl Policy for External {
     /// A tick waits for the last answer to be carried out, so that it tells of the result.
     fn begins_census(&mut self, occasion: Occasion, status: &Status) -> bool {
         let is_due = |wishes: &Wishes| status.now - self.ticked_at >= wishes.tick_period();
-        let is_settled = occasion == Occasion::Tick && self.unanswered == 0 && status.pending_moves == 0;
+        let is_settled =
+            occasion == Occasion::Tick && self.unanswered == 0 && status.pending_moves == 0;
         let wishes = self.wishes.filter(|it| is_settled && is_due(it));
         self.is_ticking = wishes.is_some();
         wishes.is_some_and(|wishes| wishes.census)

@@ -77,14 +77,20 @@ pub fn greeting(context: &Context, line: &[u8]) -> Result<Option<Wishes>, Error>
     match greeting["version"].as_u64() {
         Some(1) => return Ok(None),
         Some(2) => {}
-        _ => return wrong(format!("its first line is {greeting}, not {{\"version\":1}} or 2")),
+        _ => {
+            return wrong(format!(
+                "its first line is {greeting}, not {{\"version\":1}} or 2"
+            ));
+        }
     }
     let wishes: Wishes = serde_json::from_value(greeting).map_err(malformed)?;
     if !TICK_SECONDS.contains(&wishes.tick_seconds) {
         return wrong("its tick_seconds must be from 0.01 to 86400".into());
     }
     if context.tiers.iter().any(|tier| tier.name == DRAM) {
-        return wrong(format!("version 2 cannot tell a tier named {DRAM:?} from DRAM"));
+        return wrong(format!(
+            "version 2 cannot tell a tier named {DRAM:?} from DRAM"
+        ));
     }
     Ok(Some(wishes))
 }

@@ -67,9 +67,12 @@ impl Tick {
 
     pub fn add_residents(&mut self, residents: &[Resident]) {
         for &Resident { pages, place, .. } in residents {
-            self.huge_pages.extend((pages.count > 1).then_some(pages.start.0));
+            self.huge_pages
+                .extend((pages.count > 1).then_some(pages.start.0));
             match self.runs.last_mut() {
-                Some((last, run)) if (*last, run.end()) == (place, pages.start) => run.count += pages.count,
+                Some((last, run)) if (*last, run.end()) == (place, pages.start) => {
+                    run.count += pages.count
+                }
                 _ => self.runs.push((place, pages)),
             }
         }
@@ -104,8 +107,16 @@ impl Tick {
         let faults = self.hint_faults.iter();
         Line {
             counters,
-            samples: (self.samples.iter().filter(|it| is_known(it.place)).map(sample)).collect(),
-            hint_faults: (faults.filter(|it| is_known(Place::Tier(it.tier))).map(fault)).collect(),
+            samples: (self
+                .samples
+                .iter()
+                .filter(|it| is_known(it.place))
+                .map(sample))
+            .collect(),
+            hint_faults: (faults
+                .filter(|it| is_known(Place::Tier(it.tier)))
+                .map(fault))
+            .collect(),
             dropped: self.dropped,
             pages,
             huge_pages: self.huge_pages,

@@ -104,7 +104,9 @@ impl Clock {
                     _ if often => jittered,
                     // Each sample also leaves the caches a little colder.
                     true => {
-                        let rarer = thread.steadiness.rarer(thread.slew.is_read() || sampling.addresses);
+                        let rarer = thread
+                            .steadiness
+                            .rarer(thread.slew.is_read() || sampling.addresses);
                         until_due.clamp(jittered * 2.0, jittered * 2.0 * rarer)
                     }
                     false => until_due.clamp(jittered, HEARTBEAT),

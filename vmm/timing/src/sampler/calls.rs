@@ -31,7 +31,11 @@ impl Calls {
             return;
         }
         self.latest = self.paths.len() - 1;
-        let pushes = || step.accesses().iter().any(|it| it.kind == AccessKind::Store);
+        let pushes = || {
+            step.accesses()
+                .iter()
+                .any(|it| it.kind == AccessKind::Store)
+        };
         let is_call = match step.branch.map(|branch| branch.kind) {
             Some(BranchKind::Return) => false,
             Some(BranchKind::Direct | BranchKind::Indirect) if pushes() => true,

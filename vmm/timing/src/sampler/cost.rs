@@ -142,7 +142,10 @@ impl Traced {
         let measured = self.transfers.len() as f64 / transfers.clone().count() as f64;
         let sample = |transfer: &Transfer| {
             let (dram, tier) = weights(transfer);
-            let (weight, tier_delay) = (dram.share_of(in_dram), cost.tier_delay * tier.share_of(on_tiers));
+            let (weight, tier_delay) = (
+                dram.share_of(in_dram),
+                cost.tier_delay * tier.share_of(on_tiers),
+            );
             Sample {
                 instruction: transfer.instruction,
                 address: transfer.address,

@@ -117,7 +117,10 @@ impl Study {
         let halved = self.took[CORES - 1];
         let added = |took: Times, case| took.of(case) - halved.of(Case::AllDram);
         let delays = std::array::from_fn(|index| {
-            added(self.took[index / 2], [Case::AllDram, Case::Profile][index % 2])
+            added(
+                self.took[index / 2],
+                [Case::AllDram, Case::Profile][index % 2],
+            )
         });
         let weight = |transfer: &Transfer| transfer.at_once().recip();
         let far = transfers.iter().filter(|it| is_in_far_half(it.address));

@@ -80,7 +80,10 @@ fn sizes(process: &Process, areas: &[Area]) -> String {
         ("Private_Clean", private_clean),
         ("Private_Dirty", private_dirty),
         ("Anonymous", private_dirty + shared_dirty),
-        ("AnonHugePages", areas.iter().map(|it| process.space.huge_bytes(it)).sum()),
+        (
+            "AnonHugePages",
+            areas.iter().map(|it| process.space.huge_bytes(it)).sum(),
+        ),
         ("Swap", 0),
         ("Locked", locked),
     ])

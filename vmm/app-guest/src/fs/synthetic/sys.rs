@@ -27,7 +27,10 @@ pub fn add(nodes: &mut Nodes, cpus: u32, numa: &[NumaNode], has_huge_pages: bool
     add_numa(nodes, &all, numa);
     let setting = ["always madvise [never]", "[always] madvise never"][usize::from(has_huge_pages)];
     nodes.line(format!("{HUGE_PAGES}/enabled"), setting);
-    nodes.line(format!("{HUGE_PAGES}/hpage_pmd_size"), tiervm_units::HUGE_BYTES);
+    nodes.line(
+        format!("{HUGE_PAGES}/hpage_pmd_size"),
+        tiervm_units::HUGE_BYTES,
+    );
 
     for (name, value) in [("type", "772"), ("mtu", "65536"), ("ifindex", "1")] {
         nodes.line(format!("/sys/class/net/lo/{name}"), value);

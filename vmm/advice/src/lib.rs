@@ -1,0 +1,165 @@
+//! What a run with all its pages in DRAM would have done on other memory, and where its stall is.
+//!
+//! - `replay` runs a policy over the recorded pages and misses, to find which would have been far.
+//! - `far` prices those on a byte-addressable tier, and `paging` counts a page tier's faults.
+//! - `blame` adds the delay up by function and by allocation site.
+
+#![forbid(unsafe_code)]
+
+mod blame;
+mod far;
+mod paging;
+mod replay;
+
+use std::time::Duration;
+
+use tiervm_devices::{Direction, TierSpec};
+use tiervm_machine::recorder::{LATENCY_FACTORS, Recording};
+use tiervm_memory::{SMALLEST_DRAM, Snapshot};
+use tiervm_results::advice::{Advice, Curve, Device, FORMAT, Point};
+use tiervm_units::PAGE_BYTES;
+
+use blame::Blame;
+use far::{FarMisses, Scale};
+use replay::Replay;
+
+/// In percent. The least DRAM is then found to one percent.
+const SHARE_STEP: usize = 10;
+/// With fewer scans, ages say nothing.
+const FEWEST_SCANS: usize = 3;
+
+/// What a run leaves for advice.
+pub struct Recorded {
+    pub recording: Recording,
+    /// Each with whether the warm-up was over before its period began.
+    pub scans: Vec<(Snapshot, bool)>,
+    pub peak_bytes: u64,
+    /// What one second of delay, summed over threads, adds to the measured span's slowdown.
+    pub slowdown_a_second: f64,
+}
+
+/// The machines to give advice for.
+pub struct Question<'a> {
+    pub dram_latency: Duration,
+    pub huge_pages: bool,
+    pub byte_tier: &'a TierSpec,
+    pub page_tiers: &'a [TierSpec],
+    pub presets: &'a [TierSpec],
+    /// The slowdown that is acceptable.
+    pub target: f64,
+}
+
+pub struct Answer {
+    pub advice: Advice,
+    /// For flame-graph tools.
+    pub folded_stacks: String,
+    /// The value of `soar`'s key.
+    pub ranking: Vec<String>,
+}
+
+pub fn advise(recorded: &Recorded, question: &Question) -> Answer {
+    let (recording, tier) = (&recorded.recording, question.byte_tier);
+    let scale = Scale(question.dram_latency);
+    let slowdown = |misses: &FarMisses, tier: &TierSpec, latency| {
+        misses.delay(scale, tier, latency) * recorded.slowdown_a_second
+    };
+    let (all_far, own_latency) = (FarMisses::all(recording), tier.latency(Direction::Read));
+    let at = |tier: &TierSpec, latency: Duration| Device {
+        name: tier.name().into(),
+        latency_ns: latency.as_secs_f64() * 1e9,
+        slowdown: slowdown(&all_far, tier, latency),
+    };
+    let as_it_is = |tier: &TierSpec| at(tier, tier.latency(Direction::Read));
+    let blame = Blame::of(recording, |delays| scale.delay_at(delays, own_latency));
+    let ranking = blame.ranking();
+
+    let replayed = |policy: &'static str| {
+        let replay = Replay::new(policy, &ranking, question);
+        let predict = |pages| Some(slowdown(&replay.run(recording, pages), tier, own_latency));
+        curve(policy, tier, recorded, question, predict)
+    };
+    let mut by_dram = std::thread::scope(|scope| {
+        let policies = ["static", "soar", "memtis"].into_iter();
+        let policies = policies.filter(|policy| *policy != "soar" || !ranking.is_empty());
+        let threads = Vec::from_iter(policies.map(|policy| scope.spawn(move || replayed(policy))));
+        let join = |thread: std::thread::ScopedJoinHandle<_>| {
+            thread
+                .join()
+                .unwrap_or_else(|cause| std::panic::resume_unwind(cause))
+        };
+        Vec::from_iter(threads.into_iter().map(join))
+    });
+    let page_tiers = (question.page_tiers.iter()).filter(|_| recorded.scans.len() >= FEWEST_SCANS);
+    by_dram.extend(page_tiers.map(|tier| {
+        let each = tier.latency(Direction::Read).as_secs_f64() * recorded.slowdown_a_second;
+        let predict = |pages| paging::faults(&recorded.scans, pages).map(|faults| faults * each);
+        curve("lru", tier, recorded, question, predict)
+    }));
+
+    let factors = std::iter::once(1.0).chain(LATENCY_FACTORS);
+    let advice = Advice {
+        format: FORMAT,
+        target: question.target,
+        peak_bytes: recorded.peak_bytes,
+        tier: as_it_is(tier),
+        by_latency: (factors.map(|it| at(tier, question.dram_latency.mul_f64(it)))).collect(),
+        presets: question.presets.iter().map(as_it_is).collect(),
+        by_dram,
+        functions: blame.functions(),
+        sites: blame.sites(),
+        check: None,
+        warnings: Vec::new(),
+    };
+    Answer {
+        advice,
+        folded_stacks: blame.folded_stacks(),
+        ranking,
+    }
+}
+
+/// `predict` gives the slowdown with so many pages of DRAM, if that can be told.
+fn curve(
+    policy: &str,
+    tier: &TierSpec,
+    recorded: &Recorded,
+    question: &Question,
+    predict: impl Fn(u64) -> Option<f64>,
+) -> Curve {
+    let at = |percent: usize| {
+        // In whole MiB, as a profile will have it.
+        let bytes = (recorded.peak_bytes * percent as u64 / 100).max(1);
+        let dram_bytes = bytes.next_multiple_of(SMALLEST_DRAM);
+        let dram_share = (dram_bytes as f64 / recorded.peak_bytes.max(1) as f64).min(1.0);
+        let cost = dram_share + (1.0 - dram_share) * tier.cost_per_byte();
+        Point {
+            dram_share,
+            dram_bytes,
+            slowdown: predict(dram_bytes / PAGE_BYTES),
+            // How well the pages would compress is not known.
+            cost: (tier.kind() != "compressed").then_some(cost),
+        }
+    };
+    let holds = |point: &Point| point.slowdown.is_some_and(|it| it <= question.target);
+    let points = Vec::from_iter((0..=100).step_by(SHARE_STEP).map(at));
+    let holding = points.iter().rev().take_while(|it| holds(it)).count();
+    let mut least = points.get(points.len() - holding).copied();
+    if (1..points.len()).contains(&holding) {
+        let high = (points.len() - holding) * SHARE_STEP;
+        let mut between = high - SHARE_STEP..high;
+        while between.len() > 1 {
+            let middle = between.start.midpoint(between.end);
+            match Some(at(middle)).filter(holds) {
+                Some(point) => (least, between.end) = (Some(point), middle),
+                None => between.start = middle,
+            }
+        }
+    }
+    Curve {
+        policy: policy.into(),
+        tier: tier.name().into(),
+        byte_addressable: tier.is_byte_addressable(),
+        points,
+        least,
+        profile: None,
+    }
+}
