@@ -1,10 +1,12 @@
 //! End-to-end tests, which run the `tiervm` binary as its users do.
 
+mod advise;
 mod app_guest;
 mod applications;
 mod commands;
 mod common;
 mod counter;
+mod huge_pages;
 mod lab;
 mod linux_guest;
 mod policies;

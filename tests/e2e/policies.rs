@@ -3,6 +3,7 @@
 mod external;
 mod google;
 mod placement;
+mod sampling;
 mod senpai;
 mod swap;
 

@@ -37,16 +37,49 @@ fn the_example_moves_idle_pages_and_shows_its_state() {
 #[test]
 #[ignore = "needs KVM"]
 fn a_policy_that_dies_or_talks_nonsense_costs_a_warning_and_no_page() {
-    let [died, garbled, lost, endless] = all_succeed([
+    let [died, garbled, lost, unmapped, endless] = all_succeed([
         shell("kill -9 $$"),
         shell("echo demote please; cat"),
         shell(r#"echo '{"actions": [{"do": "demote", "to": ["disk"]}]}'; cat"#),
+        shell(r#"echo '{"actions": [{"do": "move", "to": "far", "pages": [1]}]}'; cat"#),
         shell("exec cat /dev/zero"),
     ]);
     died.said("because it ended");
     garbled.said("\"demote please\" is no answer");
     lost.said("a tier \"disk\", and there is none");
-    endless.said("a line of over 1MiB");
+    unmapped.said("not byte-addressable");
+    endless.said("a line of over 64MiB");
+}
+
+/// Sends all of DRAM far, arms it, and checks what each tick then says.
+const SECOND_VERSION: &str = r#"
+import json, sys
+assert 2 in json.loads(input())["versions"]
+print(json.dumps({"version": 2, "tick_seconds": 0.1, "census": True}), flush=True)
+faulted = set()
+for line in sys.stdin:
+    tick, actions = json.loads(line), []
+    if tick["type"] == "tick":
+        assert tick["dram"]["latency_ns"] >= 110 and tick["tiers"]["far"]["latency_ns"] >= 250
+        faulted.update(fault["page"] for fault in tick["hint_faults"])
+        near = [p for first, n in tick["pages"]["dram"] for p in range(first, first + n)]
+        actions = [{"do": "move", "to": "far", "pages": near + [2**32 - 1]},
+                   {"do": "split", "pages": [0, 2**32 - 1]}, {"do": "arm_hints"}]
+    print(json.dumps({"actions": actions, "state": {"faulted": len(faulted)}}), flush=True)
+"#;
+
+#[test]
+#[ignore = "needs KVM"]
+fn the_second_version_moves_named_pages_at_a_cost_and_hears_of_hint_faults() {
+    let options = "--profile cxl --set dram.capacity=100% --set policy.kind=external \
+                   --set policy.command=['python3','policy.py']";
+    let call = phases(options, "--size 16MiB --hot 25% --duration 2s --verify");
+    let run = call.file("policy.py", SECOND_VERSION).succeeds();
+    run.lacked_nothing();
+    let moved = run.figure("tiers/far/demotions");
+    assert!(moved >= 4096.0 && run.figure("tiers/far/bytes_written") >= moved * 4096.0);
+    assert!(run.figure("tiers/far/injected_seconds") >= moved * 1e-6);
+    assert!(run.figure("policy/faulted") >= 1024.0);
 }
 
 #[test]
@@ -65,10 +98,14 @@ fn a_policy_that_cannot_start_or_does_not_greet_stops_the_run() {
         .finish()
         .exited(2)
         .said("cannot be started");
-    external(&["sh", "-c", r#"read hello; echo '{"version": 2}'"#])
+    external(&["sh", "-c", r#"read hello; echo '{"version": 3}'"#])
         .finish()
         .exited(2)
         .said(r#"not {"version":1}"#);
+    for (wish, message) in [(r#""tick_seconds": 1e300"#, "from 0.01"), (r#""sensus": true"#, "sensus")] {
+        let script = format!(r#"read hello; echo '{{"version": 2, {wish}}}'"#);
+        external(&["sh", "-c", &script]).finish().exited(2).said(message);
+    }
     external(&["sleep", "1000"])
         .finish()
         .exited(2)

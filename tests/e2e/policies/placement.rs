@@ -1,6 +1,6 @@
-//! `static`, `tpp` and `hierarchy`.
+//! `static` and `hierarchy`.
 
-use super::{MIB, median, phases, scans};
+use super::{median, phases, scans};
 
 #[test]
 #[ignore = "needs KVM"]
@@ -9,20 +9,6 @@ fn interleaving_splits_pages_by_weight() {
     let run = phases(options, "--size 32MiB --duration 100ms").succeeds();
     let far_share = run.figure("tiers/far/peak_pages") * 4096.0 / run.figure("peak_held_bytes");
     assert!((far_share - 0.75).abs() < 0.02, "{far_share}");
-}
-
-#[test]
-#[ignore = "needs KVM"]
-fn tpp_promotes_a_hot_set_that_moves_onto_far_pages() {
-    let options = "--profile tpp-cxl --set dram.capacity=12MiB --set tracker.period=200ms";
-    let run = phases(
-        options,
-        "--size 32MiB --hot 25% --pattern shift --period 1.5s --duration 3s --verify",
-    )
-    .succeeds();
-    let settled = scans(&run, 2.6, 3.0);
-    assert!(median(&settled, "tiers/far/promotions") > 0.5 * 8.0 * 256.0);
-    assert!(median(&settled, "dram_bytes") <= 0.985 * 12.0 * MIB);
 }
 
 #[test]

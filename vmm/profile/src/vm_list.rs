@@ -12,12 +12,13 @@ use crate::job::Job;
 
 const MOST_VMS: usize = 64;
 const JOB_KEYS: [&str; 6] = ["command", "workload", "args", "share", "read", "port"];
-const VM_KEYS: [&str; 6] = [
+const VM_KEYS: [&str; 7] = [
     "name",
     "memory",
     "visible_cpus",
     "priority",
     "dram_limit",
+    "huge_pages",
     "client",
 ];
 

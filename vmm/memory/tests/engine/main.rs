@@ -2,6 +2,7 @@
 
 mod files;
 mod first_touches;
+mod huge_pages;
 mod limits;
 mod model;
 mod paging;

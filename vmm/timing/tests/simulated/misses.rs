@@ -7,7 +7,7 @@ use iced_x86::code_asm::*;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use tiervm_timing::Span;
 use tiervm_timing::clock::Sampled;
-use tiervm_timing::sampler::{Basis, Latencies, Latency, Registers, Sampler};
+use tiervm_timing::sampler::{Basis, Latencies, Latency, Registers, Sampler, Wanted, LATENCY_FACTORS};
 use tiervm_units::EmulatedInstant;
 
 use crate::assert_near;
@@ -50,6 +50,8 @@ struct Loop {
     lost: Option<u64>,
     /// The share of its true work that the clock has counted, among faults.
     counted_work: f64,
+    is_huge: bool,
+    wanted: Wanted,
 }
 
 const CHASE: Loop = Loop {
@@ -66,6 +68,11 @@ const CHASE: Loop = Loop {
     hot: 0,
     lost: None,
     counted_work: 1.0,
+    is_huge: false,
+    wanted: Wanted {
+        sample_period: None,
+        study: None,
+    },
 };
 
 /// For one iteration, in nanoseconds and lines.
@@ -76,6 +83,10 @@ struct Found {
     far_reads: f64,
     far_writes: f64,
     stall: f64,
+    /// A policy's samples, and the misses that they stand for.
+    accesses: f64,
+    sampled_misses: f64,
+    studied: [f64; LATENCY_FACTORS.len()],
 }
 
 fn latencies() -> Latencies {
@@ -85,6 +96,7 @@ fn latencies() -> Latencies {
     };
     Latencies {
         page_walk: Span::ns(WALK),
+        huge_page_walk: Span::ZERO,
         dram: both(DRAM),
         tiers: vec![both(DRAM + EXTRA)],
     }
@@ -108,12 +120,14 @@ fn sample(machine: Machine, case: Loop) -> Found {
         hot: case.hot,
         lost: HashSet::new(),
         miss: machine.miss,
+        is_huge: case.is_huge,
         cached: HashSet::new(),
     };
     let (mut sampler, mut random) = (
         Sampler::new(machine.as_measured()),
         SmallRng::seed_from_u64(2),
     );
+    sampler.wanted = case.wanted;
     let each = (case.on_host)(machine.miss.as_ns());
     let (mut done, mut counted, mut sums) = (0, 0.0, Found::default());
     for sample in 0..LEARNING + SAMPLES {
@@ -159,6 +173,14 @@ fn sample(machine: Machine, case: Loop) -> Found {
             counted += iterations as f64;
             sums.in_dram += (found.cost.work + found.cost.dram_stall).as_ns();
             sums.tier_delay += found.cost.tier_delay.as_ns();
+            let period = case.wanted.sample_period.unwrap_or(1);
+            for access in sampler.thin(&found.accesses, period) {
+                sums.accesses += 1.0;
+                sums.sampled_misses += access.misses;
+            }
+            for (sum, delay) in sums.studied.iter_mut().zip(found.studied.unwrap_or_default().delays) {
+                *sum += delay.as_ns();
+            }
             for sample in found.samples {
                 assert!((CODE..CODE + memory.code.len() as u64).contains(&sample.instruction));
                 let misses = if sample.place == FAR {
@@ -177,6 +199,9 @@ fn sample(machine: Machine, case: Loop) -> Found {
         far_reads: sums.far_reads / counted,
         far_writes: sums.far_writes / counted,
         stall: sums.stall / counted,
+        accesses: sums.accesses / counted,
+        sampled_misses: sums.sampled_misses / counted,
+        studied: sums.studied.map(|sum| sum / counted),
     }
 }
 
@@ -213,6 +238,42 @@ fn each_step_of_a_chase_is_one_miss_at_the_profiles_latency() {
             assert_near(found.tier_delay, EXTRA, 0.03, case);
             assert_near(found.far_reads, 1.0, 0.03, case);
             assert_near(found.stall, DRAM + WALK + EXTRA, 0.03, case);
+        }
+    }
+}
+
+#[test]
+fn a_huge_page_spares_a_miss_its_walk() {
+    let is_huge = true;
+    assert_near(sample(EPT, Loop { is_huge, ..CHASE }).in_dram, DRAM, 0.03, ());
+}
+
+#[test]
+fn a_policy_gets_one_sample_in_its_period_and_the_time_stays_as_it_was() {
+    for (machine, period) in [(SHADOW_PAGING, 1000), (SHADOW_PAGING, 50), (EPT, 199)] {
+        let wanted = Wanted {
+            sample_period: Some(period),
+            study: None,
+        };
+        let found = sample(machine, Loop { wanted, ..CHASE });
+        assert_near(found.accesses.recip(), period.into(), 0.05, period);
+        assert_near(found.sampled_misses, 1.0, 0.05, period);
+        assert_near(found.tier_delay, EXTRA, 0.03, period);
+    }
+}
+
+#[test]
+fn a_study_in_dram_tells_what_each_latency_would_add() {
+    let wanted = Wanted {
+        sample_period: Some(1),
+        study: Some(Span::ns(DRAM)),
+    };
+    let in_dram = CHASE.lines;
+    for machine in HOSTS {
+        let found = sample(machine, Loop { wanted, in_dram, ..CHASE });
+        assert_eq!(found.tier_delay, 0.0);
+        for (delay, factor) in found.studied.into_iter().zip(LATENCY_FACTORS) {
+            assert_near(delay, DRAM * (factor - 1.0), 0.03, factor);
         }
     }
 }
@@ -504,6 +565,7 @@ fn any_code_and_registers_give_finite_costs() {
             hot: 0,
             lost: HashSet::new(),
             miss: EPT.miss,
+            is_huge: false,
             cached: HashSet::new(),
         };
         let word = |_| [random.random(), 0, u64::MAX, 1 << 63, DATA][random.random_range(0..5)];

@@ -1,0 +1,98 @@
+//! `tiervm advise`.
+
+use std::fs;
+
+use serde_json::Value;
+
+use crate::common::{Call, Finished, compile, in_repository, tiervm};
+
+fn advice_of(ran: &Finished) -> Value {
+    serde_json::from_slice(&fs::read(ran.path("out/advice.json")).unwrap()).unwrap()
+}
+
+#[test]
+fn what_advice_cannot_follow_is_refused() {
+    for (words, message) in [
+        ("", "nothing to run"),
+        ("--set policy.kind=tpp -- true", "tries policies and capacities by itself"),
+        ("--set DRAM.capacity=1GiB -- true", "has no effect"),
+        ("--guest linux -- true", "emulated clock"),
+        ("--set time.clock=real -- true", "emulated clock"),
+        ("--slowdown five -- true", "five"),
+    ] {
+        tiervm("advise").words(words).finish().exited(2).said(message);
+    }
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn a_program_that_fails_at_once_keeps_its_status_and_an_earlier_answer_stays() {
+    let call = tiervm("advise --profile tmo-ssd -- sh -c").arg("exit 3");
+    let ran = call.file("advice/notes", "mine").finish().exited(3);
+    let ran = ran.said("the program failed").said("too briefly");
+    assert!(ran.path("advice-2/report.html").exists());
+    assert_eq!(fs::read_dir(ran.path("advice")).unwrap().count(), 1);
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn a_page_tier_is_given_the_memory_that_stays_cold() {
+    let workload = "--size 64MiB --hot 25% --pattern steady --pause 10ms --warmup 1s --duration 1s";
+    let ran = tiervm("advise --out out --workload phases --").words(workload).succeeds();
+    let advice = advice_of(&ran);
+    let curves = advice["by_dram"].as_array().unwrap();
+    let ssd = curves.iter().find(|curve| curve["tier"] == "ssd").unwrap();
+    let share = ssd["least"]["dram_share"].as_f64().unwrap();
+    assert!((0.24..0.35).contains(&share), "{ssd}");
+    assert!(ssd["points"][1]["slowdown"].is_null());
+    let profile = ran.path("out").join(ssd["profile"].as_str().unwrap());
+    tiervm("profile check").arg(profile).succeeds();
+}
+
+mod on_hardware {
+    use super::*;
+
+    #[test]
+    #[ignore = "needs KVM"]
+    fn the_chased_array_is_named_first_and_its_profile_keeps_it_in_dram() {
+        let program = compile("two_arrays", &["-g"]);
+        let ran = tiervm("advise --out out").arg(&program).words("128 20").succeeds();
+        let source = fs::read_to_string(in_repository("tests/programs/two_arrays.c")).unwrap();
+        let line = 1 + source.lines().position(|it| it.contains("looks for this line")).unwrap();
+        let (advice, site) = (advice_of(&ran), format!("two_arrays.c:{line} in main"));
+        assert_eq!(advice["sites"][0]["name"], site);
+        assert_eq!(advice["sites"][0]["peak_bytes"].as_u64().unwrap() >> 20, 128);
+        assert_eq!(advice["functions"][0]["name"], "chase");
+        let folded = fs::read_to_string(ran.path("out/delay.folded")).unwrap();
+        assert!(folded.contains(";main;chase "), "{folded}");
+        let report = fs::read_to_string(ran.path("out/report.html")).unwrap();
+        assert!(report.contains(&site) && report.matches("<svg").count() == 4);
+
+        let profile = ran.path("out/soar-far.toml");
+        let check = |options: &str| {
+            let call = crate::common::run("--set dram.capacity=130MiB --profile").arg(&profile);
+            let ran = call.words(options).arg(&program).words("128 20").succeeds();
+            assert_eq!(ran.figure("tiers/far/promotions"), 0.0);
+            ran.figure("slowdown")
+        };
+        let (ranked, first_touch) = (check(""), check("--set policy.kind=static"));
+        assert!(ranked < first_touch, "{ranked} against {first_touch}");
+        ran.said(&site).said("check:  tiervm run --profile out/");
+    }
+
+    #[test]
+    #[ignore = "needs KVM"]
+    fn a_stripped_program_gets_offsets_and_its_name_stays_text() {
+        let program = fs::read(compile("two_arrays", &["-s"])).unwrap();
+        let script = r#"chmod +x '<b>'; "$0" advise --out out -- './<b>' 128 10"#;
+        let call = Call::of("sh").args(["-c", script, crate::common::TIERVM]);
+        let ran = call.file("<b>", program).succeeds();
+        let advice = advice_of(&ran);
+        for row in ["sites", "functions"] {
+            assert!(advice[row][0]["name"].as_str().unwrap().starts_with("<b>+0x"), "{}", advice[row]);
+        }
+        let report = fs::read_to_string(ran.path("out/report.html")).unwrap();
+        assert!(report.contains("&#60;b&#62;+0x") && !report.contains("<b>+0x"));
+        ran.said("-- './<b>' 128 10");
+    }
+}
