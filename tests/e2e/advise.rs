@@ -14,13 +14,20 @@ fn advice_of(ran: &Finished) -> Value {
 fn what_advice_cannot_follow_is_refused() {
     for (words, message) in [
         ("", "nothing to run"),
-        ("--set policy.kind=tpp -- true", "tries policies and capacities by itself"),
+        (
+            "--set policy.kind=tpp -- true",
+            "tries policies and capacities by itself",
+        ),
         ("--set DRAM.capacity=1GiB -- true", "has no effect"),
         ("--guest linux -- true", "emulated clock"),
         ("--set time.clock=real -- true", "emulated clock"),
         ("--slowdown five -- true", "five"),
     ] {
-        tiervm("advise").words(words).finish().exited(2).said(message);
+        tiervm("advise")
+            .words(words)
+            .finish()
+            .exited(2)
+            .said(message);
     }
 }
 
@@ -38,7 +45,9 @@ fn a_program_that_fails_at_once_keeps_its_status_and_an_earlier_answer_stays() {
 #[ignore = "needs KVM"]
 fn a_page_tier_is_given_the_memory_that_stays_cold() {
     let workload = "--size 64MiB --hot 25% --pattern steady --pause 10ms --warmup 1s --duration 1s";
-    let ran = tiervm("advise --out out --workload phases --").words(workload).succeeds();
+    let ran = tiervm("advise --out out --workload phases --")
+        .words(workload)
+        .succeeds();
     let advice = advice_of(&ran);
     let curves = advice["by_dram"].as_array().unwrap();
     let ssd = curves.iter().find(|curve| curve["tier"] == "ssd").unwrap();
@@ -56,12 +65,21 @@ mod on_hardware {
     #[ignore = "needs KVM"]
     fn the_chased_array_is_named_first_and_its_profile_keeps_it_in_dram() {
         let program = compile("two_arrays", &["-g"]);
-        let ran = tiervm("advise --out out").arg(&program).words("128 20").succeeds();
+        let ran = tiervm("advise --out out")
+            .arg(&program)
+            .words("128 20")
+            .succeeds();
         let source = fs::read_to_string(in_repository("tests/programs/two_arrays.c")).unwrap();
-        let line = 1 + source.lines().position(|it| it.contains("looks for this line")).unwrap();
+        let line = 1 + source
+            .lines()
+            .position(|it| it.contains("looks for this line"))
+            .unwrap();
         let (advice, site) = (advice_of(&ran), format!("two_arrays.c:{line} in main"));
         assert_eq!(advice["sites"][0]["name"], site);
-        assert_eq!(advice["sites"][0]["peak_bytes"].as_u64().unwrap() >> 20, 128);
+        assert_eq!(
+            advice["sites"][0]["peak_bytes"].as_u64().unwrap() >> 20,
+            128
+        );
         assert_eq!(advice["functions"][0]["name"], "chase");
         let folded = fs::read_to_string(ran.path("out/delay.folded")).unwrap();
         assert!(folded.contains(";main;chase "), "{folded}");
@@ -89,7 +107,14 @@ mod on_hardware {
         let ran = call.file("<b>", program).succeeds();
         let advice = advice_of(&ran);
         for row in ["sites", "functions"] {
-            assert!(advice[row][0]["name"].as_str().unwrap().starts_with("<b>+0x"), "{}", advice[row]);
+            assert!(
+                advice[row][0]["name"]
+                    .as_str()
+                    .unwrap()
+                    .starts_with("<b>+0x"),
+                "{}",
+                advice[row]
+            );
         }
         let report = fs::read_to_string(ran.path("out/report.html")).unwrap();
         assert!(report.contains("&#60;b&#62;+0x") && !report.contains("<b>+0x"));

@@ -23,6 +23,11 @@ impl Storage {
         }))
     }
 
+    /// The mean of a read, on an idle device.
+    pub fn latency(&self) -> std::time::Duration {
+        self.0.read.latency
+    }
+
     pub fn open(&self) -> Timing {
         Timing::new(self.0.clone())
     }

@@ -102,9 +102,15 @@ fn a_policy_that_cannot_start_or_does_not_greet_stops_the_run() {
         .finish()
         .exited(2)
         .said(r#"not {"version":1}"#);
-    for (wish, message) in [(r#""tick_seconds": 1e300"#, "from 0.01"), (r#""sensus": true"#, "sensus")] {
+    for (wish, message) in [
+        (r#""tick_seconds": 1e300"#, "from 0.01"),
+        (r#""sensus": true"#, "sensus"),
+    ] {
         let script = format!(r#"read hello; echo '{{"version": 2, {wish}}}'"#);
-        external(&["sh", "-c", &script]).finish().exited(2).said(message);
+        external(&["sh", "-c", &script])
+            .finish()
+            .exited(2)
+            .said(message);
     }
     external(&["sleep", "1000"])
         .finish()

@@ -7,7 +7,8 @@ use crate::common::{Call, Finished, compile, in_repository, run};
 
 /// Sets only what every policy for byte-addressable tiers must make do with.
 fn under(policy: &str, dram: &str) -> Call {
-    let profile = format!("dram.capacity = '{dram}'\ntier = [{{ kind = 'cxl' }}]\npolicy.kind = '{policy}'");
+    let profile =
+        format!("dram.capacity = '{dram}'\ntier = [{{ kind = 'cxl' }}]\npolicy.kind = '{policy}'");
     run("--profile bare.toml").file("bare.toml", profile)
 }
 
@@ -38,7 +39,9 @@ fn hint_faults_promote_a_hot_set_that_moves_onto_far_pages() {
         assert!(median(&settled, "tiers/far/promotions") > 0.5 * 8.0 * 256.0);
         assert!(median(&settled, "dram_bytes") < 12.0 * MIB);
         // Pages that are never touched take none.
-        assert!(median(&settled, "policy/hint_faults") < 3.0 * median(&settled, "tiers/far/promotions"));
+        assert!(
+            median(&settled, "policy/hint_faults") < 3.0 * median(&settled, "tiers/far/promotions")
+        );
     }
 }
 

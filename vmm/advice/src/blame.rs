@@ -146,6 +146,7 @@ fn uses(recording: &Recording, delay_of: impl Fn(&Delays) -> f64) -> BTreeMap<Si
                         delay * f64::from(miss.weight);
                 }
             }
+            Event::Pages(PageEvent::Used { .. }) => {}
             Event::Warm => uses.values_mut().for_each(|used| used.delay = 0.0),
         }
     }

@@ -15,24 +15,21 @@ use std::time::Duration;
 
 use tiervm_devices::{Direction, TierSpec};
 use tiervm_machine::recorder::{LATENCY_FACTORS, Recording};
-use tiervm_memory::{SMALLEST_DRAM, Snapshot};
+use tiervm_memory::SMALLEST_DRAM;
 use tiervm_results::advice::{Advice, Curve, Device, FORMAT, Point};
 use tiervm_units::PAGE_BYTES;
 
 use blame::Blame;
 use far::{FarMisses, Scale};
+pub use paging::PAGER_SCAN_PERIOD;
 use replay::Replay;
 
 /// In percent. The least DRAM is then found to one percent.
 const SHARE_STEP: usize = 10;
-/// With fewer scans, ages say nothing.
-const FEWEST_SCANS: usize = 3;
 
 /// What a run leaves for advice.
 pub struct Recorded {
     pub recording: Recording,
-    /// Each with whether the warm-up was over before its period began.
-    pub scans: Vec<(Snapshot, bool)>,
     pub peak_bytes: u64,
     /// What one second of delay, summed over threads, adds to the measured span's slowdown.
     pub slowdown_a_second: f64,
@@ -41,6 +38,8 @@ pub struct Recorded {
 /// The machines to give advice for.
 pub struct Question<'a> {
     pub dram_latency: Duration,
+    /// What a file's page takes to read again.
+    pub storage_latency: Duration,
     pub huge_pages: bool,
     pub byte_tier: &'a TierSpec,
     pub page_tiers: &'a [TierSpec],
@@ -89,10 +88,14 @@ pub fn advise(recorded: &Recorded, question: &Question) -> Answer {
         };
         Vec::from_iter(threads.into_iter().map(join))
     });
-    let page_tiers = (question.page_tiers.iter()).filter(|_| recorded.scans.len() >= FEWEST_SCANS);
-    by_dram.extend(page_tiers.map(|tier| {
-        let each = tier.latency(Direction::Read).as_secs_f64() * recorded.slowdown_a_second;
-        let predict = |pages| paging::faults(&recorded.scans, pages).map(|faults| faults * each);
+    let panel = paging::panel_of(recording).unwrap_or_default();
+    by_dram.extend(question.page_tiers.iter().map(|tier| {
+        let predict = |pages| {
+            let faults = paging::faults(recording, panel, pages)?;
+            let delay = tier.latency(Direction::Read).mul_f64(faults.from_tier)
+                + question.storage_latency.mul_f64(faults.from_storage);
+            Some(delay.as_secs_f64() * recorded.slowdown_a_second)
+        };
         curve("lru", tier, recorded, question, predict)
     }));
 

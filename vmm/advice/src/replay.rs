@@ -72,6 +72,7 @@ impl Replay {
                 Event::Pages(PageEvent::Freed(pages)) => {
                     pages.pages().for_each(|it| machine.free(it))
                 }
+                Event::Pages(PageEvent::Used { .. }) => {}
                 Event::Look(look) => machine.look(look),
                 Event::Warm => machine.far = FarMisses::default(),
             }
@@ -288,6 +289,7 @@ mod tests {
         (recording.events).extend((0..5000).map(|nth| Event::Look(chase(nth, &pages(nth)).into())));
         let tier = cxl(&[("read_latency", "200ns"), ("load_curve", "off")]);
         let question = Question {
+            storage_latency: Duration::ZERO,
             dram_latency: DRAM,
             huge_pages: false,
             byte_tier: &tier,

@@ -1,11 +1,14 @@
 //! What a run keeps for advice: the pages that the guest took and freed, and each trace's misses.
 
 use std::collections::HashMap;
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tiervm_memory::{Memory, PageEvent};
 use tiervm_symbols::{Frame, Origin};
 pub use tiervm_timing::sampler::LATENCY_FACTORS;
+use tiervm_timing::sampler::{Study, Transcript};
 use tiervm_units::{EmulatedInstant, Page, Site};
 
 /// Beyond this every other miss is dropped, and stands in its neighbour.
@@ -13,6 +16,9 @@ const MOST_MISSES: usize = 1 << 23;
 /// Beyond these nothing more is kept. They take about a gigabyte, and hours to reach.
 const MOST_EVENTS: usize = 1 << 23;
 const MOST_STACKS: usize = 1 << 18;
+/// Traces are studied in batches, so that the guest's threads seldom have a thread to wake.
+const BATCH_PERIOD: Duration = Duration::from_millis(20);
+const MOST_WAITING: usize = 1024;
 
 /// In seconds, what each of [`LATENCY_FACTORS`] would add with every page far.
 pub type Delays = [f32; LATENCY_FACTORS.len()];
@@ -61,8 +67,24 @@ pub struct Recording {
     halvings: u32,
 }
 
-#[derive(Default)]
-pub struct Recorder(Mutex<Recording>);
+/// A look whose delays are yet to be found.
+pub(crate) struct Unstudied {
+    pub look: Look,
+    /// Each call stack's share of it.
+    pub stacks: Vec<(Vec<Frame>, f32)>,
+    pub transcript: Option<(Arc<Transcript>, f64)>,
+}
+
+enum Job {
+    Look(Unstudied),
+    Name(Site, Origin),
+    Warm,
+    Finish(mpsc::Sender<Recording>),
+}
+
+/// Hands jobs to the recording's own thread, each with the pages' events since the last. The lock
+/// keeps those in order.
+pub struct Recorder(Mutex<mpsc::SyncSender<(Vec<PageEvent>, Job)>>);
 
 fn halve(misses: &mut Vec<Miss>) {
     let join = |pair: &[Miss]| {
@@ -88,8 +110,43 @@ impl Recording {
         }
     }
 
-    fn catch_up(&mut self, memory: &Memory) {
-        (memory.take_page_events().into_iter()).for_each(|event| self.push(Event::Pages(event)));
+    #[expect(clippy::cast_possible_truncation, reason = "seven digits are enough")]
+    fn add(&mut self, unstudied: Unstudied, study: &mut Study) {
+        let mut look = unstudied.look;
+        if let Some((transcript, scale)) = unstudied.transcript {
+            let studied = study.of(&transcript);
+            look.delays = studied.delays.map(|it| (it.as_ns() * scale / 1e9) as f32);
+            look.bend = studied.bend as f32;
+        }
+        for (mut stack, share) in unstudied.stacks {
+            if self.stacks.len() >= MOST_STACKS && !self.stacks.contains_key(&stack) {
+                stack.truncate(1);
+            }
+            let sums = self.stacks.entry(stack).or_default();
+            (sums.iter_mut().zip(look.delays)).for_each(|(sum, delay)| *sum += delay * share);
+        }
+        (0..self.halvings).for_each(|_| halve(&mut look.misses));
+        self.misses += look.misses.len();
+        self.push(Event::Look(Box::new(look)));
+        // Each look keeps a miss, however often it is halved.
+        if self.misses > MOST_MISSES + self.events.len() {
+            self.thin_out();
+        }
+    }
+
+    fn work(&mut self, job: Job, study: &mut Study) {
+        match job {
+            Job::Look(look) if !self.is_cut_short => self.add(look, study),
+            Job::Name(site, origin) if self.origins.len() < MOST_STACKS => {
+                self.origins.entry(site).or_insert(origin);
+            }
+            Job::Look(_) | Job::Name(..) => {}
+            Job::Warm => {
+                self.push(Event::Warm);
+                self.stacks.clear();
+            }
+            Job::Finish(owner) => drop(owner.send(std::mem::take(self))),
+        }
     }
 
     fn thin_out(&mut self) {
@@ -104,47 +161,49 @@ impl Recording {
 }
 
 impl Recorder {
-    /// `stacks` has each call stack's share of the look's delays.
-    pub(crate) fn add(&self, memory: &Memory, mut look: Look, stacks: Vec<(Vec<Frame>, f32)>) {
-        let recording = &mut *self.0.lock();
-        recording.catch_up(memory);
-        if recording.is_cut_short {
-            return;
-        }
-        for (mut stack, share) in stacks {
-            if recording.stacks.len() >= MOST_STACKS && !recording.stacks.contains_key(&stack) {
-                stack.truncate(1);
-            }
-            let sums = recording.stacks.entry(stack).or_default();
-            (sums.iter_mut().zip(look.delays)).for_each(|(sum, delay)| *sum += delay * share);
-        }
-        (0..recording.halvings).for_each(|_| halve(&mut look.misses));
-        recording.misses += look.misses.len();
-        recording.push(Event::Look(Box::new(look)));
-        // Each look keeps a miss, however often it is halved.
-        if recording.misses > MOST_MISSES + recording.events.len() {
-            recording.thin_out();
-        }
+    pub(crate) fn start(mut study: Study) -> std::io::Result<Self> {
+        let (sender, jobs) = mpsc::sync_channel::<(Vec<PageEvent>, Job)>(MOST_WAITING);
+        let mut recording = Recording::default();
+        std::thread::Builder::new()
+            .name("recorder".into())
+            .spawn(move || {
+                while let Ok(first) = jobs.recv() {
+                    for (events, job) in std::iter::once(first).chain(jobs.try_iter()) {
+                        (events.into_iter()).for_each(|event| recording.push(Event::Pages(event)));
+                        recording.work(job, &mut study);
+                    }
+                    std::thread::sleep(BATCH_PERIOD);
+                }
+            })?;
+        Ok(Self(Mutex::new(sender)))
+    }
+
+    fn send(&self, memory: Option<&Memory>, job: Job) {
+        let sender = self.0.lock();
+        sender
+            .send((
+                memory.map(Memory::take_page_events).unwrap_or_default(),
+                job,
+            ))
+            .ok();
+    }
+
+    pub(crate) fn add(&self, memory: &Memory, look: Unstudied) {
+        self.send(Some(memory), Job::Look(look));
     }
 
     pub fn name_site(&self, site: Site, origin: Origin) {
-        let origins = &mut self.0.lock().origins;
-        if origins.len() < MOST_STACKS {
-            origins.entry(site).or_insert(origin);
-        }
+        self.send(None, Job::Name(site, origin));
     }
 
     pub fn mark_warm(&self, memory: &Memory) {
-        let mut recording = self.0.lock();
-        recording.catch_up(memory);
-        recording.push(Event::Warm);
-        recording.stacks.clear();
+        self.send(Some(memory), Job::Warm);
     }
 
-    pub fn finish(&self, memory: &Memory) -> Recording {
-        let mut recording = self.0.lock();
-        recording.catch_up(memory);
-        std::mem::take(&mut recording)
+    pub fn finish(&self, memory: &Memory) -> Option<Recording> {
+        let (owner, finished) = mpsc::channel();
+        self.send(Some(memory), Job::Finish(owner));
+        finished.recv().ok()
     }
 }
 

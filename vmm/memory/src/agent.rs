@@ -4,7 +4,7 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
 use tiervm_policies::{Action, Occasion, Policy, Status};
-use tiervm_units::{EmulatedInstant, PAGE_BYTES};
+use tiervm_units::EmulatedInstant;
 
 use crate::error::Result;
 use crate::hint_faults::HintScanner;
@@ -13,13 +13,8 @@ use crate::measure::measure;
 use crate::migrate::{promote, step_mover};
 use crate::pages::Lists;
 use crate::pressure::AVERAGING_PERIOD;
-use crate::snapshot::Snapshot;
 use crate::vm::{MemoryEvent, Vm};
-use crate::{demoter, reclaim, scan, watch};
-
-/// Under a journal, scans leave the guest this long for each page that it uses again. That is about
-/// twice what the page's minor fault takes a host with shadow paging.
-const PATIENCE_A_PAGE: Duration = Duration::from_micros(10);
+use crate::{demoter, panel, reclaim, scan, watch};
 
 pub(crate) enum Message {
     /// The clock has reached the deadline of this alarm.
@@ -96,7 +91,8 @@ struct Agent<'a> {
     ticks: Option<Beat>,
     hints: HintScanner,
     late_scans: u64,
-    first_touches: u64,
+    /// Of the panel, under a journal.
+    next_poll: Option<EmulatedInstant>,
     /// The deadline that the clock was last given.
     alarm: Option<EmulatedInstant>,
 }
@@ -112,14 +108,19 @@ impl<'a> Agent<'a> {
             ticks: ticks_from(vm, now),
             hints: HintScanner::default(),
             late_scans: 0,
-            first_touches: 0,
+            next_poll: vm.config.keeps_journal.then_some(now),
             alarm: None,
         }
     }
 
     fn set_alarm(&mut self) {
         let next_tick = self.ticks.as_ref().map(|ticks| ticks.due);
-        let errands = [next_tick, self.hints.due(), self.vm.book.lock().mover.due()];
+        let errands = [
+            next_tick,
+            self.next_poll,
+            self.hints.due(),
+            self.vm.book.lock().mover.due(),
+        ];
         let due =
             (errands.into_iter().flatten()).fold(self.scans.due.min(self.averages.due), Ord::min);
         if self.alarm.replace(due) != Some(due) {
@@ -136,9 +137,13 @@ impl<'a> Agent<'a> {
             book.pressure.update(now, vm.clock.cpus());
             book.pages.lists_mut().map(Lists::publish);
         }
-        let is_late = now >= self.scans.due + self.scans.period && !vm.config.keeps_journal;
+        let is_late = now >= self.scans.due + self.scans.period;
         self.late_scans += u64::from(is_late);
         let scanned = self.scans.strikes(now);
+        // A scan would take the members' bits.
+        if self.next_poll.is_some_and(|due| scanned || now >= due) {
+            self.next_poll = Some(panel::poll(vm, &mut vm.book.lock(), now)?);
+        }
         if scanned {
             scan::scan(vm, now)?;
             let scan = vm.book.lock().last_scan.result().clone();
@@ -156,20 +161,9 @@ impl<'a> Agent<'a> {
             if self.late_scans > 2 && self.late_scans * 10 > snapshot.scans {
                 self.warn_of_late_scans();
             }
-            if vm.config.keeps_journal {
-                self.pace_scans(&snapshot, now);
-            }
             vm.send(MemoryEvent::Scan(Box::new(snapshot)));
         }
         Ok(())
-    }
-
-    fn pace_scans(&mut self, last: &Snapshot, now: EmulatedInstant) {
-        let new =
-            last.first_touches - std::mem::replace(&mut self.first_touches, last.first_touches);
-        let used_again = (last.working_set_bytes / PAGE_BYTES).saturating_sub(new);
-        let period = PATIENCE_A_PAGE.mul_f64(used_again as f64);
-        self.scans = Beat::starting(now, period.max(self.vm.config.scan_period));
     }
 
     fn warn_of_late_scans(&self) {

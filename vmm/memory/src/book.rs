@@ -15,6 +15,7 @@ use crate::huge::HugePages;
 use crate::ledgers::Ledgers;
 use crate::migrate::Mover;
 use crate::pages::{Pages, State};
+use crate::panel::Panel;
 use crate::placement::Placement;
 use crate::pool::Pool;
 use crate::pressure::PressureGauge;
@@ -41,6 +42,7 @@ pub(crate) struct Book {
     pub direct_reclaim: DirectReclaim,
     pub demoter: Demoter,
     pub mover: Mover,
+    pub panel: Panel,
     pub traffic: TrafficGauges,
     pub last_scan: LastScan,
     pub pressure: PressureGauge,
@@ -68,6 +70,7 @@ impl Book {
             direct_reclaim: DirectReclaim::default(),
             demoter: Demoter::default(),
             mover: Mover::default(),
+            panel: Panel::default(),
             traffic: TrafficGauges::new(pool.tiers().len()),
             last_scan: LastScan::default(),
             pressure: PressureGauge::new(config.cpus),

@@ -36,7 +36,10 @@ pub(crate) fn serve(
     let continued = windows::close_before(vm, book, page)?;
     let (place, now) = placement::admit(vm, book, page, now)?;
     book.pages.touch_first(page, place);
-    let window = vm.ram.clip(choose_window(book, page, place, continued));
+    let mut window = vm.ram.clip(choose_window(book, page, place, continued));
+    if vm.watching.wants_sites() {
+        window = within_site(book, window, page);
+    }
     book.touches.note_window(window, thread);
     let allocated = windows::open(vm, book, window, page, now)?;
     reclaim::step_cores(vm, book, now)?;
@@ -50,6 +53,15 @@ pub(crate) fn serve(
         resume(now.into());
         Ok(())
     })
+}
+
+/// A page is placed as it is prepared, and the pages beyond a heap's end have no site yet.
+fn within_site(book: &Book, window: PageRange, page: Page) -> PageRange {
+    let is_other = |it: &u32| book.pages.site(Page(*it)) != book.pages.site(page);
+    let start = (window.start.0..page.0).rfind(is_other);
+    let start = start.map_or(window.start.0, |other| other + 1);
+    let end = (page.0..window.end().0).find(is_other);
+    PageRange::new(Page(start), end.unwrap_or(window.end().0) - start)
 }
 
 fn choose_window(

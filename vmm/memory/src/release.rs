@@ -9,7 +9,7 @@ use crate::error::{Result, failed_to};
 use crate::locks::{Locked, Walk};
 use crate::pages::State;
 use crate::vm::Vm;
-use crate::{files, touch_cost, windows};
+use crate::{files, panel, touch_cost, windows};
 
 pub(crate) fn release(vm: &Vm, range: PageRange) -> Result<()> {
     let range = vm.ram.clip(range);
@@ -17,6 +17,9 @@ pub(crate) fn release(vm: &Vm, range: PageRange) -> Result<()> {
     let now = vm.clock.now();
     let mut book = vm.book.lock();
     windows::note_peak(vm, &mut book)?;
+    if vm.config.keeps_journal {
+        panel::look_within(vm, &mut book, range, now)?;
+    }
     vm.huge.forget(range);
     let unbound = book.bindings.remove(range);
     let released = release_parts(vm, &mut book, range);

@@ -5,9 +5,11 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use tiervm_policies::{Access, Occasion, Resident, Watch};
 use tiervm_units::{EmulatedInstant, PageRange, Site};
 
+use crate::error::Result;
 use crate::locks::{Locked, Walk};
 use crate::memory::Memory;
 use crate::pages::{EVERY_PAGE, PageEvent};
+use crate::panel;
 use crate::vm::Vm;
 
 /// The policy's [`Watch`], to be read without the book.
@@ -23,6 +25,10 @@ impl Watching {
     pub fn follow(&self, watch: Watch) {
         (self.sample_period).store(watch.sample_period.unwrap_or(0), Relaxed);
         self.sites.fetch_or(watch.sites, Relaxed);
+    }
+
+    pub fn wants_sites(&self) -> bool {
+        self.sites.load(Relaxed)
     }
 }
 
@@ -40,7 +46,7 @@ impl Memory {
     }
 
     pub fn wants_sites(&self) -> bool {
-        self.vm.config.keeps_journal || self.vm.watching.sites.load(Relaxed)
+        self.vm.config.keeps_journal || self.vm.watching.wants_sites()
     }
 
     /// It stands until the next for these pages, whatever becomes of their contents.
@@ -52,6 +58,11 @@ impl Memory {
                 book.give_way();
             }
         }
+    }
+
+    /// Brings the journal up to date, at the end of a run.
+    pub fn poll_panel(&self, now: EmulatedInstant) -> Result<()> {
+        panel::poll(&self.vm, &mut self.vm.book.lock(), now).map(drop)
     }
 
     /// What has happened since the last call, under [`crate::VmConfig::keeps_journal`].

@@ -137,7 +137,7 @@ impl Session {
             let own_pool = vm.is_client.then(|| clients_pool(profile, vm.memory));
             let clock = time.vm();
             if plan.records {
-                clock.start_recording();
+                (clock.start_recording(profile.dram.device.latency())).map_err(Failure::host)?;
             }
             vms.push(Vm::new(
                 vm,
@@ -240,7 +240,6 @@ impl Session {
                 }
             }
             VmEvent::Scan(snapshot) => {
-                vm.record_scan(&snapshot);
                 let record = vm.meter.scan(*snapshot);
                 if let Some(Err(error)) = self.folder.as_mut().map(|folder| folder.append(record)) {
                     self.end_all(Failure::from(error).into());

@@ -35,8 +35,6 @@ pub struct Vm {
     pub end: Option<End>,
     guest: Option<Box<dyn Guest>>,
     mailbox: Mailbox,
-    /// Kept only for advice.
-    scans: Vec<Snapshot>,
 }
 
 /// A VM as it was when it ended.
@@ -108,7 +106,6 @@ impl Vm {
             end: None,
             guest: None,
             mailbox,
-            scans: Vec::new(),
         })
     }
 
@@ -174,9 +171,8 @@ impl Vm {
         let snapshot = snapshot.unwrap_or_else(|| self.memory.snapshot());
         let breakdown = self.clock.breakdown();
         let processes = self.guest.as_ref().and_then(|guest| guest.processes());
-        // Advice would otherwise miss what was touched since the last scan.
-        if self.clock.recorder().is_some() && self.memory.scan(self.clock.now()).is_ok() {
-            self.record_scan(&self.memory.snapshot());
+        if self.clock.recorder().is_some() {
+            self.memory.poll_panel(self.clock.now()).ok();
         }
         // The guest goes first, as it may need the pager to write its shared files back.
         if let Some(guest) = &self.guest {
@@ -192,22 +188,10 @@ impl Vm {
         });
     }
 
-    pub fn record_scan(&mut self, snapshot: &Snapshot) {
-        if self.clock.recorder().is_some() {
-            self.scans.push(snapshot.clone());
-        }
-    }
-
-    pub fn take_recorded(&mut self) -> Option<Recorded> {
+    pub fn take_recorded(&self) -> Option<Recorded> {
         let (recorder, end) = (self.clock.recorder()?, self.end.as_ref()?);
-        let warm_at = self.meter.at_warm_up.as_ref().map_or(0.0, |it| it.seconds);
-        let with_span = |scan: Snapshot| {
-            let is_measured = scan.scanned_at_seconds - scan.scan_seconds >= warm_at;
-            (scan, is_measured)
-        };
         Some(Recorded {
-            recording: recorder.finish(&self.memory),
-            scans: self.scans.drain(..).map(with_span).collect(),
+            recording: recorder.finish(&self.memory)?,
             peak_bytes: end.snapshot.peak_held_bytes,
             slowdown_a_second: self.meter.slowdown_a_second(&end.snapshot, &end.breakdown),
         })

@@ -1,16 +1,15 @@
 //! The machines that advice is about, all made from the user's profile: the one that runs, the
 //! tiers that are tried, and the profiles that check the answer.
 
+use tiervm_advice::PAGER_SCAN_PERIOD;
 use tiervm_devices::{Expose, TierSpec};
 use tiervm_machine::clock::ClockKind;
 use tiervm_process::Failure;
 use tiervm_profile::{Draft, GuestKind, Profile};
 use tiervm_results::advice::Curve;
 use tiervm_run::Plan;
-use tiervm_settings::{format_size, normal_key};
+use tiervm_settings::{format_duration, format_size, normal_key};
 
-/// Short, so that a short program's pages age. The pager scans less often where that is slow.
-const SCAN_PERIOD: &str = "tracker.period=100ms";
 const USUAL_PAGE_TIERS: [&str; 2] = ["rdma", "ssd"];
 
 pub struct Machines {
@@ -29,7 +28,7 @@ pub fn refuse_what_advice_varies(assignments: &[String]) -> Result<(), Failure> 
         let steps = Vec::from_iter(steps.iter().map(String::as_str));
         matches!(
             steps[..],
-            ["policy", ..] | ["dram", "capacity"] | ["tracker", "period"] | ["time", "scale"]
+            ["policy", ..] | ["dram", "capacity"] | ["time", "scale"]
         )
     };
     assignments.iter().find(is_varied).map_or(Ok(()), |text| {
@@ -100,7 +99,7 @@ impl Machines {
     }
 
     pub fn all_in_dram(&self) -> Result<(Draft, Profile), Failure> {
-        let draft = self.asked.with_only_tier(None).with(&[SCAN_PERIOD])?;
+        let draft = self.asked.with_only_tier(None);
         let profile = draft.resolve(GuestKind::App)?;
         Ok((draft, profile))
     }
@@ -122,7 +121,10 @@ impl Machines {
                 format!("policy.kind={}", curve.policy),
             ];
             keys.extend((curve.policy == "soar").then(|| format!("policy.ranking={ranking:?}")));
-            keys.extend((!curve.byte_addressable).then(|| "tracker.period=1s".into()));
+            keys.extend(
+                (!curve.byte_addressable)
+                    .then(|| format!("tracker.period={}", format_duration(PAGER_SCAN_PERIOD))),
+            );
             let profile = draft.clone().with(&keys)?.resolve(GuestKind::App)?;
             let name = format!("{}-{}.toml", curve.policy, curve.tier);
             let slowdown = point.slowdown.unwrap_or_default() * 100.0;

@@ -83,6 +83,7 @@ pub fn run(args: Args, wants_nesting: bool) -> Outcome {
     };
     let question = Question {
         dram_latency: finished.profile.dram.device.latency(),
+        storage_latency: finished.profile.storage.latency(),
         huge_pages: finished.profile.vms[0].huge_pages,
         byte_tier: &machines.byte_tier,
         page_tiers: &machines.page_tiers,
@@ -97,7 +98,7 @@ pub fn run(args: Args, wants_nesting: bool) -> Outcome {
     let profiles = machines.profiles(&mut advice.by_dram, &ranking)?;
     let timeout = timeout.map(format_duration);
     advice.check = check(&advice, &out, &job, timeout);
-    advice.warnings = caveats(vm, recorded, &advice);
+    advice.warnings = caveats(vm, recorded);
     let report = tiervm_lab::report::write_advice(&out, &advice, &folded_stacks, &profiles)
         .map_err(Failure::host)?;
     advice.warnings.iter().for_each(|text| warn(text));
@@ -140,8 +141,7 @@ fn check(advice: &Advice, out: &Path, job: &Job, timeout: Option<String>) -> Opt
     })
 }
 
-fn caveats(vm: &VmSummary, recorded: &Recorded, advice: &Advice) -> Vec<String> {
-    let has_page_tiers = advice.by_dram.iter().any(|curve| !curve.byte_addressable);
+fn caveats(vm: &VmSummary, recorded: &Recorded) -> Vec<String> {
     let caveats = [
         (
             vm.exit_code.is_some_and(|code| code != 0),
@@ -152,12 +152,8 @@ fn caveats(vm: &VmSummary, recorded: &Recorded, advice: &Advice) -> Vec<String> 
             "the program ran too briefly for its misses to be sampled well; give it a second of work or more",
         ),
         (
-            !has_page_tiers,
-            "the program ended before its pages had aged, so there is no advice for page tiers",
-        ),
-        (
             recorded.recording.is_cut_short,
-            "the run was too long to be recorded whole, so the slowdowns on byte-addressable tiers are too low; end it sooner with --timeout",
+            "the run was too long to be recorded whole, so the slowdowns are too low; end it sooner with --timeout",
         ),
     ];
     let that_hold = caveats.into_iter().filter(|(holds, _)| *holds);

@@ -145,7 +145,12 @@ fn memory(vm: &VmSummary, keys: &VmProfile) -> Vec<Row> {
     if let Some(huge) = vm.huge_pages {
         let last = scan.and_then(|scan| scan.huge_pages);
         let rest = format!("{}, {} split", peak(huge.peak_bytes), huge.splits);
-        rows.push(vec!["  in huge pages".into(), ABSENT.into(), or_absent(last, |it| round_size(it.bytes)), rest]);
+        rows.push(vec![
+            "  in huge pages".into(),
+            ABSENT.into(),
+            or_absent(last, |it| round_size(it.bytes)),
+            rest,
+        ]);
     }
     if vm.file.dropped > 0 {
         rows.push(usage("  file pages dropped", |usage| {

@@ -8,7 +8,7 @@ use tiervm_timing::sampler::{CallPath, Findings, Program, Registers, Sample, by_
 use tiervm_units::Site;
 
 use super::view::View;
-use crate::recorder::{Look, Miss};
+use crate::recorder::{Look, Miss, Unstudied};
 
 const DEEPEST_STACK: usize = 64;
 
@@ -43,13 +43,9 @@ pub fn accesses(view: &mut View, samples: &[Sample]) -> Vec<Access> {
     samples.iter().filter_map(access).collect()
 }
 
-/// With each call stack's share of it. `at_stop` is the stack that the trace began from.
+/// `at_stop` is the stack that the trace began from.
 #[expect(clippy::cast_possible_truncation, reason = "seven digits are enough")]
-pub fn look(
-    view: &mut View,
-    found: &Findings,
-    at_stop: &[Frame],
-) -> (Look, Vec<(Vec<Frame>, f32)>) {
+pub fn look(view: &mut View, found: &Findings, at_stop: &[Frame]) -> Unstudied {
     let seconds = |span: tiervm_timing::Span| (span.as_ns() / 1e9) as f32;
     let miss = |sample: &Sample| {
         Some(Miss {
@@ -59,18 +55,20 @@ pub fn look(
             weight: sample.weight as f32,
         })
     };
-    let studied = found.studied.clone().unwrap_or_default();
+    let paths = found
+        .transcript
+        .as_ref()
+        .map_or(&[][..], |it| &it.0.call_paths);
     let look = Look {
         start: found.sampled.start,
         seconds: seconds(found.cost.total()),
         stall: seconds(found.cost.dram_stall),
-        delays: studied.delays.map(seconds),
-        bend: studied.bend as f32,
         misses: by_page(&found.accesses).iter().filter_map(miss).collect(),
+        ..Look::default()
     };
     let mut shares = BTreeMap::new();
     for sample in &found.accesses {
-        if let Some(CallPath { returns, calls }) = studied.call_paths.get(sample.call_path) {
+        if let Some(CallPath { returns, calls }) = paths.get(sample.call_path) {
             *shares
                 .entry((sample.instruction, *returns, calls))
                 .or_default() += sample.weight as f32;
@@ -82,5 +80,9 @@ pub fn look(
         let outer = at_stop.iter().skip(1 + returns).cloned();
         (inner.chain(outer).take(DEEPEST_STACK).collect(), share)
     };
-    (look, shares.into_iter().map(stack).collect())
+    Unstudied {
+        look,
+        stacks: shares.into_iter().map(stack).collect(),
+        transcript: found.transcript.clone(),
+    }
 }

@@ -5,11 +5,9 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use kvm_bindings::kvm_sync_regs;
 use kvm_ioctls::VcpuFd;
-use tiervm_devices::Direction;
 use tiervm_timing::Span;
 use tiervm_timing::clock::ThreadId;
 use tiervm_timing::sampler::{Activity, Cost, Findings, GuestProbe, Registers, Sampler, Wanted};
-use tiervm_units::Place;
 
 use super::thread::ThreadClock;
 use super::usage::cpu_time_of;
@@ -27,6 +25,9 @@ pub enum Resume {
     ThroughProbe,
 }
 
+/// Advice replays `memtis`, which takes one miss in this many. More would disturb the caches.
+const ADVICE_SAMPLE_PERIOD: u32 = 199;
+
 impl ThreadClock {
     fn sampler(&mut self) -> &mut Sampler {
         self.sampler.as_mut().expect("the thread has not ended")
@@ -41,13 +42,12 @@ impl ThreadClock {
             || self.wanted().sample_period.is_some()
     }
 
-    /// Advice takes every miss that can be found.
     pub(super) fn wanted(&self) -> Wanted {
-        let dram = || (self.memory.pool()).idle_latency(Place::Dram, Direction::Read);
-        let study = self.ticket.vm.recorder().map(|_| dram().into());
+        let transcript = self.ticket.vm.recorder().is_some();
         Wanted {
-            sample_period: study.map(|_| 1).or(self.memory.sample_period()),
-            study,
+            sample_period: (transcript.then_some(ADVICE_SAMPLE_PERIOD))
+                .or(self.memory.sample_period()),
+            transcript,
         }
     }
 
@@ -140,10 +140,11 @@ impl ThreadClock {
         }
         let latencies = pricing::latencies(&self.memory, sampled.start);
         self.sampler().wanted = self.wanted();
+        let found = self.sampler().sample(view, registers, sampled, latencies);
         if self.ticket.vm.recorder().is_some() {
             self.traced_stack = reporting::stack(view, registers);
         }
-        match self.sampler().sample(view, registers, sampled, latencies) {
+        match found {
             Some(found) => self.replace_stalls(view, found),
             None => self.lock().clock.look_again(self.id),
         }
@@ -164,8 +165,10 @@ impl ThreadClock {
             (self.memory).report_samples(&mut reporting::accesses(view, &samples));
         }
         if let Some(recorder) = self.ticket.vm.recorder() {
-            let (look, stacks) = reporting::look(view, &found, &self.traced_stack);
-            recorder.add(&self.memory, look, stacks);
+            recorder.add(
+                &self.memory,
+                reporting::look(view, &found, &self.traced_stack),
+            );
         }
         (self.lock().clock).traced(self.id, &sampled, cost, found.basis);
     }

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use tiervm_memory::{Clock, CpuTime, HostThread};
 use tiervm_timing::Span;
 use tiervm_timing::clock::{Breakdown, ThreadId, VmId};
-use tiervm_timing::sampler::Sampler;
+use tiervm_timing::sampler::{Sampler, Study};
 use tiervm_units::EmulatedInstant;
 
 use super::thread::Ticket;
@@ -38,8 +38,10 @@ impl VmClock {
     }
 
     /// Has the VM's traces kept for advice. Call it before its first thread starts.
-    pub fn start_recording(&self) {
-        self.recorder.get_or_init(Arc::default);
+    pub fn start_recording(&self, dram_latency: Duration) -> std::io::Result<()> {
+        let recorder = Recorder::start(Study::new(&self.time.host, dram_latency.into()))?;
+        self.recorder.get_or_init(|| Arc::new(recorder));
+        Ok(())
     }
 
     pub fn recorder(&self) -> Option<&Arc<Recorder>> {

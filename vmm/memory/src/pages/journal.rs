@@ -1,8 +1,10 @@
-//! The order in which the guest took pages and freed them, for replaying a run on other memory.
+//! The order in which the guest took, used and freed pages, for replaying a run on other memory.
 
-use tiervm_units::{Page, PageRange, Site};
+use tiervm_units::{EmulatedInstant, Page, PageRange, Site};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+use crate::panel::Panel;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum PageEvent {
     Taken {
         pages: PageRange,
@@ -10,6 +12,12 @@ pub enum PageEvent {
         are_huge: bool,
     },
     Freed(PageRange),
+    /// The panel's members that were touched since the last of these, each with whether it is a file's.
+    Used {
+        until: EmulatedInstant,
+        panel: Panel,
+        pages: Box<[(Page, bool)]>,
+    },
 }
 
 #[derive(Default)]
@@ -18,6 +26,10 @@ pub(crate) struct Journal(Vec<PageEvent>);
 impl Journal {
     pub fn take(&mut self) -> Vec<PageEvent> {
         std::mem::take(&mut self.0)
+    }
+
+    pub(super) fn add(&mut self, event: PageEvent) {
+        self.0.push(event);
     }
 
     pub(super) fn taken(&mut self, page: Page, site: Site, is_huge: bool) {

@@ -189,6 +189,12 @@ impl Pages {
         self.journal.as_mut().map(Journal::take).unwrap_or_default()
     }
 
+    pub fn record(&mut self, event: PageEvent) {
+        if let Some(journal) = &mut self.journal {
+            journal.add(event);
+        }
+    }
+
     pub fn lists(&self) -> Option<&Lists> {
         self.lists.as_ref()
     }

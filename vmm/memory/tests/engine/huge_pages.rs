@@ -7,7 +7,11 @@ use crate::rig::{Rig, Setup, TRACK_ONLY, lru, pages, range, text};
 /// Offers the first four chunks.
 fn start(setup: Setup) -> Rig {
     let huge_pages = true;
-    let rig = Setup { huge_pages, ..setup }.start();
+    let rig = Setup {
+        huge_pages,
+        ..setup
+    }
+    .start();
     (0..4).for_each(|chunk| rig.memory.offer_huge(Page(chunk * 512)));
     rig
 }

@@ -54,7 +54,7 @@ impl Calls {
         self.latest
     }
 
-    pub fn paths(&self) -> &[CallPath] {
-        &self.paths
+    pub fn take_paths(&mut self) -> Vec<CallPath> {
+        std::mem::take(&mut self.paths)
     }
 }

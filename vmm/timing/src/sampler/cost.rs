@@ -1,10 +1,12 @@
 //! Scaling a trace up to all the work that it stands for.
 
+use std::sync::Arc;
+
 use tiervm_units::Place;
 
 use super::model::{Case, Latencies, PREFETCH_DISTANCE, Times};
 use super::progress::Covered;
-use super::study::Studied;
+use super::study::Transcript;
 use super::trace::Transfer;
 use crate::Span;
 
@@ -55,7 +57,7 @@ pub struct Sample {
     pub writes: bool,
     /// It is written, or read only in order to be.
     pub is_store: bool,
-    /// Its index in [`super::Studied::call_paths`].
+    /// Its index in [`super::Transcript::call_paths`].
     pub call_path: usize,
     /// Its share of what far memory would add, by how far it overlaps.
     pub weight: f64,
@@ -75,7 +77,7 @@ pub struct Traced {
     /// More of the same, from after the trace.
     pub harvest: Vec<Transfer>,
     pub latencies: Latencies,
-    pub studied: Option<Studied>,
+    pub transcript: Option<Arc<Transcript>>,
 }
 
 impl Transfer {

@@ -26,6 +26,7 @@ mod study;
 mod trace;
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 pub use tiervm_lookahead::{Registers, Vectors};
@@ -43,8 +44,7 @@ use self::model::{Case, HostNow, PREFETCH_DISTANCE};
 pub use self::model::{Latencies, Latency};
 pub use self::program::{LINE, Program};
 use self::progress::{Covered, Marks, Progress};
-use self::study::Study;
-pub use self::study::{LATENCY_FACTORS, Studied};
+pub use self::study::{LATENCY_FACTORS, Studied, Study, Transcript};
 use self::trace::Tracer;
 use crate::clock::{RecentFaults, Sampled};
 use crate::{Host, Span};
@@ -67,8 +67,7 @@ const MOST_HARVESTED: f64 = 256.0;
 pub struct Wanted {
     /// [`Findings::accesses`], as far as possible one for this many misses.
     pub sample_period: Option<u32>,
-    /// [`Findings::studied`], for memory that is slower than DRAM of this idle latency.
-    pub study: Option<Span>,
+    pub transcript: bool,
 }
 
 /// What a stretch of a thread's work costs.
@@ -78,7 +77,8 @@ pub struct Findings {
     pub samples: Vec<Sample>,
     /// The same misses, told by more samples.
     pub accesses: Vec<Sample>,
-    pub studied: Option<Studied>,
+    /// With how many times over its measured part ran.
+    pub transcript: Option<(Arc<Transcript>, f64)>,
     pub basis: Basis,
 }
 
@@ -151,15 +151,13 @@ impl Sampler {
         latencies: Latencies,
     ) -> Option<Findings> {
         let tracer = (self.tracer).get_or_insert_with(|| Box::new(Tracer::new(self.host)));
-        if let (Some(latency), None) = (self.wanted.study, &tracer.study) {
-            tracer.study = Some(Study::new(&self.host, latency));
-        }
         let host = HostNow {
             cycle: self.cycle,
             streamed_line: self.host_miss.streamed_line(),
             misses: self.host_miss.times(),
         };
         self.spared = tracer.stalls_on_host();
+        tracer.transcript = (self.wanted.transcript).then(|| Transcript::new(&latencies, host));
         let took = tracer.run(program, registers, &latencies, host, &mut self.random);
         self.probe = self.host_miss.next_probe(program, tracer.scattered_miss());
         if tracer.transfers.iter().any(|transfer| transfer.in_stream) {
@@ -182,14 +180,15 @@ impl Sampler {
             true => tracer.harvest(program, missing.min(MOST_HARVESTED) as usize),
             false => Vec::new(),
         };
-        let studied = (tracer.study.as_ref()).map(|it| it.result(&transfers, tracer.calls.paths()));
+        let transcript = (tracer.transcript.take())
+            .map(|it| Arc::new(it.ended(&transfers, tracer.calls.take_paths())));
         self.last = Some(Traced {
             took,
             is_blind: tracer.is_blind,
             transfers,
             harvest,
             latencies,
-            studied,
+            transcript,
         });
         let covered = self.progress.covered(&tracer.counters, on_host, &sampled);
         // Where memory makes no difference, neither does the number of iterations.
@@ -242,7 +241,7 @@ impl Sampler {
             cost: Cost::of_work(sampled.work),
             samples: Vec::new(),
             accesses: Vec::new(),
-            studied: None,
+            transcript: None,
             basis: Basis::Unattributed,
         };
         let Some(traced) = &self.last else {
@@ -261,7 +260,7 @@ impl Sampler {
         if self.wanted.sample_period.is_some() {
             found.accesses = traced.accesses(covered);
         }
-        found.studied = (traced.studied.clone()).map(|it| it.scaled(traced.scale(covered)));
+        found.transcript = (traced.transcript.clone()).map(|it| (it, traced.scale(covered)));
         // Beside scattered misses a slow core cannot be told from misses that overlap less.
         let is_telling = traced.transfers.iter().all(|transfer| transfer.in_stream);
         let goal = match is_telling && !sampled.had_faults {

@@ -6,12 +6,11 @@
 
 use std::ops::Range;
 
-use tiervm_lookahead::Step;
 use tiervm_units::{PAGE_BYTES, Place, TierId};
 
 use super::calls::CallPath;
 use super::lines::Source;
-use super::model::{Case, Core, HostNow, Latencies, Latency, Times, Touch};
+use super::model::{Case, Core, HostNow, Instruction, Latencies, Latency, Times, Touch};
 use super::trace::{Transfer, between};
 use crate::{Host, Span};
 
@@ -22,30 +21,67 @@ const HALF_FAR: usize = 2;
 const CORES: usize = LATENCY_FACTORS.len() / 2 + 1;
 /// With less on either side, a trace does not tell what sharing its misses out does.
 const MIXED: Range<f64> = 0.15..0.85;
+const USUAL_LENGTH: usize = 1024;
 
-#[derive(Clone, Debug, Default)]
-pub struct Studied {
-    /// What each of [`LATENCY_FACTORS`] adds with every page far.
-    pub delays: [Span; LATENCY_FACTORS.len()],
-    /// With a share `x` of the misses far, the share of that delay is `x + 4 × bend × x × (1 − x)`.
-    pub bend: f64,
+/// A trace, kept so that another thread can study it. The traced one must not be held up: the longer
+/// it takes, the more of its lines do others evict from the host's cache.
+pub struct Transcript {
+    /// Each with its number of touches.
+    instructions: Vec<(Instruction, usize)>,
+    touches: Vec<Touch>,
+    latencies: Latencies,
+    cycle: Span,
+    host_misses: Vec<Span>,
+    streamed_line: Span,
+    /// The measured part lies between these times of the host's.
+    pub(super) measured: Range<f32>,
+    /// Of its misses, in [`is_in_far_half`].
+    far_share: f64,
     pub call_paths: Vec<CallPath>,
 }
 
-impl Studied {
-    pub(super) fn scaled(mut self, factor: f64) -> Self {
-        self.delays = self.delays.map(|delay| delay * factor);
-        self
+impl Transcript {
+    pub(super) fn new(latencies: &Latencies, host: HostNow) -> Self {
+        Self {
+            instructions: Vec::with_capacity(USUAL_LENGTH),
+            touches: Vec::with_capacity(USUAL_LENGTH),
+            latencies: latencies.clone(),
+            cycle: host.cycle,
+            host_misses: host.misses.to_vec(),
+            streamed_line: host.streamed_line,
+            measured: 0.0..0.0,
+            far_share: 0.0,
+            call_paths: Vec::new(),
+        }
     }
+
+    pub(super) fn add(&mut self, instruction: Instruction, touches: &[Touch]) {
+        self.instructions.push((instruction, touches.len()));
+        self.touches.extend_from_slice(touches);
+    }
+
+    pub(super) fn ended(self, transfers: &[Transfer], call_paths: Vec<CallPath>) -> Self {
+        let weight = |transfer: &Transfer| transfer.at_once().recip();
+        let far = transfers.iter().filter(|it| is_in_far_half(it.address));
+        Self {
+            far_share: far.map(weight).sum::<f64>() / transfers.iter().map(weight).sum::<f64>(),
+            call_paths,
+            ..self
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Studied {
+    /// What each of [`LATENCY_FACTORS`] adds to the measured part with every page far.
+    pub delays: [Span; LATENCY_FACTORS.len()],
+    /// With a share `x` of the misses far, the share of that delay is `x + 4 × bend × x × (1 − x)`.
+    pub bend: f64,
 }
 
 pub struct Study {
     dram: Span,
     cores: [Core; CORES],
-    /// When each instruction retired on each core, after a first entry for the start.
-    retired: Vec<[Times; CORES]>,
-    took: [Times; CORES],
-    touches: Vec<Touch>,
 }
 
 /// At random, but the same for all of a page.
@@ -53,87 +89,85 @@ fn is_in_far_half(address: u64) -> bool {
     (address / PAGE_BYTES).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 63 == 1
 }
 
+/// What the measured part takes on `core`.
+fn time(
+    core: &mut Core,
+    trace: &Transcript,
+    tried: [Latency; 2],
+    is_far: fn(u64) -> bool,
+) -> Times {
+    let latencies = Latencies {
+        dram: tried[0],
+        tiers: vec![tried[1]],
+        ..trace.latencies
+    };
+    let host = HostNow {
+        cycle: trace.cycle,
+        misses: &trace.host_misses,
+        streamed_line: trace.streamed_line,
+    };
+    core.start(&latencies, host);
+    let mut touches = trace.touches.clone();
+    for touch in &mut touches {
+        if let Source::Memory(miss) = &mut touch.source {
+            miss.place = match is_far(touch.address) {
+                true => Place::Tier(TierId(0)),
+                false => Place::Dram,
+            };
+        }
+    }
+    let (mut rest, mut retired) = (&touches[..], vec![Times::ZERO]);
+    for (instruction, count) in &trace.instructions {
+        retired.push(core.run(instruction, &rest[..*count]));
+        rest = &rest[*count..];
+    }
+    let at = |mark: f32| {
+        let index = retired[1..].partition_point(|it| it[Case::Host] <= mark);
+        between(
+            retired[index],
+            *retired.get(index + 1).unwrap_or(&retired[index]),
+            mark,
+        )
+    };
+    at(trace.measured.end) - at(trace.measured.start)
+}
+
 impl Study {
+    /// For memory that is slower than DRAM of this idle latency.
     pub fn new(host: &Host, dram: Span) -> Self {
         Self {
             dram,
             cores: std::array::from_fn(|_| Core::new(host)),
-            retired: Vec::new(),
-            took: [Times::ZERO; CORES],
-            touches: Vec::new(),
         }
     }
 
-    pub fn start(&mut self, latencies: &Latencies, host: HostNow) {
-        let slower = |index: usize| Latency {
-            read: self.dram * LATENCY_FACTORS[index],
-            write: self.dram * LATENCY_FACTORS[index],
-        };
-        for (index, core) in self.cores.iter_mut().enumerate() {
-            let (dram, tier) = match index + 1 == CORES {
-                true => (latencies.dram, slower(HALF_FAR)),
-                false => (slower(2 * index), slower(2 * index + 1)),
-            };
-            let tried = Latencies {
-                dram,
-                tiers: vec![tier],
-                ..*latencies
-            };
-            core.start(&tried, host);
-        }
-        self.retired.clear();
-        self.retired.push([Times::ZERO; CORES]);
-    }
-
-    pub fn run(&mut self, step: &Step, touches: &[Touch]) {
-        let (cores, placed) = (&mut self.cores, &mut self.touches);
-        placed.clear();
-        placed.extend_from_slice(touches);
-        self.retired.push(std::array::from_fn(|index| {
-            for touch in placed.iter_mut() {
-                if let Source::Memory(miss) = &mut touch.source {
-                    miss.place = match index + 1 < CORES || is_in_far_half(touch.address) {
-                        true => Place::Tier(TierId(0)),
-                        false => Place::Dram,
-                    };
-                }
-            }
-            cores[index].run(step, placed)
-        }));
-    }
-
-    /// The measured part lies between these times of the host's, which are the same on every core.
-    pub fn measure(&mut self, part: Range<f32>) {
-        let at = |mark: f32, core: usize| {
-            let later = &self.retired[1..];
-            let index = later.partition_point(|it| it[0][Case::Host] <= mark);
-            let after = later.get(index).unwrap_or(&self.retired[index]);
-            between(self.retired[index][core], after[core], mark)
-        };
-        self.took = std::array::from_fn(|core| at(part.end, core) - at(part.start, core));
-    }
-
-    pub fn result(&self, transfers: &[Transfer], call_paths: &[CallPath]) -> Studied {
-        let halved = self.took[CORES - 1];
-        let added = |took: Times, case| took.of(case) - halved.of(Case::AllDram);
-        let delays = std::array::from_fn(|index| {
-            added(
-                self.took[index / 2],
-                [Case::AllDram, Case::Profile][index % 2],
-            )
+    pub fn of(&mut self, trace: &Transcript) -> Studied {
+        let slower = LATENCY_FACTORS.map(|factor| Latency {
+            read: self.dram * factor,
+            write: self.dram * factor,
         });
-        let weight = |transfer: &Transfer| transfer.at_once().recip();
-        let far = transfers.iter().filter(|it| is_in_far_half(it.address));
-        let share = far.map(weight).sum::<f64>() / transfers.iter().map(weight).sum::<f64>();
-        let delayed = added(halved, Case::Profile).share_of(delays[HALF_FAR]);
+        let [cores @ .., last] = &mut self.cores;
+        let halved = time(
+            last,
+            trace,
+            [trace.latencies.dram, slower[HALF_FAR]],
+            is_in_far_half,
+        );
+        let added = |took: Times, case| took.of(case) - halved.of(Case::AllDram);
+        let mut delays = [Span::ZERO; LATENCY_FACTORS.len()];
+        for (index, core) in (0..).step_by(2).zip(cores) {
+            let took = time(core, trace, [slower[index], slower[index + 1]], |_| true);
+            delays[index] = added(took, Case::AllDram);
+            delays[index + 1] = added(took, Case::Profile);
+        }
+        let (share, delayed) = (
+            trace.far_share,
+            added(halved, Case::Profile).share_of(delays[HALF_FAR]),
+        );
         let bend = match MIXED.contains(&share) && delays[HALF_FAR] > Span::ZERO {
             true => (delayed.clamp(0.0, 1.0) - share) / (4.0 * share * (1.0 - share)),
             false => 0.0,
         };
-        Studied {
-            delays,
-            bend,
-            call_paths: call_paths.to_vec(),
-        }
+        Studied { delays, bend }
     }
 }

@@ -17,10 +17,10 @@ use tiervm_units::{PAGE_BYTES, Place};
 use super::calls::Calls;
 use super::effort::Effort;
 use super::lines::{Lines, Miss, Source};
-use super::model::{Case, Core, HostNow, Latencies, Times, Touch};
+use super::model::{Case, Core, HostNow, Instruction, Latencies, Times, Touch};
 use super::program::{LINE, Program};
 use super::progress::Counters;
-use super::study::Study;
+use super::study::Transcript;
 use crate::{Host, Span};
 
 /// Where the measured part begins, and its length, as shares of a trace's usual time. An interrupt
@@ -63,7 +63,8 @@ pub struct Tracer {
     pub is_blind: bool,
     pub counters: Counters,
     pub transfers: Vec<Transfer>,
-    pub study: Option<Study>,
+    /// The next trace is written into this, if it is given.
+    pub transcript: Option<Transcript>,
     pub calls: Calls,
     /// What the last trace had cost when it ended, if the program can be followed further.
     goes_on: Option<Effort>,
@@ -159,7 +160,7 @@ impl Tracer {
             is_blind: false,
             counters: Counters::default(),
             transfers: Vec::new(),
-            study: None,
+            transcript: None,
             calls: Calls::default(),
             goes_on: None,
             harvested: Lines::default(),
@@ -213,8 +214,7 @@ impl Tracer {
     ) -> Option<Times> {
         self.lookahead.start(registers);
         self.core.start(latencies, host);
-        (self.study.iter_mut()).for_each(|study| study.start(latencies, host));
-        self.calls.start(self.study.is_some());
+        self.calls.start(self.transcript.is_some());
         self.lines.start();
         self.counters.start();
         self.transferred.clear();
@@ -238,9 +238,11 @@ impl Tracer {
             };
             self.touches.clear();
             (step.accesses().iter()).for_each(|access| reader.touch(access, &mut self.touches));
-            let before = std::mem::replace(&mut retired, self.core.run(step, &self.touches));
-            if let Some(study) = &mut self.study {
-                study.run(step, &self.touches);
+            let instruction = Instruction::from(step);
+            let before =
+                std::mem::replace(&mut retired, self.core.run(&instruction, &self.touches));
+            if let Some(transcript) = &mut self.transcript {
+                transcript.add(instruction, &self.touches);
             }
             self.calls.see(step);
             effort.add(step, std::mem::take(&mut reader.lines.timed_misses));
@@ -296,8 +298,8 @@ impl Tracer {
         }
         // Between dense system calls there is no more than the first part to go by.
         let began = began.or((stop == Some(Stop::Trap)).then_some(Times::ZERO))?;
-        if let Some(study) = &mut self.study {
-            study.measure(began[Case::Host]..retired[Case::Host]);
+        if let Some(transcript) = &mut self.transcript {
+            transcript.measured = began[Case::Host]..retired[Case::Host];
         }
         Some(retired - began).filter(|took| took[Case::Host] > 0.0)
     }

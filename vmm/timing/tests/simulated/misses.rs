@@ -7,7 +7,9 @@ use iced_x86::code_asm::*;
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use tiervm_timing::Span;
 use tiervm_timing::clock::Sampled;
-use tiervm_timing::sampler::{Basis, Latencies, Latency, Registers, Sampler, Wanted, LATENCY_FACTORS};
+use tiervm_timing::sampler::{
+    Basis, LATENCY_FACTORS, Latencies, Latency, Registers, Sampler, Study, Wanted,
+};
 use tiervm_units::EmulatedInstant;
 
 use crate::assert_near;
@@ -71,7 +73,7 @@ const CHASE: Loop = Loop {
     is_huge: false,
     wanted: Wanted {
         sample_period: None,
-        study: None,
+        transcript: false,
     },
 };
 
@@ -128,6 +130,7 @@ fn sample(machine: Machine, case: Loop) -> Found {
         SmallRng::seed_from_u64(2),
     );
     sampler.wanted = case.wanted;
+    let mut study = Study::new(&machine.as_measured(), Span::ns(DRAM));
     let each = (case.on_host)(machine.miss.as_ns());
     let (mut done, mut counted, mut sums) = (0, 0.0, Found::default());
     for sample in 0..LEARNING + SAMPLES {
@@ -178,8 +181,10 @@ fn sample(machine: Machine, case: Loop) -> Found {
                 sums.accesses += 1.0;
                 sums.sampled_misses += access.misses;
             }
-            for (sum, delay) in sums.studied.iter_mut().zip(found.studied.unwrap_or_default().delays) {
-                *sum += delay.as_ns();
+            if let Some((transcript, scale)) = &found.transcript {
+                for (sum, delay) in sums.studied.iter_mut().zip(study.of(transcript).delays) {
+                    *sum += delay.as_ns() * scale;
+                }
             }
             for sample in found.samples {
                 assert!((CODE..CODE + memory.code.len() as u64).contains(&sample.instruction));
@@ -245,7 +250,12 @@ fn each_step_of_a_chase_is_one_miss_at_the_profiles_latency() {
 #[test]
 fn a_huge_page_spares_a_miss_its_walk() {
     let is_huge = true;
-    assert_near(sample(EPT, Loop { is_huge, ..CHASE }).in_dram, DRAM, 0.03, ());
+    assert_near(
+        sample(EPT, Loop { is_huge, ..CHASE }).in_dram,
+        DRAM,
+        0.03,
+        (),
+    );
 }
 
 #[test]
@@ -253,7 +263,7 @@ fn a_policy_gets_one_sample_in_its_period_and_the_time_stays_as_it_was() {
     for (machine, period) in [(SHADOW_PAGING, 1000), (SHADOW_PAGING, 50), (EPT, 199)] {
         let wanted = Wanted {
             sample_period: Some(period),
-            study: None,
+            transcript: false,
         };
         let found = sample(machine, Loop { wanted, ..CHASE });
         assert_near(found.accesses.recip(), period.into(), 0.05, period);
@@ -266,11 +276,18 @@ fn a_policy_gets_one_sample_in_its_period_and_the_time_stays_as_it_was() {
 fn a_study_in_dram_tells_what_each_latency_would_add() {
     let wanted = Wanted {
         sample_period: Some(1),
-        study: Some(Span::ns(DRAM)),
+        transcript: true,
     };
     let in_dram = CHASE.lines;
     for machine in HOSTS {
-        let found = sample(machine, Loop { wanted, in_dram, ..CHASE });
+        let found = sample(
+            machine,
+            Loop {
+                wanted,
+                in_dram,
+                ..CHASE
+            },
+        );
         assert_eq!(found.tier_delay, 0.0);
         for (delay, factor) in found.studied.into_iter().zip(LATENCY_FACTORS) {
             assert_near(delay, DRAM * (factor - 1.0), 0.03, factor);

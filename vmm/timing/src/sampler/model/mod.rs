@@ -10,7 +10,7 @@ mod memory;
 mod times;
 
 use rustc_hash::FxHashMap;
-use tiervm_lookahead::{AccessKind, Order, RegisterSet, Step};
+use tiervm_lookahead::{AccessKind, Branch, Order, RegisterSet, Step};
 
 use super::lines::Source;
 use crate::{Host, Span};
@@ -29,6 +29,40 @@ const STORES_A_CYCLE: f32 = 2.0;
 /// In cycles: a load from the first level of cache or from a store, and a mispredicted branch.
 const NEAREST_LOAD: f32 = 5.0;
 const MISPREDICTION: f32 = 16.0;
+
+/// What the model needs of a [`Step`].
+#[derive(Clone, Copy)]
+pub struct Instruction {
+    address: u64,
+    inputs: RegisterSet,
+    address_inputs: RegisterSet,
+    outputs: RegisterSet,
+    branch: Option<Branch>,
+    cycles: u8,
+    slots: u8,
+    order: Order,
+    stores: bool,
+    has_plain_store: bool,
+}
+
+impl From<&Step> for Instruction {
+    fn from(step: &Step) -> Self {
+        use AccessKind::{Modify, Store, StreamingStore};
+        let has = |kinds: &[AccessKind]| step.accesses().iter().any(|it| kinds.contains(&it.kind));
+        Self {
+            address: step.address,
+            inputs: step.inputs,
+            address_inputs: step.address_inputs,
+            outputs: step.outputs,
+            branch: step.branch,
+            cycles: step.cycles,
+            slots: step.slots,
+            order: step.order,
+            stores: has(&[Store, Modify, StreamingStore]),
+            has_plain_store: has(&[Store]),
+        }
+    }
+}
 
 /// One access of an instruction, to one line.
 #[derive(Clone, Copy)]
@@ -97,11 +131,9 @@ impl Core {
     }
 
     /// Returns when the instruction retires.
-    pub fn run(&mut self, step: &Step, touches: &[Touch]) -> Times {
-        use AccessKind::{Load, Modify, Prefetch, Store, StreamingStore};
-        let has = |kinds: &[AccessKind]| step.accesses().iter().any(|it| kinds.contains(&it.kind));
-        let stores = has(&[Store, Modify, StreamingStore]);
-        self.enter(step.slots, stores);
+    pub fn run(&mut self, step: &Instruction, touches: &[Touch]) -> Times {
+        use AccessKind::{Load, Modify, Prefetch};
+        self.enter(step.slots, step.stores);
 
         let earliest = match step.order {
             Order::Free => self.entered,
@@ -123,7 +155,7 @@ impl Core {
         let latency = f32::from(step.cycles) * self.cycle;
         let done = loaded + latency;
         // What is copied from memory to memory passes through no register.
-        let result = if has(&[Store]) {
+        let result = if step.has_plain_store {
             inputs + latency
         } else {
             done
@@ -132,7 +164,7 @@ impl Core {
 
         self.retired = self.retired.max(done).max(addressed);
         (0..step.slots).for_each(|_| self.window.push(self.retired));
-        if stores {
+        if step.stores {
             self.write(touches, done.max(addressed));
         }
         match step.order {
