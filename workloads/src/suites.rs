@@ -21,5 +21,6 @@ pub const SUITES: &[(&str, &str)] = suites![
     "hermit-memcached",
     "hermit-xgboost",
     "cxl",
+    "placement",
     "calibration"
 ];

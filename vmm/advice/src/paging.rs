@@ -37,6 +37,8 @@ struct Member {
     is_young: bool,
     /// The scans before its last touch.
     used_after: u32,
+    /// The number of the last poll that found it used, from one on.
+    used_by: u32,
 }
 
 #[derive(Default)]
@@ -49,6 +51,9 @@ struct Miniature {
     /// The oldest last.
     aged: Vec<usize>,
     scans: u32,
+    polls: u32,
+    /// Held members that the last poll found used but not this one, and those that this one has.
+    in_use: [u64; 2],
     in_dram: u64,
     held: u64,
     /// Members or not.
@@ -134,8 +139,19 @@ impl Miniature {
     fn free(&mut self, pages: PageRange) {
         self.all_held = self.all_held.saturating_sub(pages.count.into());
         for block in self.members_in(pages) {
+            self.set_used_by(block, 0);
             self.held -= u64::from(std::mem::take(&mut self.members[block].is_held));
             self.take_out(block);
+        }
+    }
+
+    fn set_used_by(&mut self, block: usize, poll: u32) {
+        let index = |poll: u32| poll.checked_sub(self.polls).filter(|_| poll > 0);
+        if let Some(old) = index(std::mem::replace(&mut self.members[block].used_by, poll)) {
+            self.in_use[old as usize] -= 1;
+        }
+        if let Some(new) = index(poll) {
+            self.in_use[new as usize] += 1;
         }
     }
 
@@ -150,8 +166,8 @@ impl Miniature {
     }
 }
 
-/// None if more pages than fit are in use between two looks at the panel, which then cannot tell
-/// how often they come and go.
+/// None if two polls in a row find more pages in use than fit. Those may come and go any number
+/// of times between polls.
 pub fn faults(recording: &Recording, panel: Panel, dram_pages: u64) -> Option<Faults> {
     let mut lru = Miniature {
         panel,
@@ -164,21 +180,28 @@ pub fn faults(recording: &Recording, panel: Panel, dram_pages: u64) -> Option<Fa
         match event {
             Event::Pages(PageEvent::Taken { pages, .. }) => lru.take(*pages),
             Event::Pages(PageEvent::Freed(pages)) => lru.free(*pages),
-            Event::Pages(PageEvent::Used { until, pages, .. }) => {
-                let mut used = 0;
+            Event::Pages(PageEvent::Used {
+                until,
+                is_poll,
+                pages,
+                ..
+            }) => {
                 for &(page, is_file) in pages {
                     let block = lru.members_in(page.into()).pop();
                     let Some(block) = block.filter(|it| lru.members[*it].is_held) else {
                         continue;
                     };
-                    used += 1;
+                    lru.set_used_by(block, lru.polls + 1);
                     match (lru.touch(block), &mut faults) {
                         (true, Some(faults)) if is_file => faults.from_storage += each,
                         (true, Some(faults)) => faults.from_tier += each,
                         _ => {}
                     }
                 }
-                faults = faults.filter(|_| used <= lru.room());
+                faults = faults.filter(|_| lru.in_use[0] + lru.in_use[1] <= lru.room());
+                if *is_poll {
+                    (lru.polls, lru.in_use) = (lru.polls + 1, [lru.in_use[1], 0]);
+                }
                 if *until >= next_scan {
                     next_scan = *until + PAGER_SCAN_PERIOD;
                     lru.scan();
@@ -215,6 +238,7 @@ mod tests {
             recording.events.push(Event::Pages(PageEvent::Used {
                 until: EmulatedInstant::START + Duration::from_millis(100) * nth,
                 panel: PANEL,
+                is_poll: true,
                 pages: blocks.map(|block| (PANEL.member(block), false)).collect(),
             }));
         }
@@ -229,7 +253,7 @@ mod tests {
     }
 
     #[test]
-    fn nothing_is_said_of_less_dram_than_one_looks_pages() {
-        assert_eq!(faults_with(3000, 4000, 4000), None);
+    fn nothing_is_said_of_less_dram_than_two_polls_pages() {
+        assert_eq!(faults_with(3000, 4000, 2000), None);
     }
 }

@@ -165,7 +165,7 @@ impl Recorder {
         let (sender, jobs) = mpsc::sync_channel::<(Vec<PageEvent>, Job)>(MOST_WAITING);
         let mut recording = Recording::default();
         std::thread::Builder::new()
-            .name("recorder".into())
+            .name("tiervm-recorder".into())
             .spawn(move || {
                 while let Ok(first) = jobs.recv() {
                     for (events, job) in std::iter::once(first).chain(jobs.try_iter()) {

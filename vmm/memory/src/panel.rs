@@ -10,7 +10,7 @@ use tiervm_units::{EmulatedInstant, Page, PageRange};
 
 use crate::error::Result;
 use crate::locks::Locked;
-use crate::pages::PageEvent;
+use crate::pages::{EVERY_PAGE, PageEvent};
 use crate::vm::Vm;
 use crate::windows;
 
@@ -60,7 +60,7 @@ pub(crate) fn poll(vm: &Vm, book: &mut Locked, now: EmulatedInstant) -> Result<E
     while held >> book.panel.level > MOST_HELD || book.panel.block_of(end) > MOST_MEMBERS {
         book.panel.level += 1;
     }
-    let used = look_within(vm, book, PageRange::new(Page(0), end.0), now)?;
+    let used = look_within(vm, book, EVERY_PAGE, now)?;
     let period = PATIENCE_A_PAGE.mul_f64(used as f64)
         + PATIENCE_A_PREPARED_PAGE.mul_f64(book.pages.counts().prepared as f64);
     Ok(now + period.max(SHORTEST_PERIOD))
@@ -87,10 +87,11 @@ pub(crate) fn look_within(
         }
     }
     let count = used.len();
-    if count > 0 {
+    if count > 0 || range == EVERY_PAGE {
         book.pages.record(PageEvent::Used {
             until: now,
             panel,
+            is_poll: range == EVERY_PAGE,
             pages: used.into(),
         });
     }

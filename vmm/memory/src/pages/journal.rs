@@ -16,6 +16,8 @@ pub enum PageEvent {
     Used {
         until: EmulatedInstant,
         panel: Panel,
+        /// All members were looked at, and not just some that are about to be freed.
+        is_poll: bool,
         pages: Box<[(Page, bool)]>,
     },
 }
