@@ -28,11 +28,15 @@ def main() -> None:
             answer({})
             continue
         counts.update(sample["page"] for sample in tick["samples"])
-        near = [p for first, n in tick["pages"]["dram"] for p in range(first, first + n)]
+        near = [
+            p for first, n in tick["pages"]["dram"] for p in range(first, first + n)
+        ]
         hot = {sample["page"] for sample in tick["samples"] if sample["place"] == far}
         rising = sorted(hot.difference(near), key=counts.__getitem__, reverse=True)
         pairs = zip(rising, sorted(near, key=counts.__getitem__), strict=False)
-        swaps = [(up, down) for up, down in pairs if counts[up] >= counts[down] + MARGIN]
+        swaps = [
+            (up, down) for up, down in pairs if counts[up] >= counts[down] + MARGIN
+        ]
         demote = {"do": "move", "to": far, "pages": [down for _, down in swaps]}
         promote = {"do": "move", "to": "dram", "pages": [up for up, _ in swaps]}
         answer({"actions": [demote, promote], "state": {"swaps": len(swaps)}})

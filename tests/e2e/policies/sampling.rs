@@ -57,7 +57,7 @@ mod on_hardware {
             under("memtis", "80MiB"),
             under("external", "80MiB").args(["--set", &external]),
         ];
-        for run in all_succeed(calls.map(|it| it.arg(skewed()).words("256 9 chased"))) {
+        for run in all_succeed(calls.map(|it| it.arg(skewed()).words("256 9 chased 64"))) {
             run.lacked_nothing();
             assert!(far_share(&run) < 0.5, "{}", far_share(&run));
             assert!(run.figure("tiers/far/promotions") > 4096.0);

@@ -40,17 +40,25 @@ impl Memory {
     }
 
     /// Counts a thread's traffic and the load that it makes, and queues it on the link. Returns
-    /// how far past the end of `during` the last byte has crossed.
+    /// how far past the end of `during` the last byte has crossed, but for the last `uncertain` ones.
+    /// Those stay queued, and are waited for only if more follow.
     pub fn move_bytes(
         &self,
         place: Place,
-        read: u64,
-        written: u64,
+        [read, written]: [u64; 2],
+        uncertain: f64,
         during: Range<EmulatedInstant>,
     ) -> Duration {
+        let ways = [(Direction::Read, read), (Direction::Write, written)];
+        let used = ways.into_iter().filter(|(_, bytes)| *bytes > 0);
+        let slowest = used
+            .filter_map(|(way, _)| self.pool().timing(place).bandwidth(way))
+            .min();
+        let grace = slowest.and_then(|it| Duration::try_from_secs_f64(uncertain / it as f64).ok());
         let latency = (self.pool()).loaded_latency(place, Direction::Read, during.start);
         let (book, length) = (&mut self.vm.book.lock(), during.end - during.start);
-        let late = carry(&self.vm, book, place, [read, written], during);
+        let late = carry(&self.vm, book, place, [read, written], during)
+            .saturating_sub(grace.unwrap_or_default());
         // The thread has as many misses in flight as it would without the wait, so by Little's law
         // each takes as much longer as the thread does.
         let queueing = late.div_duration_f64(length.max(Duration::from_nanos(1)));

@@ -12,11 +12,11 @@ use crate::error::Result;
 use crate::fault::Resume;
 use crate::locks::Locked;
 use crate::memory::Memory;
-use crate::pages::{State, chunk_around};
+use crate::pages::{Entry, State, chunk_around};
 use crate::snapshot::HugeSnapshot;
 use crate::userfault::PageFault;
 use crate::vm::Vm;
-use crate::{placement, reclaim, touch_cost};
+use crate::{placement, reclaim, touch_cost, windows};
 
 const SMALL: u8 = 0;
 /// Untouched, and to be huge from its first touch.
@@ -110,13 +110,21 @@ impl Memory {
     /// Makes the untouched, aligned frames from `first` on one huge page, if there is room for one
     /// at their first touch.
     pub fn offer_huge(&self, first: Page) {
-        let _book = self.vm.book.lock();
+        let book = &mut self.vm.book.lock();
         (self.vm.huge.state(first).iter()).for_each(|state| state.store(OFFERED, Relaxed));
+        // A window may have reached into them. If it cannot be closed, they stay small.
+        if book.pages.any(chunk_around(first), Entry::is_prepared) {
+            windows::close_all(&self.vm, book).ok();
+        }
     }
 
     /// Whether it is in a huge page, or is to be.
     pub fn is_huge(&self, page: Page) -> bool {
         self.vm.huge.is_held(page) || self.vm.huge.is_offered(page)
+    }
+
+    pub fn holds_huge(&self, page: Page) -> bool {
+        self.vm.huge.is_held(page)
     }
 
     /// Makes small pages of the huge one that this lies in, if any.

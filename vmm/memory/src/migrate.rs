@@ -19,6 +19,8 @@ use crate::vm::Vm;
 
 /// The lines that one core keeps in flight as it copies, as the sampler's prefetcher does.
 const LINES_IN_FLIGHT: f64 = 20.0;
+/// Of a saturated link, a copy gets this much.
+const LEAST_SHARE: f64 = 0.5;
 /// The moving thread is brought up to date this often.
 const STEP: Duration = Duration::from_millis(4);
 /// Each page once, for a guest of 16 GiB.
@@ -63,7 +65,13 @@ pub(crate) fn migrate(
     let copied = at + latency.mul_f64((bytes / LINE_BYTES) as f64 / LINES_IN_FLIGHT);
     let read = carry(vm, book, from, [bytes, 0], at..copied);
     let written = carry(vm, book, to, [0, bytes], at..copied);
-    let ends = copied + read.max(written);
+    // A link is booked ahead by whole samples, which the copy would overtake.
+    let at_its_share = |late: Duration, place, way| {
+        let rate = vm.pool.timing(place).bandwidth(way).unwrap_or(u64::MAX) as f64 * LEAST_SHARE;
+        late.min(Duration::from_secs_f64(bytes as f64 / rate))
+    };
+    let read = at_its_share(read, from, Direction::Read);
+    let ends = copied + read.max(at_its_share(written, to, Direction::Write));
     Some(Migration { tier, ends })
 }
 

@@ -23,6 +23,11 @@ const SMOOTHING: f64 = 1.0 / 16.0;
 const CONVERGED: f64 = 0.01;
 /// Pages are ranked afresh after this many periods, as often as MEMTIS moves them.
 const PERIODS_A_RANKING: u32 = 50;
+/// A period shifts at most this much of the tier's accesses, times the square of the latencies'
+/// relative gap, and this much of all beside that. A narrow link is then found before it is flooded:
+/// pages that have gone too far could come back only through it.
+const LARGEST_STEP: f64 = 0.5;
+const FIRST_STEP: f64 = 0.0005;
 const LINES_A_PAGE: f64 = PAGE_BYTES as f64 / 64.0;
 
 /// DRAM's or the tier's traffic, smoothed.
@@ -32,6 +37,8 @@ struct Side {
     /// In a period.
     misses: f64,
     latency_ns: Option<f64>,
+    /// Not smoothed.
+    latest_ns: f64,
 }
 
 struct Colloid {
@@ -52,10 +59,16 @@ struct Colloid {
 impl Colloid {
     fn measure(&mut self, status: &Status) {
         let far = status.tiers[self.nearest.index()].traffic;
+        // A slow thread reports its misses less often than once a period.
+        let is_silent = [status.dram_traffic.misses, far.misses] == self.sides.map(|it| it.counted);
         for (side, now) in self.sides.iter_mut().zip([status.dram_traffic, far]) {
             let misses = now.misses - std::mem::replace(&mut side.counted, now.misses);
             side.misses += SMOOTHING * (misses as f64 - side.misses);
+            if is_silent {
+                continue;
+            }
             let latest = now.latency.as_secs_f64() * 1e9;
+            side.latest_ns = latest;
             let latency = side.latency_ns.get_or_insert(latest);
             *latency += SMOOTHING * (latest - *latency);
         }
@@ -87,6 +100,14 @@ impl Colloid {
         Some((*low + *high) / 2.0 - share)
     }
 
+    /// The part of a shift that one period makes: none if the latest latencies speak against it.
+    fn step(&self, shift: f64) -> Option<f64> {
+        let [near, far] = self.sides.map(|side| side.latest_ns);
+        let gap = (far - near) / far.max(near) * shift.signum();
+        let most = (1.0 - self.dram_share()?) * gap * gap * LARGEST_STEP + FIRST_STEP;
+        (gap > 0.0).then(|| shift.clamp(-most, most))
+    }
+
     /// With DRAM full, only hot pages come in, and only for others.
     fn promote(&mut self, plan: &mut MovePlan, mut shift: f64, mut pages: f64) {
         let ranking = &mut self.heat.ranking;
@@ -106,9 +127,10 @@ impl Colloid {
         }
     }
 
-    fn demote(&mut self, plan: &mut MovePlan, mut shift: f64, mut pages: f64) {
+    fn demote(&mut self, plan: &mut MovePlan, mut step: f64, mut shift: f64, mut pages: f64) {
         let (ranking, mut too_hot) = (&mut self.heat.ranking, Vec::new());
         while pages > 0.0
+            && step > 0.0
             && too_hot.len() < MOST_PASSED_OVER
             && let Some(page) = ranking.near.take_hottest(0)
         {
@@ -117,6 +139,7 @@ impl Colloid {
                 continue;
             }
             ranking.far.add(page);
+            step -= ranking.share_of(page);
             shift -= ranking.share_of(page);
             pages -= f64::from(page.pages.count);
         }
@@ -178,9 +201,10 @@ impl Policy for Colloid {
         // The copies must not be more traffic than what they are to shift.
         let pages = shift.abs() * (self.sides[0].misses + self.sides[1].misses) / LINES_A_PAGE;
         let mut plan = MovePlan::new(self.tiers, status);
-        match shift > 0.0 {
-            true => self.promote(&mut plan, shift, pages),
-            false => self.demote(&mut plan, -shift, pages),
+        match self.step(shift) {
+            Some(step @ 0.0..) => self.promote(&mut plan, step, pages),
+            Some(step) => self.demote(&mut plan, -step, -shift, pages),
+            None => {}
         }
         plan.into_actions(self.cost)
     }

@@ -74,9 +74,7 @@ impl Space {
         let memory = self.frames.memory();
         let firsts = (self.runs(area.range.clone()).into_iter()).flat_map(|run| run.pages());
         let is_held = |frame: &tiervm_units::Page| {
-            frame.0.is_multiple_of(HUGE_PAGES)
-                && memory.is_huge(*frame)
-                && memory.is_resident(*frame)
+            frame.0.is_multiple_of(HUGE_PAGES) && memory.holds_huge(*frame)
         };
         firsts.filter(is_held).count() as u64 * HUGE_BYTES
     }

@@ -6,6 +6,10 @@ use tiervm_timing::Span;
 use tiervm_timing::sampler::{Cost, LINE, Latencies, Latency, Sample};
 use tiervm_units::{EmulatedInstant, Place, TierId};
 
+/// A place that few samples find gets its traffic in lumps, which the program's own is not. So a
+/// link may fall behind by this many samples before the thread waits.
+const UNCERTAIN_SAMPLES: f64 = 8.0;
+
 fn tiers(pool: &Pool) -> impl Iterator<Item = Place> {
     (0..).map(TierId).map(Place::Tier).take(pool.tiers().len())
 }
@@ -39,9 +43,16 @@ pub fn carry(memory: &Memory, mut cost: Cost, samples: &[Sample], start: Emulate
         if read == 0 && written == 0 {
             continue;
         }
+        let count = own().count() as f64;
+        let elsewhere = 1.0 - count / samples.len() as f64;
+        let uncertain = UNCERTAIN_SAMPLES * elsewhere * (read + written) as f64 / count;
         // The links work side by side, so a wait for one gives the others time.
-        let waited =
-            Span::from(memory.move_bytes(place, read, written, start..start + cost.total()));
+        let waited = Span::from(memory.move_bytes(
+            place,
+            [read, written],
+            uncertain,
+            start..start + cost.total(),
+        ));
         match place {
             Place::Dram => cost.dram_stall += waited,
             Place::Tier(tier) => {

@@ -159,7 +159,8 @@ impl ThreadClock {
                 ..Cost::of_work(sampled.work)
             };
         }
-        let cost = pricing::carry(&self.memory, found.cost, &found.samples, sampled.start);
+        let finest = std::cmp::max_by_key(&found.accesses, &found.samples, |it| it.len());
+        let cost = pricing::carry(&self.memory, found.cost, finest, sampled.start);
         if let Some(period) = self.memory.sample_period() {
             let samples = self.sampler().thin(&found.accesses, period);
             (self.memory).report_samples(&mut reporting::accesses(view, &samples));
