@@ -52,7 +52,7 @@ fn a_page_tier_is_given_the_memory_that_stays_cold() {
     let curves = advice["by_dram"].as_array().unwrap();
     let ssd = curves.iter().find(|curve| curve["tier"] == "ssd").unwrap();
     let share = ssd["least"]["dram_share"].as_f64().unwrap();
-    assert!((0.24..0.35).contains(&share), "{ssd}");
+    assert!((0.23..0.35).contains(&share), "{ssd}");
     assert!(ssd["points"][1]["slowdown"].is_null());
     let profile = ran.path("out").join(ssd["profile"].as_str().unwrap());
     tiervm("profile check").arg(profile).succeeds();
@@ -96,6 +96,17 @@ mod on_hardware {
         let (ranked, first_touch) = (check(""), check("--set policy.kind=static"));
         assert!(ranked < first_touch, "{ranked} against {first_touch}");
         ran.said(&site).said("check:  tiervm run --profile out/");
+    }
+
+    #[test]
+    #[ignore = "needs KVM"]
+    fn a_heap_that_grows_in_small_steps_is_placed_by_its_ranking() {
+        let perl = ["perl", "-e", "$h{$_ * 7919} = $_ for 1 .. 5e5"];
+        let ran = tiervm("advise --out out --").args(perl).succeeds();
+        let call = crate::common::run("--set dram.capacity=48MiB --profile");
+        let call = call.arg(ran.path("out/soar-far.toml")).arg("--").args(perl);
+        let used = call.succeeds().figure("peak_dram_bytes");
+        assert!(used > f64::from(36 << 20), "{used}");
     }
 
     #[test]

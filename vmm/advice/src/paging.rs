@@ -78,6 +78,12 @@ impl Miniature {
         (self.held * self.dram_pages).div_ceil(self.all_held.max(1))
     }
 
+    /// With a margin for the lot, since a little too little DRAM is then far too little.
+    fn may_thrash(&self) -> bool {
+        let in_use = self.in_use[0] + self.in_use[1];
+        (in_use + in_use.isqrt()).min(self.held) > self.room()
+    }
+
     fn enqueue(&mut self, block: usize) {
         self.arrivals += 1;
         self.members[block].arrival = Some(self.arrivals);
@@ -198,7 +204,7 @@ pub fn faults(recording: &Recording, panel: Panel, dram_pages: u64) -> Option<Fa
                         _ => {}
                     }
                 }
-                faults = faults.filter(|_| lru.in_use[0] + lru.in_use[1] <= lru.room());
+                faults = faults.filter(|_| !lru.may_thrash());
                 if *is_poll {
                     (lru.polls, lru.in_use) = (lru.polls + 1, [lru.in_use[1], 0]);
                 }
