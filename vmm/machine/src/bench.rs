@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tiervm_devices::{DramSpec, Storage, TierContext, TierSpec};
-use tiervm_memory::{Memory, MemoryEvent, Pool, PoolConfig, Ram, TrackerKind, VmConfig};
+use tiervm_memory::{Memory, MemoryEvent, Pool, PoolConfig, Ram, Shortcuts, TrackerKind, VmConfig};
 use tiervm_policies::{Context, TierInfo};
 use tiervm_settings::Settings;
 use tiervm_units::{PAGE_SIZE, Page, PageRange, TierId};
@@ -76,6 +76,7 @@ pub fn engine(dram: u64) -> Result<(Arc<Memory>, Arc<VmClock>), Error> {
         priority: 0,
         cpus: None,
         tracker: TrackerKind::Software,
+        shortcuts: Shortcuts::FirstTouch,
         scan_period: Duration::from_secs(3600),
         huge_pages: false,
         keeps_journal: false,

@@ -21,6 +21,7 @@ use crate::pool::Pool;
 use crate::pressure::PressureGauge;
 use crate::reclaim::{DirectReclaim, ReclaimCores};
 use crate::scan::LastScan;
+use crate::scouts::Scouts;
 use crate::touch_cost::TouchLedger;
 use crate::traffic::TrafficGauges;
 use crate::victims::Victims;
@@ -45,6 +46,7 @@ pub(crate) struct Book {
     pub panel: Panel,
     pub traffic: TrafficGauges,
     pub last_scan: LastScan,
+    pub scouts: Scouts,
     pub pressure: PressureGauge,
 }
 
@@ -73,6 +75,7 @@ impl Book {
             panel: Panel::default(),
             traffic: TrafficGauges::new(pool.tiers().len()),
             last_scan: LastScan::default(),
+            scouts: Scouts::default(),
             pressure: PressureGauge::new(config.cpus),
         }
     }

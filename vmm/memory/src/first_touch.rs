@@ -2,7 +2,7 @@
 //!
 //! A fault through userfaultfd costs ten times what the kernel takes to map a page that is already
 //! in the memfd. So where touches run in sequence or thick in one chunk, a window of pages around
-//! them is prepared too.
+//! them is prepared too, and if it can be, mapped ahead.
 
 use tiervm_policies::Place;
 use tiervm_units::{EmulatedInstant, Page, PageRange};
@@ -14,6 +14,7 @@ use crate::locks::Locked;
 use crate::pages::{CHUNK_PAGES, chunk_around};
 use crate::userfault::PageFault;
 use crate::vm::Vm;
+use crate::windows::{Mapping, Stream, Window};
 use crate::{huge, placement, reclaim, touch_cost, windows};
 
 /// How much longer a window is than the one that it continues.
@@ -21,11 +22,26 @@ const GROWTH: u32 = 8;
 /// Allocating a chunk in vain costs about as much as this many faults.
 const THICK_TOUCHES: u32 = 16;
 
+/// A frame that lies next to a run of others in the guest's own addresses.
+#[derive(Clone, Copy, Debug)]
+pub enum Neighbour {
+    Below(Page),
+    Above(Page),
+}
+
+/// The guest has gone on from a frame into a new run, wherever that lies in RAM.
+#[derive(Clone, Copy, Debug)]
+pub struct Sequel {
+    pub from: Neighbour,
+    pub run: PageRange,
+}
+
 /// Gives `page`, which the caller has claimed, its memory.
 pub(crate) fn serve(
     vm: &Vm,
     book: &mut Locked,
     fault: PageFault,
+    sequel: Option<Sequel>,
     now: EmulatedInstant,
     resume: Resume,
 ) -> Result<()> {
@@ -33,14 +49,16 @@ pub(crate) fn serve(
         return Ok(());
     }
     let PageFault { page, thread, .. } = fault;
-    let continued = windows::close_before(vm, book, page)?;
+    let continued = windows::close_before(vm, book, page, sequel.map(|it| it.from))?;
     let (place, now) = placement::admit(vm, book, page, now)?;
     book.pages.touch_first(page, place);
-    let mut window = vm.ram.clip(choose_window(book, page, place, continued));
+    let run = sequel.map(|it| it.run);
+    let mut window = choose_window(vm, book, page, place, continued, run)?;
+    window.pages = vm.ram.clip(window.pages);
     if vm.watching.wants_sites() {
-        window = within_site(book, window, page);
+        window.pages = within_site(book, window.pages, page);
     }
-    book.touches.note_window(window, thread);
+    book.touches.note_window(window.pages, thread);
     let allocated = windows::open(vm, book, window, page, now)?;
     reclaim::step_cores(vm, book, now)?;
     touch_cost::pay(vm, book, now);
@@ -65,22 +83,36 @@ fn within_site(book: &Book, window: PageRange, page: Page) -> PageRange {
 }
 
 fn choose_window(
-    book: &mut Book,
+    vm: &Vm,
+    book: &mut Locked,
     page: Page,
     place: Place,
-    continued: Option<PageRange>,
-) -> PageRange {
+    continued: Option<(u32, Stream)>,
+    run: Option<PageRange>,
+) -> Result<Window> {
     let room = (book.pages.frames().free(place)).min(book.pages.room_under_limit());
     let thick = book.windows.count_fault(page) >= THICK_TOUCHES;
-    match continued {
-        Some(last) => {
-            let most = u32::try_from(room / 2 + 1).unwrap_or(u32::MAX);
-            PageRange::new(page, (last.count * GROWTH).min(CHUNK_PAGES).min(most))
+    let is_roomy = book.pages.counts().prepared + u64::from(CHUNK_PAGES) <= room / 4;
+    let Some((last, stream)) = continued else {
+        if !(thick && is_roomy) {
+            return Ok(Window::unmapped(page.into()));
         }
-        None if thick && book.pages.counts().prepared + u64::from(CHUNK_PAGES) <= room / 4 => {
-            book.windows.forget_faults(page);
-            chunk_around(page)
-        }
-        None => page.into(),
-    }
+        book.windows.forget_faults(page);
+        return Window::thick(vm, book, chunk_around(page), page);
+    };
+    let most = u32::try_from(room / 2 + 1).unwrap_or(u32::MAX);
+    let count = (last * GROWTH).min(CHUNK_PAGES).min(most);
+    let pages = match run {
+        Some(run) if run.count <= count => run,
+        Some(run) if run.start != page => page.into(),
+        _ => PageRange::new(page, count),
+    };
+    Ok(Window {
+        pages,
+        stream,
+        mapping: match is_roomy {
+            true => stream.mapping(),
+            false => Mapping::None,
+        },
+    })
 }

@@ -32,6 +32,7 @@ pub(crate) fn measure(vm: &Vm) -> Snapshot {
         scanned_at_seconds: book.last_scan.at().seconds(),
         scan_seconds: scan.covers.as_secs_f64(),
         working_set_bytes: scan.working_set_pages * PAGE_BYTES,
+        sampled_bytes: book.last_scan.inferred_pages() * PAGE_BYTES,
         far_cold_bytes: counts.far_cold * PAGE_BYTES,
         age_histogram: scan.ages.clone(),
         promotion_histogram: scan.promotions.clone(),

@@ -14,6 +14,7 @@ use vm_memory::GuestMemoryMmap;
 use crate::clock::{Clock, HostThread};
 use crate::error::Error;
 use crate::files::{Backing, Sharing};
+use crate::first_touch::{Neighbour, Sequel};
 use crate::pages::{CHUNK_PAGES, Entry, State, flag};
 use crate::pool::Pool;
 use crate::snapshot::Snapshot;
@@ -121,7 +122,17 @@ impl Memory {
     /// Faults pages in on the calling thread, which is cheaper than touching them one by one.
     /// The storage is asked for all file pages at once, as a read of that length would.
     pub fn prefault(&self, range: PageRange, write: bool) {
-        self.vm.or_fail(fault::prefault(&self.vm, range, write));
+        self.vm.or_fail(fault::prefault(&self.vm, range, write, None));
+    }
+
+    /// Serves the first touch of a run of frames at its end beside a neighbour, as one more step of
+    /// whatever touches came there.
+    pub fn touch_sequel(&self, sequel: Sequel) {
+        let page = match sequel.from {
+            Neighbour::Below(_) => sequel.run.start,
+            Neighbour::Above(_) => Page(sequel.run.end().0 - 1),
+        };
+        (self.vm).or_fail(fault::prefault(&self.vm, page.into(), true, Some(sequel)));
     }
 
     /// Makes the pages zero and untouched again, out of every count and bound to no file. What was

@@ -1,7 +1,7 @@
 //! Guest RAM on the host: a sparse memfd, mapped shared and watched by userfaultfd.
 //!
 //! The pager reads and writes the file, never the mapping, so that its own work neither faults
-//! nor counts as a touch.
+//! nor counts as a touch. Pages that are mapped ahead are the one exception.
 
 use std::fs::File;
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -10,7 +10,7 @@ use std::sync::Arc;
 use rustix::fs::{FallocateFlags, MemfdFlags};
 use rustix::mm::Advice;
 use tiervm_units::{PAGE_BYTES, PAGE_SIZE, Page, PageRange};
-use vm_memory::{FileOffset, GuestAddress, GuestMemoryMmap, GuestRegionMmap, MmapRegion};
+use vm_memory::{FileOffset, GuestAddress, GuestMemoryMmap, GuestRegionMmap, MmapRegion, VolatileMemory};
 
 use crate::error::{Error, Result, failed_to};
 use crate::locks::assert_unlocked;
@@ -99,6 +99,24 @@ impl Ram {
     pub fn allocate(&self, range: PageRange) -> Result<()> {
         self.fallocate(range, FallocateFlags::empty())
             .map_err(failed_to("find memory for the guest"))
+    }
+
+    /// The same, and maps them if the host will.
+    pub(crate) fn allocate_mapped(&self, range: PageRange) -> Result<()> {
+        (self.userfault.fill_zeros(range)).or_else(|_| self.allocate(range))
+    }
+
+    pub(crate) fn holds_zeros(&self, page: Page) -> Result<bool> {
+        let mut data = [0; PAGE_SIZE];
+        self.read(page.address(), &mut data)?;
+        Ok(data == [0; PAGE_SIZE])
+    }
+
+    /// The same with no system call, for a page that is in the file and may as well look touched.
+    pub(crate) fn holds_zeros_in_place(&self, page: Page) -> bool {
+        let line = |offset: usize| self.mapping.get_ref::<[u64; 8]>(offset).map(|it| it.load());
+        let mut lines = (page.index() * PAGE_SIZE..).step_by(64).take(PAGE_SIZE / 64);
+        lines.all(|offset| line(offset).is_ok_and(|words| words == [0; 8]))
     }
 
     /// Gives the pages back to the host; the next touch is a missing-page fault.

@@ -39,6 +39,8 @@ fn release_parts(vm: &Vm, book: &mut Locked, range: PageRange) -> Result<()> {
 fn release_part(vm: &Vm, book: &mut Locked, part: PageRange) -> Result<()> {
     // A page that was touched and freed unseen would never be paid for.
     windows::count_touched_in(vm, book, part)?;
+    book.windows.note_release(part);
+    book.scouts.forget(part);
     book.wait_until_settled(part);
     // Only after a halt can a page still be busy, and it is then left to its claimant.
     let is_settled = |page: &Page| !book.pages.get(*page).is_busy();

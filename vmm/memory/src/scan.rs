@@ -5,10 +5,10 @@ use tiervm_units::{Age, EmulatedInstant, PAGE_BYTES, Page, PageRange};
 
 use crate::error::Result;
 use crate::locks::{Locked, Walk};
-use crate::pages::{Entry, State, flag};
+use crate::pages::{Entry, Epoch, State, flag};
 use crate::snapshot::Heat;
 use crate::vm::Vm;
-use crate::windows;
+use crate::{scouts, windows};
 
 const HEAT_ROWS: u32 = 128;
 
@@ -19,6 +19,7 @@ pub(crate) struct LastScan {
     at: EmulatedInstant,
     scan: Scan,
     heat: Heat,
+    inferred_pages: u64,
 }
 
 impl LastScan {
@@ -39,6 +40,11 @@ impl LastScan {
         &self.scan
     }
 
+    /// The pages whose bits were taken from a sample.
+    pub fn inferred_pages(&self) -> u64 {
+        self.inferred_pages
+    }
+
     pub fn heat(&self) -> &Heat {
         &self.heat
     }
@@ -50,6 +56,7 @@ impl LastScan {
         Self {
             count: self.count + 1,
             at: now,
+            inferred_pages: 0,
             scan: Scan {
                 covers: now - self.at,
                 ..Scan::default()
@@ -100,10 +107,14 @@ pub(crate) fn scan(vm: &Vm, now: EmulatedInstant) -> Result<()> {
     windows::close_all(vm, book)?;
     let end = book.pages.end();
     let mut result = book.last_scan.next(now, end);
+    let threshold = scouts::threshold(vm, book);
+    let last_working_set = book.last_scan.scan.working_set_pages;
     let mut walk = Walk::over(PageRange::new(Page(0), end.0));
     while let Some(chunk) = walk.next(book) {
         if book.pages.any(chunk, |entry| entry.state.is_resident()) {
-            take_bits(vm, book, chunk)?;
+            let working_set = last_working_set.max(result.scan.working_set_pages);
+            let is_large = threshold.is_some_and(|pages| working_set as f64 > pages);
+            result.inferred_pages += scouts::take_bits(vm, book, chunk, is_large)?;
         }
         // One small page's touch is the whole huge page's.
         if vm.huge.is_held(chunk.start) && book.pages.any(chunk, |it| it.has(flag::REFERENCED)) {
@@ -127,12 +138,16 @@ pub(crate) fn take_bits(vm: &Vm, book: &mut Locked, chunk: PageRange) -> Result<
         vm.clock.mappings_dropped();
         vm.tracker.take(vm.ram.clip(chunk))
     })?;
+    enter_bits(book, chunk, &bits, epoch);
+    Ok(())
+}
+
+pub(crate) fn enter_bits(book: &mut Locked, chunk: PageRange, bits: &[bool], epoch: Epoch) {
     // Touches that another thread has found and not yet entered belong to this period.
     book.wait_while(|book| {
         book.pages.has_claim_on_prepared(chunk) || book.victims.is_clearing_bits(chunk)
     });
-    book.pages.note_bits(chunk, &bits, epoch);
-    Ok(())
+    book.pages.note_bits(chunk, bits, epoch);
 }
 
 /// Unmaps `range`. That clears its accessed bits, so they go into the book first.

@@ -30,6 +30,8 @@ pub struct Snapshot {
     /// The time that the last scan covers.
     pub scan_seconds: f64,
     pub working_set_bytes: u64,
+    /// The memory whose accessed bits it took from a sample.
+    pub sampled_bytes: u64,
     /// Of the pages that it found cold, those that are in a tier now.
     pub far_cold_bytes: u64,
     pub age_histogram: AgeHistogram,

@@ -21,6 +21,8 @@ use crate::{byte_tiers, windows};
 /// looking takes a small part of a core.
 const SHORTEST_REST: Duration = Duration::from_millis(1);
 const REST_A_PAGE: Duration = Duration::from_nanos(500);
+/// A page that is mapped ahead must be read, which costs this many times as much.
+const READING: u64 = 8;
 /// It stops once it has found nothing for this long. Snapshots and scans find later touches.
 const LONGEST_REST: Duration = Duration::from_millis(100);
 
@@ -112,7 +114,9 @@ pub(crate) fn watch(vm: &Vm, rings: &Receiver<()>) -> Result<()> {
     while rings.recv().is_ok() && !vm.is_halted() {
         let (mut quiet, mut paid) = (Duration::ZERO, 0);
         while quiet < LONGEST_REST {
-            let prepared = vm.book.lock().pages.counts().prepared;
+            let book = vm.book.lock();
+            let prepared = book.pages.counts().prepared + book.windows.mapped_pages() * READING;
+            drop(book);
             let rest = SHORTEST_REST + REST_A_PAGE * u32::try_from(prepared).unwrap_or(u32::MAX);
             std::thread::sleep(rest);
             let was_rung = rings.recv_timeout(quiet).is_ok();

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use linux_raw_sys::{general as sys, ioctl};
 use rustix::io::Errno;
 use rustix::mm::UserfaultfdFlags;
-use tiervm_units::{PAGE_BYTES, Page, PageData, PageRange};
+use tiervm_units::{Page, PageRange};
 use vm_memory::MmapRegion;
 
 use crate::clock::HostThread;
@@ -112,21 +112,32 @@ impl Userfault {
         })
     }
 
-    /// Fills a missing page in one step, write-protected if asked.
-    pub fn fill(&self, page: Page, data: &PageData, protected: bool) -> Result<()> {
+    /// Fills missing pages from `page` on, each in one step, write-protected if asked.
+    pub fn fill(&self, page: Page, data: &[u8], protected: bool) -> Result<()> {
         let protection = u32::from(protected) * sys::UFFDIO_COPY_MODE_WP;
         let mut copy = sys::uffdio_copy {
             dst: self.base() + page.address(),
             src: data.as_ptr() as u64,
-            len: PAGE_BYTES,
+            len: data.len() as u64,
             mode: (sys::UFFDIO_COPY_MODE_DONTWAKE | protection).into(),
             copy: 0,
         };
         // `EEXIST` is an error here: the books say that the page is missing, so what stands in
         // its place is not the guest's data.
-        // SAFETY: the request and its argument match, the source is a whole page, and the kernel
+        // SAFETY: the request and its argument match, the source has that length, and the kernel
         // writes only to the registered mapping.
         unsafe { self.request(ioctl::UFFDIO_COPY, &mut copy) }.map_err(failed_to("fill a page"))
+    }
+
+    /// Allocates missing pages and maps them. After an error some may be there.
+    pub(crate) fn fill_zeros(&self, range: PageRange) -> io::Result<()> {
+        let mut zeros = sys::uffdio_zeropage {
+            range: self.addresses(range),
+            mode: sys::UFFDIO_ZEROPAGE_MODE_DONTWAKE.into(),
+            zeropage: 0,
+        };
+        // SAFETY: the request and its argument match.
+        unsafe { self.request(ioctl::UFFDIO_ZEROPAGE, &mut zeros) }
     }
 
     /// When this returns, no CPU can write to the range without a fault.

@@ -19,7 +19,7 @@ use crate::pages::EVERY_PAGE;
 use crate::pool::Pool;
 use crate::ram::Ram;
 use crate::snapshot::Snapshot;
-use crate::tracker::{self, Tracker, TrackerKind};
+use crate::tracker::{self, Shortcuts, Tracker, TrackerKind};
 use crate::watch::Watching;
 use crate::{agent, fault, files, reclaim, release, touch_cost};
 
@@ -36,6 +36,7 @@ pub struct VmConfig {
     /// How many CPUs the guest's threads share, if the profile says.
     pub cpus: Option<u32>,
     pub tracker: TrackerKind,
+    pub shortcuts: Shortcuts,
     /// With `time.scale` applied.
     pub scan_period: Duration,
     pub huge_pages: bool,

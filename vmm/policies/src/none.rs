@@ -6,7 +6,11 @@ use crate::{Context, Policy};
 
 struct TrackOnly;
 
-impl Policy for TrackOnly {}
+impl Policy for TrackOnly {
+    fn reads_ages(&self) -> bool {
+        false
+    }
+}
 
 pub fn build(_keys: &mut Settings, _context: &Context) -> Result<Box<dyn Policy>, SettingError> {
     Ok(Box::new(TrackOnly))

@@ -26,6 +26,11 @@ pub trait Policy: Any + Send {
         Watch::default()
     }
 
+    /// If not, scans may sample a large working set.
+    fn reads_ages(&self) -> bool {
+        true
+    }
+
     /// The misses that one look at a thread has sampled, at most one load and one store a page.
     fn on_samples(&mut self, _accesses: &[Access]) {}
 

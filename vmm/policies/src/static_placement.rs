@@ -16,6 +16,10 @@ struct Static {
 }
 
 impl Policy for Static {
+    fn reads_ages(&self) -> bool {
+        false
+    }
+
     fn place(&mut self, status: &Status) -> Place {
         let turn = self
             .placed

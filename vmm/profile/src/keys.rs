@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use tiervm_devices::{DramSpec, Expose, KINDS, TierContext, TierSpec};
-use tiervm_memory::{SMALLEST_DRAM, TrackerKind};
+use tiervm_memory::{SMALLEST_DRAM, Shortcuts, TrackerKind};
 use tiervm_policies::Context;
 use tiervm_settings::{SettingError, Settings, format_duration, format_size};
 use tiervm_timing::clock::ClockKind;
@@ -194,7 +194,7 @@ pub fn read_dram(keys: &mut Settings, memory: u64, clock: ClockKind) -> Read<Dra
     })
 }
 
-pub fn read_tracker(keys: &mut Settings, time_scale: f64) -> Read<(TrackerKind, Duration)> {
+pub fn read_tracker(keys: &mut Settings, time_scale: f64) -> Read<(TrackerKind, Duration, Shortcuts)> {
     let doc = "Where accessed bits come from; auto takes the hardware's where the host offers them";
     let kind = match keys.choice("kind", "auto", &["auto", "hardware", "software"], doc)? {
         "hardware" => TrackerKind::Hardware,
@@ -215,7 +215,13 @@ pub fn read_tracker(keys: &mut Settings, time_scale: f64) -> Read<(TrackerKind, 
             "lengthen it, or lower time.scale",
         ));
     }
-    Ok((kind, scaled))
+    let doc = "Saves faults: first-touch maps pages ahead; all also samples a large working set";
+    let shortcuts = match keys.choice("shortcuts", "first-touch", &["none", "first-touch", "all"], doc)? {
+        "none" => Shortcuts::None,
+        "all" => Shortcuts::All,
+        _ => Shortcuts::FirstTouch,
+    };
+    Ok((kind, scaled, shortcuts))
 }
 
 pub fn read_tier(keys: &mut Settings, context: &TierContext, guest: GuestKind) -> Read<TierSpec> {

@@ -20,7 +20,7 @@ mod vm_list;
 use std::time::Duration;
 
 use tiervm_devices::{DramSpec, Storage, TierSpec};
-use tiervm_memory::TrackerKind;
+use tiervm_memory::{Shortcuts, TrackerKind};
 use tiervm_policies::{Context, Policy};
 use tiervm_settings::{SettingError, Table, Value};
 use tiervm_timing::clock::ClockKind;
@@ -80,6 +80,7 @@ pub struct VmProfile {
     /// It drives the others, and its memory is no part of the experiment. The first VM is none.
     pub is_client: bool,
     pub tracker: TrackerKind,
+    pub shortcuts: Shortcuts,
     /// With `time.scale` applied.
     pub scan_period: Duration,
     pub policy_kind: &'static str,

@@ -122,7 +122,7 @@ impl Profile {
         };
         // A client's scans would only cost time.
         let scale = if vm.is_client { 1.0 } else { self.time_scale };
-        let ((tracker, scan_period), tracker_keys) =
+        let ((tracker, scan_period, shortcuts), tracker_keys) =
             tracker.read("tracker", |keys| read_tracker(keys, scale))?;
         let policy_context = Context {
             time_scale: self.time_scale,
@@ -150,6 +150,7 @@ impl Profile {
             dram_limit,
             is_client: vm.is_client,
             tracker,
+            shortcuts,
             scan_period,
             policy_kind,
             policy: policy.clone(),

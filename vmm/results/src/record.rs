@@ -28,6 +28,9 @@ pub struct Record {
     pub scans: u64,
     pub scan_seconds: Option<f64>,
     pub working_set_bytes: Option<u64>,
+    /// The memory whose accessed bits were taken from a sample, if any were.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sampled_bytes: Option<u64>,
     pub far_cold_bytes: Option<u64>,
     pub age_histogram: Option<AgeHistogram>,
     pub promotion_histogram: Option<AgeHistogram>,

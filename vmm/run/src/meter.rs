@@ -169,6 +169,7 @@ impl Meter {
             scans: snapshot.scans,
             scan_seconds: is_scanned.then_some(snapshot.scan_seconds),
             working_set_bytes: is_scanned.then_some(snapshot.working_set_bytes),
+            sampled_bytes: Some(snapshot.sampled_bytes).filter(|bytes| *bytes > 0),
             far_cold_bytes: is_scanned.then_some(snapshot.far_cold_bytes),
             age_histogram: is_scanned.then_some(snapshot.age_histogram),
             promotion_histogram: is_scanned.then_some(snapshot.promotion_histogram),

@@ -80,6 +80,7 @@ impl Vm {
             priority: profile.priority,
             cpus: Some(profile.cpus).filter(|cpus| *cpus > 0),
             tracker: profile.tracker,
+            shortcuts: profile.shortcuts,
             scan_period: profile.scan_period,
             huge_pages: profile.huge_pages && is_app,
             keeps_journal: clock.recorder().is_some(),

@@ -253,7 +253,7 @@ impl CachedFile {
         let chunk = Arc::new(Chunk {
             file: self.clone(),
             offset,
-            frames: self.cache.frames.allocate(CHUNK_PAGES)?,
+            frames: self.cache.frames.allocate_apart(CHUNK_PAGES)?,
             read_again: AtomicBool::new(false),
             writers: AtomicU32::new(0),
         });

@@ -16,6 +16,8 @@ use crate::cpu::Machine;
 
 /// 128 MiB.
 const SMALLEST_SLOT: u32 = 1 << 15;
+/// 16 MiB.
+const RESERVE: u32 = 1 << 12;
 /// KVM's instruction emulator takes this frame for the local APIC, whatever is there.
 const APIC_FRAME: u32 = 0xfee00;
 
@@ -23,6 +25,8 @@ pub struct Frames {
     machine: Arc<Machine>,
     total: u32,
     state: Mutex<State>,
+    /// Locked before `state`.
+    reserve: Mutex<PageRange>,
 }
 
 #[derive(Default)]
@@ -58,6 +62,7 @@ impl Frames {
             total: u32::try_from(machine.ram_bytes() / PAGE_BYTES).unwrap_or(u32::MAX),
             machine,
             state: Mutex::default(),
+            reserve: Mutex::new(PageRange::new(Page(0), 0)),
         }
     }
 
@@ -76,6 +81,19 @@ impl Frames {
     /// A run of `count` frames, or a shorter one when no such run is left.
     pub fn allocate(&self, count: u32) -> Result<PageRange, Error> {
         self.take(count, |free| free.take(count))
+    }
+
+    /// The same for the page cache, from a reserve: among a heap's frames, its own would break up
+    /// the runs in which those are touched.
+    pub fn allocate_apart(&self, count: u32) -> Result<PageRange, Error> {
+        let mut reserve = self.reserve.lock();
+        if reserve.count < count {
+            let rest = std::mem::replace(&mut *reserve, self.allocate(count.max(RESERVE))?);
+            self.make_free(rest);
+        }
+        let run = PageRange::new(reserve.start, count.min(reserve.count));
+        *reserve = PageRange::new(run.end(), reserve.count - run.count);
+        Ok(run)
     }
 
     /// A huge page, or else whatever [`Self::allocate`] gives for as many frames.
@@ -140,10 +158,14 @@ impl Frames {
             if self.memory().wants_sites() {
                 self.memory().set_site(run, Site::default());
             }
-            let mut state = self.state.lock();
-            state.free.insert(run.start.0, run.end().0);
-            state.taken -= run.count;
+            self.make_free(run);
         }
+    }
+
+    fn make_free(&self, run: PageRange) {
+        let mut state = self.state.lock();
+        state.free.insert(run.start.0, run.end().0);
+        state.taken -= run.count;
     }
 }
 

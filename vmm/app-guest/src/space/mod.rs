@@ -23,7 +23,7 @@ use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use parking_lot::{Mutex, RwLock};
 use rangemap::RangeMap;
 use tiervm_firmware::memory_map::PROGRAM_END;
-use tiervm_memory::Sharing;
+use tiervm_memory::{Neighbour, Sequel, Sharing};
 use tiervm_symbols::Frame;
 use tiervm_units::{PAGE_BYTES, Page, PageRange, Site};
 
@@ -187,7 +187,11 @@ impl Space {
         let window = self.window();
         let first = address / window * window;
         let around = area.within(&(first..first + window));
+        let is_new = self.tables().get(address).is_none();
         self.populate(&layout, area, around.clone())?;
+        if is_new && area.is_anonymous() {
+            self.continue_touches(page_floor(address), around.clone());
+        }
         let entry = self.tables().get(address).ok_or(Fault::BeyondEndOfFile)?;
         if access == Protection::WRITE && !entry.allows(true) {
             self.unshare(&layout, area, page_floor(address))?;
@@ -195,6 +199,21 @@ impl Space {
             self.set_rights(area, around);
         }
         Ok(())
+    }
+
+    /// Frames that are neighbours to the program need not be so in RAM, so the memory engine is told
+    /// when a first touch comes from the page beside some new ones.
+    fn continue_touches(&self, page: u64, around: Range<u64>) -> Option<()> {
+        let frame = |address| self.tables().get(address).map(Entry::frame);
+        let (from, run) = if page == around.start {
+            (Neighbour::Below(frame(page - PAGE_BYTES)?), *self.runs(around).first()?)
+        } else if page + PAGE_BYTES == around.end {
+            (Neighbour::Above(frame(around.end)?), *self.runs(around).last()?)
+        } else {
+            return None;
+        };
+        self.frames.memory().touch_sequel(Sequel { from, run });
+        Some(())
     }
 
     /// How much one fault populates. It shrinks as frames run short, so that a program that

@@ -12,6 +12,7 @@
 
 mod affinity;
 mod doorbell;
+mod fault_count;
 mod page;
 mod pricing;
 mod reporting;

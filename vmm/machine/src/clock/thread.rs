@@ -8,13 +8,14 @@ use std::time::Duration;
 use kvm_ioctls::{SyncReg, VcpuFd};
 use tiervm_memory::{HostThread, Memory};
 use tiervm_symbols::Frame;
-use tiervm_timing::clock::{Clock, Exit, Sampling, ThreadId};
+use tiervm_timing::clock::{Clock, Exit, Sampling, ThreadId, Usage};
 use tiervm_timing::sampler::Sampler;
 use tiervm_timing::{Span, Wall};
 use tiervm_units::EmulatedInstant;
 
 use super::affinity::Pin;
 use super::doorbell::Doorbell;
+use super::fault_count::FaultCount;
 use super::page::ClockPage;
 use super::timekeeper::Locked;
 use super::usage::{self, own_cpu_time};
@@ -74,6 +75,7 @@ impl Ticket {
             sampler: Some(spare.unwrap_or_else(|| Sampler::new(time.host))),
             traced_stack: Vec::new(),
             pin: Pin::default(),
+            fault_count: page.and_then(|_| FaultCount::of(vcpu)),
             page,
             memory,
             _target: target,
@@ -101,6 +103,7 @@ pub struct ThreadClock {
     /// Where the last trace began, if traces are recorded.
     pub(super) traced_stack: Vec<Frame>,
     pub(super) pin: Pin,
+    fault_count: Option<FaultCount>,
     _target: Target,
     pub(super) ticket: Ticket,
 }
@@ -141,6 +144,13 @@ impl ThreadClock {
         self.lock().clock.was_halted(self.id, time.into());
     }
 
+    fn usage(&self) -> Usage {
+        Usage {
+            guest_faults: self.fault_count.as_ref().and_then(FaultCount::read),
+            ..usage::of_this_thread()
+        }
+    }
+
     pub fn entering(&mut self) {
         let sampling = Sampling {
             often: self.pin.is_pinned(),
@@ -161,7 +171,7 @@ impl ThreadClock {
         // That sets the timer, which is no part of the guest's time.
         drop(shared);
 
-        let usage = usage::of_this_thread();
+        let usage = self.usage();
         let mut shared = self.lock();
         if self.ticket.doorbell.kicked.load(SeqCst) {
             kick::set_immediate_exit(true);
@@ -194,7 +204,7 @@ impl ThreadClock {
     pub fn exited(&mut self) {
         let exit = Exit {
             at: tsc::now(),
-            usage: usage::of_this_thread(),
+            usage: self.usage(),
             stamps: self.page.map(|page| page.stamps()),
         };
         let mut shared = self.lock();

@@ -14,6 +14,7 @@ pub fn of_this_thread() -> Usage {
     Usage {
         cpu: own_cpu_time(),
         minor_faults: usage.ru_minflt.cast_unsigned(),
+        guest_faults: None,
         preemptions: usage.ru_nivcsw.cast_unsigned(),
     }
 }

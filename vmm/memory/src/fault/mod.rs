@@ -11,6 +11,7 @@ use tiervm_units::{EmulatedInstant, PAGE_BYTES, PAGE_SIZE, PageRange, TierId};
 
 use crate::clock::{Clock, HostThread, Stall};
 use crate::error::Result;
+use crate::first_touch::Sequel;
 use crate::locks::Locked;
 use crate::pages::{State, flag};
 use crate::pool::Pool;
@@ -54,7 +55,7 @@ impl Handler {
                 return Ok(());
             }
             let began = vm.clock.fault_begins(fault.thread);
-            serve(vm, fault, began, &mut |resume| {
+            serve(vm, fault, None, began, &mut |resume| {
                 vm.clock.fault_ends(fault.thread, began, resume);
             })?;
             vm.ram.userfault.wake(fault.page)?;
@@ -62,7 +63,7 @@ impl Handler {
     }
 }
 
-pub(crate) fn prefault(vm: &Vm, range: PageRange, write: bool) -> Result<()> {
+pub(crate) fn prefault(vm: &Vm, range: PageRange, write: bool, sequel: Option<Sequel>) -> Result<()> {
     let range = vm.ram.clip(range);
     if (range.pages()).all(|page| vm.book.lock().resident_state(page).is_some()) {
         return Ok(());
@@ -71,6 +72,9 @@ pub(crate) fn prefault(vm: &Vm, range: PageRange, write: bool) -> Result<()> {
     let began = vm.clock.fault_begins(thread);
     let mut latest = Stall::from(began);
     let served = range.pages().try_for_each(|page| {
+        if !write {
+            files::read_many(vm, PageRange::new(page, range.end().0 - page.0), began)?;
+        }
         let state = vm.book.lock().pages.get(page).state;
         if state.is_resident() || vm.is_halted() {
             return Ok(());
@@ -85,13 +89,13 @@ pub(crate) fn prefault(vm: &Vm, range: PageRange, write: bool) -> Result<()> {
             write,
             thread,
         };
-        serve(vm, fault, now, &mut |stall| latest.extend(stall))
+        serve(vm, fault, sequel, now, &mut |stall| latest.extend(stall))
     });
     vm.clock.fault_ends(thread, began, latest);
     served
 }
 
-fn serve(vm: &Vm, fault: PageFault, now: EmulatedInstant, resume: Resume) -> Result<()> {
+fn serve(vm: &Vm, fault: PageFault, sequel: Option<Sequel>, now: EmulatedInstant, resume: Resume) -> Result<()> {
     let page = fault.page;
     let book = &mut vm.book.lock();
     book.wait_until_settled(page.into());
@@ -109,7 +113,7 @@ fn serve(vm: &Vm, fault: PageFault, now: EmulatedInstant, resume: Resume) -> Res
         book.reads.record(fault, None);
         match book.bindings.find(page) {
             Some(backing) => files::read_in(vm, book, fault, backing, now, resume),
-            None => first_touch::serve(vm, book, fault, now, resume),
+            None => first_touch::serve(vm, book, fault, sequel, now, resume),
         }
     };
     if served.is_err() {
@@ -118,7 +122,11 @@ fn serve(vm: &Vm, fault: PageFault, now: EmulatedInstant, resume: Resume) -> Res
     }
     book.settle([page]);
     book.announce_progress();
-    served
+    served?;
+    match state == State::Untouched && !fault.write {
+        true => files::read_around(vm, book, page, now),
+        false => Ok(()),
+    }
 }
 
 /// A write to a protected page, or a fault that another has served since.

@@ -46,12 +46,16 @@ impl Backing {
         }
     }
 
-    /// What lies past the end of the file reads as zeros.
     pub fn read(&self) -> io::Result<PageData> {
-        assert_unlocked();
         let mut data = [0; PAGE_SIZE];
+        self.read_into(&mut data).map(|()| data)
+    }
+
+    /// What lies past the end of the file is left as it is.
+    pub fn read_into(&self, data: &mut [u8]) -> io::Result<()> {
+        assert_unlocked();
         let mut filled = 0;
-        while filled < PAGE_SIZE && self.offset < i64::MAX as u64 - PAGE_BYTES {
+        while filled < data.len() && self.offset < i64::MAX as u64 - data.len() as u64 {
             match (self.file).read_at(&mut data[filled..], self.offset + filled as u64) {
                 Ok(0) => break,
                 Ok(read) => filled += read,
@@ -59,7 +63,7 @@ impl Backing {
                 Err(error) => return Err(error),
             }
         }
-        Ok(data)
+        Ok(())
     }
 
     /// Never makes the file longer, as a write through a mapping does not.
@@ -77,8 +81,14 @@ pub(crate) struct Bindings(BTreeMap<Page, (u32, Backing)>);
 
 impl Bindings {
     pub fn find(&self, page: Page) -> Option<Backing> {
+        self.run_from(page).map(|(_, backing)| backing)
+    }
+
+    /// The pages from this one on that follow each other in a file.
+    pub fn run_from(&self, page: Page) -> Option<(PageRange, Backing)> {
         let (start, (count, backing)) = self.0.range(..=page).next_back()?;
-        (page.0 - start.0 < *count).then(|| backing.advanced(page.0 - start.0))
+        let before = page.0 - start.0;
+        (before < *count).then(|| (PageRange::new(page, count - before), backing.advanced(before)))
     }
 
     pub fn is_private(&self, page: Page) -> bool {

@@ -1,5 +1,6 @@
 //! Pages that are backed by a file: filled from it on a touch, and dropped rather than stored.
 
+mod batches;
 mod bindings;
 mod ledger;
 
@@ -16,6 +17,7 @@ use crate::pages::{Entry, State, flag};
 use crate::userfault::PageFault;
 use crate::vm::Vm;
 use crate::{placement, reclaim, release};
+pub(crate) use batches::{read_around, read_many};
 pub use bindings::Sharing;
 pub(crate) use bindings::{Backing, Bindings};
 pub(crate) use ledger::FileLedger;

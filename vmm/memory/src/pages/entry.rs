@@ -107,7 +107,8 @@ pub(crate) struct Entry {
     /// The slot in [`State::store`]; for a `Mapped` page, the scans in a row that saw it touched;
     /// for a prepared one, how many releases came before it was prepared.
     pub word: u32,
-    /// In DRAM, when it joined its queue; elsewhere, how many evictions came before its own.
+    /// In DRAM, when it joined its queue; for a prepared page, whether it is mapped ahead; elsewhere,
+    /// how many evictions came before its own.
     pub stamp: u32,
 }
 
@@ -122,6 +123,15 @@ impl Entry {
 
     pub fn is_prepared(self) -> bool {
         self.state.prepared_for().is_some()
+    }
+
+    /// Its accessed bit says nothing.
+    pub fn is_mapped_ahead(self) -> bool {
+        self.is_prepared() && self.stamp != 0
+    }
+
+    pub fn forget_mapping_ahead(&mut self) {
+        self.stamp = 0;
     }
 
     pub fn kind(self) -> Kind {

@@ -273,11 +273,12 @@ impl Pages {
     }
 
     /// Gives an untouched page a frame ahead of its first touch.
-    pub fn prepare(&mut self, page: Page, place: Place) {
+    pub fn prepare(&mut self, page: Page, place: Place, is_mapped: bool) {
         let releases = self.releases;
         self.update(page, |entry| {
             entry.state = State::prepared_at(place);
             entry.word = releases;
+            entry.stamp = is_mapped.into();
         });
     }
 
@@ -320,14 +321,16 @@ impl Pages {
         }
     }
 
-    /// Makes an untouched or prepared anonymous page one that the guest holds.
+    /// Makes an untouched anonymous page, or any prepared one, a page that the guest holds.
     pub fn touch_first(&mut self, page: Page, place: Place) {
         self.update(page, |entry| {
             entry.state = State::at(place);
-            entry.word = 0;
+            (entry.word, entry.stamp) = (0, 0);
             entry.flags |= flag::REFERENCED;
         });
-        self.first_touches.push((page, place));
+        if !self.get(page).has(flag::FILE) {
+            self.first_touches.push((page, place));
+        }
     }
 
     pub fn take_first_touches(&mut self) -> Vec<(Page, Place)> {
@@ -339,7 +342,8 @@ impl Pages {
     pub fn note_bits(&mut self, range: PageRange, bits: &[bool], epoch: Epoch) {
         for (page, _) in range.pages().zip(bits).filter(|(_, bit)| **bit) {
             let entry = self.get(page);
-            if !(entry.is_prepared() && entry.word.wrapping_sub(epoch.0).cast_signed() > 0) {
+            let is_newer = entry.is_prepared() && entry.word.wrapping_sub(epoch.0).cast_signed() > 0;
+            if !is_newer && !entry.is_mapped_ahead() {
                 self.note_touch(page);
             }
         }

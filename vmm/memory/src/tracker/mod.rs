@@ -20,6 +20,16 @@ pub enum TrackerKind {
     Software,
 }
 
+/// What may be inferred, where seeing it would cost a fault for each page. Each includes the last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Shortcuts {
+    None,
+    /// Pages are mapped ahead of their first touch.
+    FirstTouch,
+    /// Scans sample a large working set, while the policy reads no ages.
+    All,
+}
+
 /// Both questions give one answer a page, and `false` for a page that the host does not hold.
 pub(crate) trait Tracker: Send + Sync {
     fn name(&self) -> &'static str;
@@ -29,6 +39,11 @@ pub(crate) trait Tracker: Send + Sync {
 
     /// The accessed bits, which are cleared.
     fn take(&self, range: PageRange) -> Result<Vec<bool>>;
+
+    /// Whether a page faults at its next touch once its bit has been cleared.
+    fn refaults(&self) -> bool {
+        false
+    }
 
     /// The pager has read these pages and left them in place, which must not count as a touch.
     fn overlook_read(&self, _range: PageRange) -> Result<()> {

@@ -23,6 +23,10 @@ impl Tracker for Software {
         "software"
     }
 
+    fn refaults(&self) -> bool {
+        true
+    }
+
     fn peek(&self, range: PageRange) -> Result<Vec<bool>> {
         assert_unlocked();
         self.0.mapped(range)

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use rand::{RngCore, SeedableRng, rngs::SmallRng};
 use tiervm_devices::{DramSpec, Storage, TierContext, TierSpec};
 use tiervm_memory::{
-    Clock, CpuTime, Error, HostThread, Memory, MemoryEvent, Pool, PoolConfig, Snapshot,
+    Clock, CpuTime, Error, HostThread, Memory, MemoryEvent, Pool, PoolConfig, Shortcuts, Snapshot,
     TrackerKind, VmConfig,
 };
 use tiervm_policies::{Context, TierInfo};
@@ -84,6 +84,7 @@ pub struct Setup {
     /// Faults are served side by side, as on the real clock.
     pub many_handlers: bool,
     pub huge_pages: bool,
+    pub shortcuts: Shortcuts,
     /// Each tier's kind and capacity.
     pub tiers: &'static [(&'static str, &'static str)],
 }
@@ -95,6 +96,7 @@ pub const TRACK_ONLY: Setup = Setup {
     priority: 0,
     many_handlers: false,
     huge_pages: false,
+    shortcuts: Shortcuts::FirstTouch,
     tiers: &[],
 };
 
@@ -165,6 +167,7 @@ impl Setup {
             priority: self.priority,
             cpus: None,
             tracker: TrackerKind::Software,
+            shortcuts: self.shortcuts,
             scan_period: PERIOD,
             huge_pages: self.huge_pages,
             keeps_journal: false,

@@ -19,6 +19,8 @@ pub struct Usage {
     pub cpu: Span,
     /// Faults that needed no pager.
     pub minor_faults: u64,
+    /// All faults on guest memory that it took in the guest, where KVM counts them.
+    pub guest_faults: Option<u64>,
     /// How often the host has set it aside for something else.
     pub preemptions: u64,
 }
@@ -107,7 +109,10 @@ impl Clock {
             in_guest -= slice.length - slice.work;
         }
 
-        let minor_faults = usage.minor_faults.saturating_sub(thread.usage.minor_faults) as f64;
+        let minor_faults = match usage.guest_faults.zip(thread.usage.guest_faults) {
+            Some((now, then)) => now.saturating_sub(then + u64::from(thread.faults_since_entry)),
+            None => usage.minor_faults.saturating_sub(thread.usage.minor_faults),
+        } as f64;
         if minor_faults > 0.0 {
             let hidden = (vm.overhead.minor_fault() * minor_faults).min(in_guest.positive());
             slice.work -= hidden;

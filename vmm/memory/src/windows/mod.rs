@@ -9,29 +9,56 @@
 //!   else. Such a claim lasts a few system calls, and its holder waits for no other page.
 //! - The guest may touch a prepared page at any moment, claimed or not, without a fault.
 
+mod ahead;
+mod findings;
+
 use std::collections::{HashMap, VecDeque};
 
 use tiervm_policies::Place;
-use tiervm_units::{EmulatedInstant, PAGE_SIZE, Page, PageRange};
+use tiervm_units::{EmulatedInstant, Page, PageRange};
 
 use crate::error::Result;
+use crate::first_touch::Neighbour;
 use crate::locks::{Locked, Walk};
-use crate::pages::{State, chunk_around};
+use crate::pages::{CHUNK_PAGES, State, chunk_around};
 use crate::placement;
-use crate::ram::Ram;
 use crate::vm::Vm;
+pub(crate) use ahead::{Mapping, Stream};
+use findings::{Look, inspect};
 
 /// How many of the latest windows a touch may continue: one for each stream of first touches.
 const STREAMS: usize = 32;
 const MOST_WINDOWS: usize = 16_384;
+/// With more pages prepared, looking at all of them before each release would cost more than
+/// giving them back.
+const MOST_KEPT_OVER_A_RELEASE: u64 = 8 * CHUNK_PAGES as u64;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Window {
+    pub pages: PageRange,
+    /// The first touches that led up to it.
+    pub stream: Stream,
+    pub mapping: Mapping,
+}
+
+impl Window {
+    pub fn unmapped(pages: PageRange) -> Self {
+        Self {
+            pages,
+            stream: Stream::default(),
+            mapping: Mapping::None,
+        }
+    }
+}
 
 #[derive(Default)]
 pub(crate) struct Windows {
     /// Oldest first.
-    open: VecDeque<PageRange>,
+    open: VecDeque<Window>,
     closing: Vec<PageRange>,
     /// For each chunk, the first touches that came to the pager since it was last prepared whole.
     faults: HashMap<Page, u32>,
+    mapped: ahead::Mapped,
 }
 
 impl Windows {
@@ -46,9 +73,25 @@ impl Windows {
         self.faults.remove(&chunk_around(page).start);
     }
 
-    fn take_ending_at(&mut self, page: Page) -> Option<PageRange> {
+    /// Lists a window whose pages the caller prepares.
+    pub fn add(&mut self, window: Window) {
+        self.mapped.add(window);
+        self.open.push_back(window);
+    }
+
+    /// At most how many pages can be told touched only by reading them.
+    pub fn mapped_pages(&self) -> u64 {
+        self.mapped.most_pages()
+    }
+
+    /// What follows in these frames has nothing to do with their neighbours.
+    pub fn note_release(&mut self, range: PageRange) {
+        self.mapped.stop_inferring(range);
+    }
+
+    fn take_latest(&mut self, test: impl Fn(PageRange) -> bool) -> Option<Window> {
         let mut latest = self.open.iter().enumerate().rev().take(STREAMS);
-        let (index, _) = latest.find(|(_, window)| window.end() == page)?;
+        let (index, _) = latest.find(|(_, window)| test(window.pages))?;
         self.open.remove(index)
     }
 }
@@ -58,12 +101,12 @@ impl Windows {
 pub(crate) fn open(
     vm: &Vm,
     book: &mut Locked,
-    window: PageRange,
+    window: Window,
     touched: Page,
     now: EmulatedInstant,
 ) -> Result<bool> {
     let mut prepared = Vec::new();
-    for page in window.pages() {
+    for page in window.pages.pages() {
         let entry = book.pages.get(page);
         let is_spoken_for = book.bindings.find(page).is_some() || vm.huge.is_offered(page);
         if entry.state != State::Untouched || entry.is_busy() || is_spoken_for {
@@ -73,27 +116,49 @@ pub(crate) fn open(
         if place == Place::Dram && book.pages.frames().free(place) == 0 {
             break;
         }
-        book.pages.prepare(page, place);
+        book.pages.prepare(page, place, window.maps(page));
         book.pages.claim(page);
         prepared.push(page);
     }
-    book.windows.open.push_back(window);
+    book.windows.add(window);
     if prepared.is_empty() {
         return Ok(false);
     }
-    let runs = PageRange::runs([touched].into_iter().chain(prepared.iter().copied()));
-    let allocated =
-        book.unlocked_briefly(|| runs.into_iter().try_for_each(|run| vm.ram.allocate(run)));
+    let pages = [touched].into_iter().chain(prepared.iter().copied());
+    let (mapped, unmapped): (Vec<Page>, Vec<Page>) = pages.partition(|page| window.maps(*page));
+    let allocated = book.unlocked_briefly(|| {
+        (PageRange::runs(unmapped).into_iter()).try_for_each(|run| vm.ram.allocate(run))?;
+        (PageRange::runs(mapped).into_iter()).try_for_each(|run| vm.ram.allocate_mapped(run))
+    });
     book.settle(prepared);
     allocated.map(|()| true)
 }
 
-/// Makes way for a window at `page`. Closes and returns the one that ends there, if any, and
-/// closes the oldest if there are too many.
-pub(crate) fn close_before(vm: &Vm, book: &mut Locked, page: Page) -> Result<Option<PageRange>> {
-    let continued = book.windows.take_ending_at(page);
-    if let Some(window) = continued {
-        close(vm, book, window)?;
+/// Makes way for a window at `page`: closes the one that it continues, if any, and the oldest if
+/// there are too many. Returns the length of the first, and the stream up to its end.
+///
+/// A window continues the one that ends at its start, unless a `neighbour` is named.
+pub(crate) fn close_before(
+    vm: &Vm,
+    book: &mut Locked,
+    page: Page,
+    neighbour: Option<Neighbour>,
+) -> Result<Option<(u32, Stream)>> {
+    let last = book.windows.take_latest(|window| match neighbour {
+        Some(Neighbour::Below(frame) | Neighbour::Above(frame)) => window.contains(frame),
+        None => window.end() == page,
+    });
+    let mut continued = None;
+    if let Some(last) = last {
+        let has_inferred = close(vm, book, last.pages)?;
+        let (start, end) = match neighbour {
+            Some(Neighbour::Below(frame)) => (last.pages.start, Page(frame.0 + 1)),
+            Some(Neighbour::Above(frame)) => (frame, last.pages.end()),
+            None => (last.pages.start, page),
+        };
+        let passed = PageRange::new(start, end.0 - start.0);
+        let stream = ahead::judge(vm, book, last, passed, has_inferred)?;
+        continued = Some((last.pages.count, stream));
     }
     if book.windows.open.len() > MOST_WINDOWS {
         close_oldest(vm, book)?;
@@ -109,23 +174,28 @@ pub(crate) fn close_all(vm: &Vm, book: &mut Locked) -> Result<()> {
         book.give_way();
     }
     let others = book.windows.closing.clone();
-    (others.into_iter()).try_for_each(|window| close(vm, book, window))
+    (others.into_iter()).try_for_each(|window| close(vm, book, window).map(drop))
 }
 
 /// Before pages are freed: the peak must not miss those touched but not yet counted.
 pub(crate) fn note_peak(vm: &Vm, book: &mut Locked) -> Result<()> {
     let (counts, frames) = (book.pages.counts(), book.pages.frames());
-    if counts.held + counts.prepared > counts.peak_held || frames.taken() > counts.peak_dram {
-        close_all(vm, book)?;
+    if counts.held + counts.prepared <= counts.peak_held && frames.taken() <= counts.peak_dram {
+        Ok(())
+    } else if counts.prepared <= MOST_KEPT_OVER_A_RELEASE && book.windows.open.len() <= STREAMS {
+        count_touched(vm, book)
+    } else {
+        close_all(vm, book)
     }
-    Ok(())
 }
 
 /// Counts the prepared pages that were touched, and leaves the others prepared.
 pub(crate) fn count_touched(vm: &Vm, book: &mut Locked) -> Result<()> {
     let Windows { open, closing, .. } = &book.windows;
-    for window in open.iter().chain(closing).copied().collect::<Vec<_>>() {
+    let open = open.iter().map(|window| window.pages);
+    for window in Vec::from_iter(open.chain(closing.iter().copied())) {
         count_touched_in(vm, book, window)?;
+        ahead::unmap_if_abandoned(vm, book, window)?;
         book.give_way();
     }
     Ok(())
@@ -133,9 +203,8 @@ pub(crate) fn count_touched(vm: &Vm, book: &mut Locked) -> Result<()> {
 
 /// The same within `range`, which is no longer than a chunk.
 pub(crate) fn count_touched_in(vm: &Vm, book: &mut Locked, range: PageRange) -> Result<()> {
-    inspect(book, range, |pages, findings| {
-        findings.sort_by_mapping(&vm.ram, range, pages).map(drop)
-    })
+    inspect(vm, book, range, Look::Count)?;
+    ahead::infer(vm, book, range)
 }
 
 /// The same within any range.
@@ -149,95 +218,21 @@ pub(crate) fn count_touched_among(vm: &Vm, range: PageRange) -> Result<()> {
 
 fn close_oldest(vm: &Vm, book: &mut Locked) -> Result<()> {
     let oldest = book.windows.open.pop_front();
-    oldest.map_or(Ok(()), |window| close(vm, book, window))
+    oldest.map_or(Ok(()), |window| close(vm, book, window.pages).map(drop))
 }
 
-fn close(vm: &Vm, book: &mut Locked, window: PageRange) -> Result<()> {
+/// Returns whether any of its touches was inferred.
+fn close(vm: &Vm, book: &mut Locked, window: PageRange) -> Result<bool> {
     book.windows.closing.push(window);
-    let closed = inspect(book, window, |pages, findings| {
-        let unmapped = findings.sort_by_mapping(&vm.ram, window, pages)?;
-        (PageRange::runs(unmapped).into_iter()).try_for_each(|run| findings.give_back(&vm.ram, run))
-    });
+    if book.windows.mapped.infers_in(window) {
+        count_touched_in(vm, book, window)?;
+    }
+    let has_inferred = book.windows.mapped.remove(window);
     // After an error the window stays, since it may still have prepared pages.
+    inspect(vm, book, window, Look::GiveBack)?;
     let closing = &mut book.windows.closing;
-    if let (Ok(()), Some(index)) = (&closed, closing.iter().position(|other| *other == window)) {
+    if let Some(index) = closing.iter().position(|other| *other == window) {
         closing.swap_remove(index);
     }
-    closed
-}
-
-/// Claims the prepared pages of `window`, lets `look` at them with the book unlocked, and enters
-/// what it has found, even if it then failed.
-fn inspect(
-    book: &mut Locked,
-    window: PageRange,
-    look: impl FnOnce(&[Page], &mut Findings) -> Result<()>,
-) -> Result<()> {
-    book.wait_for_prepared(window);
-    let is_free_to_claim = |page: &Page| {
-        let entry = book.pages.get(*page);
-        entry.is_prepared() && !entry.is_busy()
-    };
-    let pages: Vec<Page> = window.pages().filter(is_free_to_claim).collect();
-    if pages.is_empty() {
-        return Ok(());
-    }
-    pages.iter().for_each(|page| book.pages.claim(*page));
-    let mut findings = Findings::default();
-    let looked = book.unlocked_briefly(|| look(&pages, &mut findings));
-    book.settle(pages);
-    for page in findings.touched {
-        book.pages.note_touch(page);
-    }
-    for page in findings.punched {
-        book.pages.update(page, |entry| {
-            entry.state = State::Untouched;
-            entry.word = 0;
-        });
-    }
-    looked
-}
-
-/// What has become of claimed prepared pages. Those in neither list stay prepared.
-#[derive(Default)]
-struct Findings {
-    touched: Vec<Page>,
-    punched: Vec<Page>,
-}
-
-impl Findings {
-    /// Of `pages`, which lie in `range`, takes the mapped ones as touched and returns the rest.
-    fn sort_by_mapping(
-        &mut self,
-        ram: &Ram,
-        range: PageRange,
-        pages: &[Page],
-    ) -> Result<Vec<Page>> {
-        let bits = ram.mapped(range)?;
-        let is_mapped = |page: &&Page| bits[page.index() - range.start.index()];
-        let (mapped, unmapped): (Vec<Page>, _) = pages.iter().partition(is_mapped);
-        self.touched.extend(mapped);
-        Ok(unmapped)
-    }
-
-    /// A page may be written though unmapped: just now, or before a scan or the host's own reclaim
-    /// unmapped it. Only its contents, with writes held off, prove it unused.
-    fn give_back(&mut self, ram: &Ram, run: PageRange) -> Result<()> {
-        ram.userfault.protect(run)?;
-        let mut data = [0; PAGE_SIZE];
-        let mut unused = Vec::new();
-        for page in self.sort_by_mapping(ram, run, &Vec::from_iter(run.pages()))? {
-            ram.read(page.address(), &mut data)?;
-            if data == [0; PAGE_SIZE] {
-                unused.push(page);
-            } else {
-                self.touched.push(page);
-            }
-        }
-        for unused in PageRange::runs(unused) {
-            ram.punch(unused)?;
-            self.punched.extend(unused.pages());
-        }
-        ram.userfault.unprotect(run)
-    }
+    Ok(has_inferred)
 }

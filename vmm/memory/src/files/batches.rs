@@ -1,0 +1,119 @@
+//! Reading many pages of a file at once, while there is room for that to change nothing else.
+//!
+//! Only pages that were never read are taken. Their first read is free, so it has no time.
+
+use tiervm_policies::Place;
+use tiervm_units::{EmulatedInstant, PAGE_SIZE, Page, PageRange};
+
+use super::Backing;
+use crate::book::Book;
+use crate::error::{Result, failed_to};
+use crate::locks::Locked;
+use crate::pages::{State, flag};
+use crate::vm::Vm;
+use crate::windows::Window;
+use crate::{placement, reclaim};
+
+/// After a fault so many pages are prepared, or the most where a row of them has been read.
+const FEWEST_PAGES: u32 = 8;
+const MOST_PAGES: u32 = 128;
+
+fn is_roomy(book: &Book, place: Place) -> bool {
+    let room = (book.pages.frames().free(place)).min(book.pages.room_under_limit());
+    book.pages.counts().prepared + u64::from(MOST_PAGES) <= room / 4
+}
+
+/// Claims the unread pages at the start of `range`, and has `enter` put each in the book.
+fn claim(
+    vm: &Vm,
+    book: &mut Book,
+    range: PageRange,
+    now: EmulatedInstant,
+    enter: impl Fn(&mut Book, Page, Place),
+) -> Option<(PageRange, Backing)> {
+    let tiers = vm.pool.tier_ids().filter(|it| vm.pool.store(*it).is_none());
+    let mut places = tiers.map(Place::Tier).chain([Place::Dram]);
+    let (bound, backing) = book.bindings.run_from(range.start)?;
+    let mut claimed = PageRange::new(range.start, 0);
+    while claimed.count < range.count.min(bound.count).min(MOST_PAGES) {
+        let (page, entry) = (claimed.end(), book.pages.get(claimed.end()));
+        if entry.state != State::Untouched || entry.is_busy() || book.placement.wish(page).is_strict {
+            break;
+        }
+        if claimed.count == 0 && !places.any(|place| is_roomy(book, place)) {
+            break;
+        }
+        let place = placement::choose(vm, book, page.into(), now);
+        if book.pages.frames().free(place) == 0 {
+            break;
+        }
+        enter(book, page, place);
+        (book.pages).update(page, |entry| entry.flags |= flag::FILE | flag::CLEAN);
+        book.pages.claim(page);
+        claimed.count += 1;
+        // Only now, since the policy may count the pages that it has placed.
+        if !is_roomy(book, place) {
+            break;
+        }
+    }
+    (claimed.count > 0).then_some((claimed, backing))
+}
+
+/// Reads claimed pages, lets `put` place the data, and settles them.
+fn load(
+    book: &mut Locked,
+    (pages, backing): (PageRange, Backing),
+    put: impl FnOnce(&[u8]) -> Result<()>,
+) -> Result<()> {
+    let loaded = book.unlocked_briefly(move || {
+        let mut data = vec![0; pages.count as usize * PAGE_SIZE];
+        (backing.read_into(&mut data)).map_err(failed_to("read a mapped file"))?;
+        put(&data)
+    });
+    if loaded.is_err() {
+        pages.pages().for_each(|page| book.pages.reset(page));
+    }
+    book.settle(pages.pages());
+    loaded
+}
+
+/// Reads in what it can at the start of `range`, all of which the guest is about to touch.
+pub(crate) fn read_many(vm: &Vm, range: PageRange, now: EmulatedInstant) -> Result<()> {
+    let enter = |book: &mut Book, page, place| {
+        book.pages.update(page, |entry| {
+            entry.state = State::at(place);
+            entry.word = 0;
+            entry.flags |= flag::FILE | flag::CLEAN | flag::REFERENCED;
+        });
+    };
+    let book = &mut vm.book.lock();
+    if !vm.is_halted() && let Some(claimed) = claim(vm, book, range, now, enter) {
+        load(book, claimed, |data| vm.ram.userfault.fill(range.start, data, true))?;
+        reclaim::step_cores(vm, book, now)?;
+    }
+    Ok(())
+}
+
+/// Prepares the file pages after one that has faulted. Each counts once it is seen touched.
+pub(crate) fn read_around(vm: &Vm, book: &mut Locked, page: Page, now: EmulatedInstant) -> Result<()> {
+    let is_read = |back| {
+        let before = page.0.checked_sub(back).map(|it| book.pages.get(Page(it)));
+        before.is_some_and(|entry| entry.has(flag::FILE))
+    };
+    let count = match (1..=2 * FEWEST_PAGES).all(is_read) {
+        true => MOST_PAGES,
+        false => FEWEST_PAGES,
+    };
+    let after = vm.ram.clip(PageRange::new(Page(page.0 + 1), count));
+    let enter = |book: &mut Book, page, place| book.pages.prepare(page, place, false);
+    let is_file = book.pages.get(page).has(flag::FILE);
+    let Some(claimed) = is_file.then(|| claim(vm, book, after, now, enter)).flatten() else {
+        return Ok(());
+    };
+    let pages = claimed.0;
+    book.windows.add(Window::unmapped(pages));
+    load(book, claimed, |data| {
+        vm.ram.userfault.protect(pages)?;
+        vm.ram.write(pages.start, data)
+    })
+}

@@ -1,0 +1,214 @@
+//! Mapping a window's pages ahead of their first touch.
+//!
+//! Shadow paging enters eight pages at one fault if the host has them mapped, which makes a first
+//! touch several times cheaper. But the mapping then says nothing of a touch. Contents do: a page
+//! that holds anything but zeros was written. So pages are mapped ahead where the touches before
+//! them left such proof.
+//!
+//! Programs also clear memory in bulk. So a stream's window keeps some *guards* unmapped, and in a
+//! stream that has skipped no page, a page of zeros between two touched guards counts as touched.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use tiervm_units::{Page, PageRange};
+
+use super::Window;
+use super::findings::{Look, inspect};
+use crate::error::Result;
+use crate::locks::Locked;
+use crate::pages::{CHUNK_PAGES, State};
+use crate::tracker::Shortcuts;
+use crate::vm::Vm;
+
+/// A prime, so that no usual stride meets only guards or none.
+const GUARD_SPACING: u32 = 31;
+/// So many touches must have shown what a stream does.
+const SHORTEST_HISTORY: u32 = 64;
+/// The zeros after a stream's last guard go uncounted until they are touched again. That is at most
+/// 1.5% of this many pages.
+const SHORTEST_STREAM_OF_ZEROS: u32 = 2048;
+/// Reading pages of zeros at every look is not free, so a window with no touch for this long is
+/// unmapped.
+const PATIENCE: Duration = Duration::from_millis(200);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Mapping {
+    None,
+    /// For touches in no order.
+    Whole,
+    Guarded {
+        infers: bool,
+    },
+}
+
+/// What a row of windows has shown of the program.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Stream {
+    /// The pages since the last one that it skipped.
+    unbroken: u32,
+    /// In those, a page that was certainly touched held only zeros.
+    leaves_zeros: bool,
+    /// Its last window was mostly touched, and each touch showed in its page.
+    shows_touches: bool,
+}
+
+impl Stream {
+    pub fn mapping(self) -> Mapping {
+        let clears = self.leaves_zeros && self.unbroken >= SHORTEST_STREAM_OF_ZEROS;
+        match self.shows_touches || clears {
+            true => Mapping::Guarded {
+                infers: self.unbroken >= SHORTEST_HISTORY,
+            },
+            false => Mapping::None,
+        }
+    }
+}
+
+fn is_guard(window: PageRange, page: Page) -> bool {
+    page.0.is_multiple_of(GUARD_SPACING) || page == window.start || page.0 + 1 == window.end().0
+}
+
+impl Window {
+    pub(super) fn maps(self, page: Page) -> bool {
+        match self.mapping {
+            Mapping::None => false,
+            Mapping::Whole => true,
+            Mapping::Guarded { .. } => !is_guard(self.pages, page),
+        }
+    }
+
+    /// One for touches in no order, mapped ahead if those so far but `latest` all left proof.
+    pub fn thick(vm: &Vm, book: &mut Locked, pages: PageRange, latest: Page) -> Result<Self> {
+        let mut window = Self::unmapped(pages);
+        if vm.config.shortcuts >= Shortcuts::FirstTouch
+            && !any_left_zeros(vm, book, pages.pages().filter(|page| *page != latest))?
+        {
+            window.mapping = Mapping::Whole;
+        }
+        Ok(window)
+    }
+}
+
+fn any_left_zeros(vm: &Vm, book: &mut Locked, pages: impl Iterator<Item = Page>) -> Result<bool> {
+    let is_held = |page: &Page| {
+        let state = book.pages.get(*page).state;
+        state.is_resident() && state.place().is_some()
+    };
+    let held = Vec::from_iter(pages.filter(is_held));
+    book.unlocked(|| {
+        (held.into_iter()).try_fold(false, |found, page| Ok(found || vm.ram.holds_zeros(page)?))
+    })
+}
+
+/// The stream after it has `passed` that part of a window, which is closed.
+pub(super) fn judge(
+    vm: &Vm,
+    book: &mut Locked,
+    window: Window,
+    passed: PageRange,
+    has_inferred: bool,
+) -> Result<Stream> {
+    if vm.config.shortcuts < Shortcuts::FirstTouch || window.pages.count < SHORTEST_HISTORY {
+        return Ok(Stream::default());
+    }
+    let is_skipped = |page: &Page| book.pages.get(*page).state == State::Untouched;
+    let skipped = passed.pages().filter(is_skipped).count();
+    let certain = passed.pages().filter(|page| !window.maps(*page));
+    let left_zeros = any_left_zeros(vm, book, certain)?;
+    Ok(Stream {
+        unbroken: match skipped {
+            0 => window.stream.unbroken.saturating_add(passed.count),
+            _ => 0,
+        },
+        leaves_zeros: skipped == 0 && (left_zeros || window.stream.leaves_zeros),
+        shows_touches: !left_zeros && !has_inferred && skipped * 2 < passed.count as usize,
+    })
+}
+
+/// The open windows that are mapped ahead, by their first pages.
+#[derive(Default)]
+pub(super) struct Mapped(BTreeMap<Page, Progress>);
+
+struct Progress {
+    pages: PageRange,
+    infers: bool,
+    has_inferred: bool,
+    /// How many of its pages showed no touch at the last look, and since when.
+    waiting: (usize, Instant),
+}
+
+impl Mapped {
+    pub fn add(&mut self, window: Window) {
+        if window.mapping != Mapping::None {
+            let progress = Progress {
+                pages: window.pages,
+                infers: window.mapping == Mapping::Guarded { infers: true },
+                has_inferred: false,
+                waiting: (usize::MAX, Instant::now()),
+            };
+            self.0.insert(window.pages.start, progress);
+        }
+    }
+
+    /// Returns whether any of its touches was inferred.
+    pub fn remove(&mut self, window: PageRange) -> bool {
+        (self.0.remove(&window.start)).is_some_and(|it| it.has_inferred)
+    }
+
+    pub fn most_pages(&self) -> u64 {
+        self.0.len() as u64 * u64::from(CHUNK_PAGES)
+    }
+
+    pub fn infers_in(&mut self, range: PageRange) -> bool {
+        self.inferring(range).next().is_some()
+    }
+
+    pub fn stop_inferring(&mut self, range: PageRange) {
+        self.inferring(range).for_each(|it| it.infers = false);
+    }
+
+    fn inferring(&mut self, range: PageRange) -> impl Iterator<Item = &mut Progress> {
+        let starts = Page(range.start.0.saturating_sub(CHUNK_PAGES))..range.end();
+        let near = self.0.range_mut(starts).map(|(_, progress)| progress);
+        near.filter(move |it| it.infers && it.pages.end() > range.start)
+    }
+}
+
+/// Counts the pages of zeros between touched guards. `range` has just been inspected.
+pub(super) fn infer(vm: &Vm, book: &mut Locked, range: PageRange) -> Result<()> {
+    for window in Vec::from_iter(book.windows.mapped.inferring(range).map(|it| it.pages)) {
+        let is_held = |book: &Locked, page| book.pages.get(page).state.place().is_some();
+        if window != range {
+            inspect(vm, book, window, Look::Count)?;
+        }
+        let guards = Vec::from_iter(window.pages().filter(|page| is_guard(window, *page)));
+        let passed = |pair: &&[Page]| pair.iter().all(|guard| is_held(book, *guard));
+        let between = guards.windows(2).filter(passed);
+        let pages = between.flat_map(|pair| (pair[0].0..pair[1].0).map(Page));
+        let zeros = Vec::from_iter(pages.filter(|page| book.pages.get(*page).is_mapped_ahead()));
+        zeros.iter().for_each(|page| book.pages.note_touch(*page));
+        if let Some(progress) = book.windows.mapped.0.get_mut(&window.start) {
+            progress.has_inferred |= !zeros.is_empty();
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn unmap_if_abandoned(vm: &Vm, book: &mut Locked, window: PageRange) -> Result<()> {
+    if !book.windows.mapped.0.contains_key(&window.start) {
+        return Ok(());
+    }
+    let is_waiting = |page: &Page| book.pages.get(*page).is_mapped_ahead();
+    let waiting = window.pages().filter(is_waiting).count();
+    let Some(progress) = book.windows.mapped.0.get_mut(&window.start) else {
+        return Ok(());
+    };
+    if progress.waiting.0 != waiting {
+        progress.waiting = (waiting, Instant::now());
+    } else if progress.waiting.1.elapsed() > PATIENCE {
+        book.windows.mapped.remove(window);
+        inspect(vm, book, window, Look::Unmap)?;
+    }
+    Ok(())
+}
