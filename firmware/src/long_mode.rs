@@ -36,8 +36,8 @@ const EFER: u64 = 0xd01;
 const MSR_STAR: u32 = 0xc000_0081;
 const MSR_LSTAR: u32 = 0xc000_0082;
 const MSR_SYSCALL_MASK: u32 = 0xc000_0084;
-/// TF, DF and AC.
-const FLAGS_CLEARED_BY_SYSCALL: u64 = 0x4_0500;
+/// TF. The stubs need no other flag cleared, and some return with the flags as they found them.
+const FLAGS_CLEARED_BY_SYSCALL: u64 = 0x100;
 
 /// What differs from one vCPU or guest to the next.
 pub struct Entry {

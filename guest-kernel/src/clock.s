@@ -26,8 +26,8 @@
     jbe 4f
     cmp rax, qword ptr gs:[{very_long_gap}]
     jbe 3f
-    // Any exit lets the VMM see how much of the gap this thread really ran for.
-    mov eax, {sys_getpid}
+    // Any call that reaches it lets the VMM see how much of the gap this thread really ran for.
+    mov eax, {sys_getppid}
     syscall
     jmp .Lclock_monotonic
 3:

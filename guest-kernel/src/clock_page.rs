@@ -39,6 +39,11 @@ pub struct ClockPage {
     pub probe_target: AtomicU64,
     pub probe_began: AtomicU32,
     pub probe_ended: AtomicU32,
+    /// The same around a `syscall` that does nothing.
+    pub trap_began: AtomicU32,
+    pub trap_ended: AtomicU32,
+    /// The system calls that the stub has answered by itself.
+    pub known_calls: AtomicU64,
 }
 
 /// A field's offset, as an operand of `global_asm!`.

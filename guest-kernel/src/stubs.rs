@@ -6,18 +6,28 @@ use crate::thread_page;
 pub const SYSTEM_CALL_PORT: u16 = 0xe0;
 pub const EXCEPTION_PORT: u16 = 0xe1;
 
-/// The offset in [`code`] at which `syscall` arrives.
+// Offsets in `code`.
+/// Where `syscall` arrives. It goes on at [`thread_page::WAY_IN`], which is one of the next two.
 pub const SYSTEM_CALL: u64 = 0;
-/// The offset of the stub that continues the program.
-pub const RESUME: u64 = 0xc0;
-/// The offset of the stub that times a load for the sampler before it does so.
-pub const PROBE: u64 = 0x40;
+pub const KNOWN_OR_POSTED: u64 = 0x10;
+pub const ALWAYS_LEAVING: u64 = 0x120;
+/// A posted call goes on at [`thread_page::ANSWER`], which is one of the next three.
+pub const LEAVE: u64 = 0x160;
+pub const TIME_TRAP: u64 = 0x170;
+pub const ANSWERED: u64 = 0x1e0;
+/// For [`thread_page::WAY_BACK`], by the ring in which `syscall` arrives.
+pub const BACK_FROM_RING_3: u64 = 0x1f0;
+pub const BACK_FROM_RING_0: u64 = 0x1f8;
+/// Continues the program.
+pub const RESUME: u64 = 0x280;
+/// Times a load for the sampler before it does so.
+pub const PROBE: u64 = 0x200;
 /// The offsets of both.
 pub const RESUMING: std::ops::Range<u64> = PROBE..EXCEPTION;
-const EXCEPTION: u64 = 0x100;
-const VECTORS: u64 = 0x200;
+const EXCEPTION: u64 = 0x2c0;
+const VECTORS: u64 = 0x400;
 const VECTOR_BYTES: u64 = 16;
-const BYTES: usize = 0x400;
+const BYTES: usize = 0x600;
 
 /// Bit N is set if the processor pushes an error code for vector N.
 const VECTORS_WITH_ERROR_CODE: u32 = 0x6022_7d00;
@@ -25,6 +35,27 @@ const VECTORS_WITH_ERROR_CODE: u32 = 0x6022_7d00;
 std::arch::global_asm!(
     include_str!("stubs.s"),
     system_call = const SYSTEM_CALL,
+    known_or_posted = const KNOWN_OR_POSTED,
+    always_leaving = const ALWAYS_LEAVING,
+    leave = const LEAVE,
+    time_trap = const TIME_TRAP,
+    answered = const ANSWERED,
+    back_from_ring_3 = const BACK_FROM_RING_3,
+    back_from_ring_0 = const BACK_FROM_RING_0,
+    way_in = const thread_page::WAY_IN,
+    saved_way_in = const thread_page::SAVED_WAY_IN,
+    way_back = const thread_page::WAY_BACK,
+    process_id = const thread_page::PROCESS_ID,
+    thread_id = const thread_page::THREAD_ID,
+    arguments = const thread_page::ARGUMENTS,
+    door = const thread_page::DOOR,
+    answer = const thread_page::ANSWER,
+    posted = const thread_page::Door::Posted as u64,
+    sys_getpid = const libc::SYS_getpid,
+    sys_gettid = const libc::SYS_gettid,
+    known_calls = const field!(known_calls),
+    trap_began = const field!(trap_began),
+    trap_ended = const field!(trap_ended),
     resume = const RESUME,
     probe = const PROBE,
     probe_warm_up = const field!(probe_warm_up),

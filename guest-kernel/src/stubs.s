@@ -1,24 +1,103 @@
 // Every way into the kernel saves RAX and RDX, notes the time and leaves through a port.
 // The VMM does the rest, the return to ring 3 included, and continues at the resume stub.
+//
+// A system call has two shorter ways: its answer may be in the thread's page, and a helper on another
+// core may be listening for it. All but the exception's stub run with the program's flags in place,
+// so they branch only on RCX and on addresses in the page.
+
+.macro tiervm_stamp field
+    rdtsc
+    bswap edx
+    bswap rdx
+    lea rax, [rax + rdx]
+    mov qword ptr gs:[\field], rax
+.endm
 
 .pushsection .rodata.tiervm_stubs, "a"
 .globl tiervm_stubs
 .hidden tiervm_stubs
 tiervm_stubs:
 
-// Hardware runs this in ring 0. A paravirtual KVM stays in ring 3.
+// Hardware runs these in ring 0. A paravirtual KVM stays in ring 3.
 .org tiervm_stubs + {system_call}
+    jmp qword ptr gs:[{way_in}]
+
+.org tiervm_stubs + {known_or_posted}
     mov qword ptr gs:[{saved_rax}], rax
     mov qword ptr gs:[{saved_rdx}], rdx
-    rdtsc
-    shl rdx, 32
-    or rax, rdx
-    mov qword ptr gs:[{exit_tsc}], rax
+    mov qword ptr gs:[{saved_rip}], rcx
+    lea ecx, [rax - {sys_getpid}]
+    jrcxz 2f
+    lea ecx, [rax - {sys_gettid}]
+    jrcxz 3f
+    jmp .Ltiervm_post
+2:  mov rax, qword ptr gs:[{process_id}]
+    jmp 4f
+3:  mov rax, qword ptr gs:[{thread_id}]
+4:  mov qword ptr gs:[{saved_rax}], rax
+    mov rax, qword ptr gs:[{known_calls}]
+    lea rax, [rax + 1]
+    mov qword ptr gs:[{known_calls}], rax
+    lea rcx, [rip + .Ltiervm_restore]
+    jmp qword ptr gs:[{way_back}]
+
+.Ltiervm_post:
+    tiervm_stamp {exit_tsc}
+    mov qword ptr gs:[{arguments}], rdi
+    mov qword ptr gs:[{arguments} + 8], rsi
+    mov qword ptr gs:[{arguments} + 16], r10
+    mov qword ptr gs:[{arguments} + 24], r8
+    mov qword ptr gs:[{arguments} + 32], r9
+    lea rax, [rip + 5f]
+    mov qword ptr gs:[{answer}], rax
+    mov ecx, {posted}
+    xchg qword ptr gs:[{door}], rcx
+    jrcxz 5f
+    jmp .Ltiervm_leave
+5:  pause
+    jmp qword ptr gs:[{answer}]
+
+.org tiervm_stubs + {always_leaving}
+    mov qword ptr gs:[{saved_rax}], rax
+    mov qword ptr gs:[{saved_rdx}], rdx
+    mov qword ptr gs:[{saved_rip}], rcx
+    tiervm_stamp {exit_tsc}
+    jmp .Ltiervm_leave
+
+.org tiervm_stubs + {leave}
+.Ltiervm_leave:
     out {system_call_port}, al
     ud2
 
-// Times one load for the sampler, and goes on into the resume stub. Both run in ring 3 with the
-// program's flags in place, so nothing in them may change those.
+// Times the way from `syscall` to its stub, which a paravirtual KVM makes long, and then resumes.
+.org tiervm_stubs + {time_trap}
+    lea rcx, [rip + 6f]
+    xchg qword ptr gs:[{way_in}], rcx
+    mov qword ptr gs:[{saved_way_in}], rcx
+    // The first warms the way up.
+    syscall
+6:  lea rcx, [rip + 7f]
+    mov qword ptr gs:[{way_in}], rcx
+    rdtsc
+    mov dword ptr gs:[{trap_began}], eax
+    syscall
+7:  rdtsc
+    mov dword ptr gs:[{trap_ended}], eax
+    mov rcx, qword ptr gs:[{saved_way_in}]
+    mov qword ptr gs:[{way_in}], rcx
+    jmp .Ltiervm_answered
+
+.org tiervm_stubs + {answered}
+.Ltiervm_answered:
+    lea rcx, [rip + .Ltiervm_resume]
+    jmp qword ptr gs:[{way_back}]
+
+.org tiervm_stubs + {back_from_ring_3}
+    jmp rcx
+.org tiervm_stubs + {back_from_ring_0}
+    sysretq
+
+// Times one load for the sampler, and goes on into the resume stub. Both run in ring 3.
 .org tiervm_stubs + {probe}
     mov rax, qword ptr gs:[{probe_warm_up}]
     mov al, byte ptr [rax]
@@ -36,11 +115,8 @@ tiervm_stubs:
 
 .org tiervm_stubs + {resume}
 .Ltiervm_resume:
-    rdtsc
-    bswap edx
-    bswap rdx
-    lea rax, [rax + rdx]
-    mov qword ptr gs:[{entry_tsc}], rax
+    tiervm_stamp {entry_tsc}
+.Ltiervm_restore:
     mov rax, qword ptr gs:[{saved_rax}]
     mov rdx, qword ptr gs:[{saved_rdx}]
     jmp qword ptr gs:[{saved_rip}]

@@ -17,6 +17,36 @@ pub const CPU: u64 = 1048;
 /// Ticks of the time-stamp counter a nanosecond, with 32 bits of fraction.
 pub const TICK_RATE: u64 = 1056;
 
+/// Addresses of stubs: see [`crate::stubs`].
+pub const WAY_IN: u64 = 1064;
+pub(crate) const SAVED_WAY_IN: u64 = 1072;
+pub const WAY_BACK: u64 = 1080;
+/// What `getpid` and `gettid` answer.
+pub const PROCESS_ID: u64 = 1088;
+pub const THREAD_ID: u64 = 1096;
+
+/// How many more times `pause` goes by before the time is looked at, and the counter's low half
+/// when it last was. If no more than `SPIN_TICKS` lie between, the thread makes [`SPIN_CALL`].
+pub const PAUSES_LEFT: u64 = 1104;
+pub(crate) const PAUSED_AT: u64 = 1112;
+pub const SPIN_TICKS: u64 = 1120;
+pub const PAUSES_A_LOOK: u64 = 16;
+/// A system call that Linux does not have.
+pub const SPIN_CALL: u64 = 0x7370;
+
+/// RDI, RSI, R10, R8 and R9 of a posted call. The last two words have a cache line to themselves.
+pub const ARGUMENTS: u64 = 1152;
+pub const DOOR: u64 = 1216;
+pub const ANSWER: u64 = 1224;
+
+/// The values of [`DOOR`]. The stub posts every call, and waits for an answer if the door was open.
+#[derive(Clone, Copy)]
+pub enum Door {
+    Open = 0,
+    Closed,
+    Posted,
+}
+
 pub const TASK_STATE: u64 = 2048;
 
 pub const STACK_TOP: u64 = 4096;

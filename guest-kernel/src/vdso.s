@@ -81,6 +81,33 @@
     popfq
     ret
 
+.org tiervm_vdso + {pause}
+    mov rax, rcx
+    mov rcx, qword ptr gs:[{pauses_left}]
+    jrcxz 1f
+    lea rcx, [rcx - 1]
+    mov qword ptr gs:[{pauses_left}], rcx
+    mov rcx, rax
+    ret
+1:  pushfq
+    push rax
+    push rdx
+    push r11
+    mov qword ptr gs:[{pauses_left}], {pauses_a_look}
+    rdtsc
+    mov edx, dword ptr gs:[{paused_at}]
+    mov dword ptr gs:[{paused_at}], eax
+    sub eax, edx
+    cmp eax, dword ptr gs:[{spin_ticks}]
+    ja 2f
+    mov eax, {spin_call}
+    syscall
+2:  pop r11
+    pop rdx
+    pop rcx
+    popfq
+    ret
+
 // Splits the nanoseconds in RAX into seconds in RAX and the rest in RDX.
 .Lvdso_split:
     mov ecx, 1000000000

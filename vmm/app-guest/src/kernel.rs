@@ -18,6 +18,7 @@ use crate::futex::Futexes;
 use crate::messages::{Channel, Messages};
 use crate::process::Table;
 use crate::space::{Frames, Origins, Space, Usage};
+use crate::spin::Spinners;
 use crate::syscall::{Ipc, Network};
 use crate::{Config, Error, Role};
 
@@ -39,6 +40,7 @@ pub struct Kernel {
     pub cache: Arc<PageCache>,
     pub network: Network,
     pub futexes: Futexes,
+    pub spinners: Spinners,
     messages: Messages,
     pub ipc: Ipc,
     pub processes: Table,
@@ -64,6 +66,7 @@ impl Kernel {
             origins: Arc::new(Origins::new(platform.clock.recorder().cloned())),
             network: Network::new(config),
             futexes: Futexes::default(),
+            spinners: Spinners::default(),
             messages: Messages::default(),
             ipc: Ipc::default(),
             processes: Table::default(),

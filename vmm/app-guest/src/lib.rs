@@ -10,6 +10,7 @@ mod cpu;
 mod error;
 mod fs;
 mod futex;
+mod helper;
 mod host;
 mod kernel;
 mod load;
@@ -24,6 +25,7 @@ mod syscall;
 mod thread;
 mod timer;
 mod waiters;
+mod yields;
 
 use std::ffi::OsString;
 use std::path::PathBuf;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use kvm_bindings::kvm_regs;
+use parking_lot::{Mutex, MutexGuard};
 use rustix::event::{EventfdFlags, eventfd};
 use rustix::io::Errno;
 use tiervm_units::EmulatedInstant;
@@ -13,6 +14,7 @@ use tiervm_units::EmulatedInstant;
 use crate::Error;
 use crate::cpu::{FloatState, Trap, Vcpu};
 use crate::fs::OpenFile;
+use crate::helper::{Demand, Helper, Served};
 use crate::kernel::Kernel;
 use crate::load::{self, Program};
 use crate::messages::Channel;
@@ -21,6 +23,7 @@ use crate::signal::{AlternateStack, SignalSet};
 use crate::space::Space;
 use crate::spin::Spin;
 use crate::waiters::Waiter;
+use crate::yields::Yields;
 use tiervm_machine::clock::{ThreadClock, Ticket, Wake, Waker};
 use tiervm_machine::kick;
 
@@ -46,7 +49,10 @@ pub struct Thread {
     /// The mask to go back to, after a call that waited under another one.
     pub saved_mask: Option<SignalSet>,
     pub exit_code: Option<i32>,
+    pub yields: Yields,
     pub spin: Spin,
+    pub demand: Demand,
+    pub served: Option<Served>,
 }
 
 /// A thread that has an id, a vCPU and a place on the clock, and has yet to run.
@@ -121,13 +127,17 @@ impl NewThread {
             alternate_stack: AlternateStack::default(),
             saved_mask: None,
             exit_code: None,
+            yields: Yields::default(),
             spin: Spin::default(),
+            demand: Demand::default(),
+            served: None,
         };
         drop(self);
         thread.vcpu.show_cpu_among(&thread.cpus_of(&thread.process));
         prepare(&mut thread)?;
-        thread.run()?;
-        thread.finish();
+        let thread = Mutex::new(thread);
+        std::thread::scope(|scope| run(&mut thread.lock(), &mut Helper::new(scope, &thread)))?;
+        thread.into_inner().finish();
         Ok(())
     }
 }
@@ -151,38 +161,81 @@ pub fn start_first(process: &Arc<Process>, program: Program) -> Result<(), Error
     })
 }
 
+fn run(thread: &mut MutexGuard<Thread>, helper: &mut Helper) -> Result<(), Error> {
+    let run_vcpu = thread.vcpu.runner();
+    thread.deliver_signals(None)?;
+    while thread.exit_code.is_none() && !thread.process.has_ended() {
+        thread.clock.entering();
+        let outcome = MutexGuard::unlocked(thread, &run_vcpu);
+        let thread = &mut **thread;
+        thread.clock.exited();
+        match thread.vcpu.trap(outcome, &mut thread.regs)? {
+            Trap::SystemCall => {
+                let was_needless = thread.may_serve_in_place(&thread.regs);
+                thread.serve_call()?;
+                if was_needless {
+                    helper.note_exit(thread);
+                }
+            }
+            Trap::Exception(exception) => {
+                kick::held_off(|| thread.exception(exception))?;
+                thread.deliver_signals(None)?;
+            }
+            Trap::Interrupted => thread.serve_interruption()?,
+        }
+    }
+    Ok(())
+}
+
 impl Thread {
     pub fn space(&self) -> &Space {
         &self.process.space
     }
 
-    fn run(&mut self) -> Result<(), Error> {
-        self.deliver_signals(None)?;
-        while self.exit_code.is_none() && !self.process.has_ended() {
-            match self.vcpu.run(&mut self.clock, &mut self.regs)? {
-                Trap::SystemCall => {
-                    let interrupted = kick::held_off(|| self.system_call());
-                    if self.exit_code.is_none() {
-                        self.deliver_signals(interrupted)?;
-                    }
-                }
-                Trap::Exception(exception) => {
-                    kick::held_off(|| self.exception(exception))?;
+    fn serve_call(&mut self) -> Result<(), Error> {
+        let entered_with = self.regs;
+        let interrupted = match self.served.take() {
+            Some(served) => {
+                self.regs.rax = served.result;
+                served.interrupted
+            }
+            None => kick::held_off(|| self.system_call()),
+        };
+        if self.exit_code.is_none() {
+            self.deliver_signals(interrupted)?;
+            // A signal's return or a new program needs RCX and R11, which the shorter ways change.
+            let is_plain = entered_with.rax != libc::SYS_rt_sigreturn as u64
+                && (self.regs.rip, self.regs.rsp) == (entered_with.rip, entered_with.rsp);
+            if is_plain {
+                self.vcpu.resume_after_call(self.process.id, self.id);
+            }
+        }
+        Ok(())
+    }
+
+    fn serve_interruption(&mut self) -> Result<(), Error> {
+        let way = (self.clock).interrupted(&mut self.vcpu.fd, &*self.process.space);
+        self.vcpu.resume_after_sample(way);
+        self.release_spinners(false);
+        if self.has_to_stop() {
+            match self.vcpu.interrupted_at() {
+                Some(regs) => {
+                    self.regs = regs;
                     self.deliver_signals(None)?;
                 }
-                Trap::Interrupted => {
-                    let way = (self.clock).interrupted(&mut self.vcpu.fd, &*self.process.space);
-                    self.vcpu.resume_after_sample(way);
-                    if (self.process.signals.is_stopped() || self.process.signals.claim(self.id))
-                        && let Some(regs) = self.vcpu.interrupted_at()
-                    {
-                        self.regs = regs;
-                        self.deliver_signals(None)?;
-                    }
+                None => {
+                    self.vcpu.stop_at_next_call();
+                    self.clock.hurry();
                 }
             }
         }
         Ok(())
+    }
+
+    /// Whether something must be seen to before the program goes on.
+    pub fn has_to_stop(&self) -> bool {
+        let signals = &self.process.signals;
+        self.process.has_ended() || signals.is_stopped() || signals.claim(self.id)
     }
 
     fn finish(mut self) {

@@ -18,6 +18,14 @@ pub fn is_reading(instruction: &Instruction) -> bool {
     matches!(instruction.code(), Code::Rdtsc | Code::Rdtscp)
 }
 
+pub fn is_pause(instruction: &Instruction) -> bool {
+    instruction.code() == Code::Pause
+}
+
+pub fn pauses(code: &[u8]) -> impl Iterator<Item = usize> {
+    memmem::find_iter(code, b"\xf3\x90")
+}
+
 /// Where either opcode occurs, in no order. Most hits lie inside other instructions.
 pub fn hits(code: &[u8]) -> impl Iterator<Item = usize> {
     (OPCODES.into_iter()).flat_map(|opcode| memmem::find_iter(code, opcode))

@@ -1,4 +1,4 @@
-//! Finds the readings of the counter in an ELF file: by their bytes first, and then by decoding
+//! Finds the counter's readings and the pauses in an ELF file: by their bytes first, and then by decoding
 //! only the functions in which those occur.
 
 use std::ops::Range;
@@ -15,7 +15,7 @@ const MOST_HITS: usize = 1 << 16;
 const MOST_DECODED_BYTES: u64 = 256 << 20;
 const LARGEST_FUNCTION: u64 = 8 << 20;
 
-/// Whole instructions, of which at least one is a reading.
+/// Whole instructions, of which at least one is a reading or a pause.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Site {
     pub offset: u64,
@@ -31,6 +31,8 @@ pub struct Findings {
 
 struct Hit {
     address: u64,
+    /// One that is missed changes no result, so it raises no doubt.
+    is_pause: bool,
     code: Extent,
     /// The function that holds it.
     owner: Option<Function>,
@@ -52,8 +54,10 @@ pub fn find(image: &Image, offsets: &Range<u64>) -> Findings {
     }
     attribute(image, &mut hits);
     for hits in hits.chunk_by(|a, b| a.owner.is_some() && a.owner == b.owner) {
-        if examiner.examine(hits).is_none() {
-            examiner.doubt(&hits[0]);
+        if examiner.examine(hits).is_none()
+            && let Some(reading) = hits.iter().find(|hit| !hit.is_pause)
+        {
+            examiner.doubt(reading);
         }
     }
     let mut findings = examiner.findings;
@@ -72,8 +76,11 @@ fn search(image: &Image, offsets: &Range<u64>) -> Vec<Hit> {
             let Some(chunk) = chunk.filter(|_| hits.len() <= MOST_HITS) else {
                 break;
             };
-            let found = bytes::hits(&chunk).filter(|&hit| (hit as u64) < CHUNK_BYTES);
-            hits.extend(found.map(|hit| Hit {
+            let readings = bytes::hits(&chunk).map(|hit| (hit, false));
+            let found = readings.chain(bytes::pauses(&chunk).map(|hit| (hit, true)));
+            let found = found.filter(|&(hit, _)| (hit as u64) < CHUNK_BYTES);
+            hits.extend(found.map(|(hit, is_pause)| Hit {
+                is_pause,
                 address: start + hit as u64,
                 code,
                 owner: None,
@@ -173,6 +180,9 @@ impl Examiner<'_> {
 
     /// Decides whether a hit that no known instruction holds deserves a warning.
     fn judge(&mut self, hit: &Hit, is_named: bool) -> Option<()> {
+        if hit.is_pause {
+            return Some(());
+        }
         let (code, address, context) = (hit.code, hit.address, CONTEXT as u64);
         let near = code.at(address.saturating_sub(context)..address + context);
         let resembles =

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use iced_x86::{Code, Decoder, FlowControl, Instruction, Mnemonic, OpKind, Register};
 
-use super::bytes::{decoder, is_reading};
+use super::bytes::{decoder, is_pause, is_reading};
 use super::image::Function;
 use super::trampoline::{JUMP_BYTES, can_move};
 use crate::to_usize;
@@ -24,6 +24,7 @@ pub struct Flow<'a> {
     /// Addresses in the function that its operands name, and that may therefore hold data.
     named: BTreeSet<u64>,
     readings: BTreeSet<u64>,
+    pauses: BTreeSet<u64>,
     jumps_indirectly: bool,
 }
 
@@ -75,6 +76,7 @@ impl<'a> Flow<'a> {
             targets: BTreeSet::new(),
             named: BTreeSet::new(),
             readings: BTreeSet::new(),
+            pauses: BTreeSet::new(),
             jumps_indirectly: false,
         };
         flow.descend(is_sized);
@@ -108,6 +110,8 @@ impl<'a> Flow<'a> {
             .extend(named_address(instruction).filter(is_inside));
         if is_reading(instruction) {
             self.readings.insert(instruction.ip());
+        } else if is_pause(instruction) {
+            self.pauses.insert(instruction.ip());
         }
     }
 
@@ -210,17 +214,18 @@ impl<'a> Flow<'a> {
         self.named.range(near).next().is_some()
     }
 
-    /// A row of instructions for each reading, in order and apart. It has room for a jump, or else
-    /// it is the reading alone.
+    /// A row of instructions for each reading and pause, in order and apart. It has room for a
+    /// jump, or else it is a reading alone.
     pub fn windows(&mut self) -> Vec<Range<u64>> {
         let mut windows: Vec<Range<u64>> = Vec::new();
-        for address in self.readings.clone() {
+        for address in &self.readings | &self.pauses {
             let floor = windows.last().map_or(self.range.start, |last| last.end);
             if address >= floor
                 && let Some(reading) = self.instruction(address)
             {
                 let alone = address..reading.next_ip();
-                windows.push(self.widen(alone.clone(), floor).unwrap_or(alone));
+                let widened = self.widen(alone.clone(), floor);
+                windows.extend(widened.or(is_reading(&reading).then_some(alone)));
             }
         }
         windows
@@ -346,7 +351,7 @@ mod tests {
             for (start, end) in windows_of(&code, bytes) {
                 prop_assert!(start >= floor);
                 let window = &code[to_usize(start)..to_usize(end)];
-                prop_assert!(decoder(window, 0).iter().any(|one| is_reading(&one)));
+                prop_assert!(decoder(window, 0).iter().any(|one| is_reading(&one) || is_pause(&one)));
                 floor = end;
             }
         }

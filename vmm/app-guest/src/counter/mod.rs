@@ -1,4 +1,4 @@
-//! Makes `rdtsc` and `rdtscp` read the emulated clock.
+//! Makes `rdtsc` and `rdtscp` read the emulated clock, and `pause` tell of a spinning thread.
 //!
 //! A paravirtual KVM cannot trap them, so they are rewritten as code is mapped. `find` proves which
 //! bytes of a file are readings, `patches` replaces each with a jump to a `trampoline`, and that
@@ -96,7 +96,7 @@ impl Process {
             let address = range.start + (site.offset - offsets.start);
             let is_done = address + site.code.len() as u64 <= range.end
                 && (self.counter.patches.lock()).apply(&self.space, address, &site.code);
-            if !is_done {
+            if !is_done && bytes::decoder(&site.code, 0).iter().any(|it| bytes::is_reading(&it)) {
                 findings.doubt.get_or_insert(site.offset);
             }
         }

@@ -8,7 +8,7 @@ use iced_x86::{Code, FlowControl, Instruction, Register};
 use tiervm_firmware::memory_map::VDSO;
 use tiervm_guest_kernel::vdso;
 
-use super::bytes::{decoder, is_reading};
+use super::bytes::{decoder, is_pause, is_reading};
 use crate::to_usize;
 
 pub const JUMP_BYTES: usize = 5;
@@ -22,6 +22,8 @@ const INVALID: [u8; 14] = [
 const BELOW_RED_ZONE: &[u8] = b"\x48\x8d\x64\x24\x80";
 const ABOVE_RED_ZONE: &[u8] = b"\x48\x8d\xa4\x24\x80\0\0\0";
 const LOAD_RAX: &[u8] = b"\x48\xb8";
+const PUSH_RAX: &[u8] = b"\x50";
+const POP_RAX: &[u8] = b"\x58";
 const CALL_RAX: &[u8] = b"\xff\xd0";
 
 /// Whether a copy of the instruction elsewhere can do the same.
@@ -76,6 +78,10 @@ impl Trampoline {
             this.copies.push((instruction.ip(), this.end()));
             if is_reading(&instruction) {
                 this.call_routine(&instruction);
+            } else if is_pause(&instruction) {
+                let routine = (VDSO + vdso::AFTER_PAUSE).to_le_bytes();
+                let call = [PUSH_RAX, LOAD_RAX, &routine, CALL_RAX, POP_RAX].concat();
+                this.code.extend([bytes, BELOW_RED_ZONE, &call, ABOVE_RED_ZONE].concat());
             } else if instruction.is_jmp_short_or_near() {
                 this.jump(&[JUMP], instruction.near_branch64())?;
             } else if instruction.is_jcc_short_or_near() {

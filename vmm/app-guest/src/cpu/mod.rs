@@ -1,5 +1,6 @@
 //! The virtual machine under the app guest: its memory slots, kernel pages and vCPUs.
 
+mod door;
 mod numa;
 mod system_memory;
 mod vcpu;
@@ -16,9 +17,10 @@ use tiervm_memory::Memory;
 use tiervm_units::{PageRange, Place};
 use vm_memory::{GuestAddress, GuestMemoryBackend};
 
+pub(super) use door::Door;
 pub(super) use numa::{NumaNode, numa_nodes};
 pub(super) use system_memory::{SystemMemory, SystemPage};
-pub(super) use vcpu::{Exception, FloatState, Trap, Vcpu};
+pub(super) use vcpu::{CALLS_A_TIMING, Exception, FloatState, Trap, Vcpu};
 
 use super::Error;
 use super::space::{Entry, PageTables, Protection};

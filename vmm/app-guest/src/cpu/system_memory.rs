@@ -60,6 +60,7 @@ impl SystemMemory {
     }
 }
 
+#[derive(Clone)]
 pub struct SystemPage {
     memory: Arc<SystemMemory>,
     address: u64,
@@ -79,6 +80,10 @@ impl SystemPage {
 
     pub(super) fn host_address(&self) -> *mut u8 {
         self.memory.word(self.address).as_ptr().cast()
+    }
+
+    pub(super) fn word(&self, offset: u64) -> &AtomicU64 {
+        self.memory.word(self.address + offset)
     }
 
     pub(super) fn get(&self, offset: u64) -> u64 {

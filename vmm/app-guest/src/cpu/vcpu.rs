@@ -3,28 +3,41 @@
 //! The stubs hold part of the program's state in the vCPU's page. This module hides that: callers
 //! read and write only what the program itself would see.
 
+use std::os::fd::AsRawFd;
+use std::sync::atomic::Ordering::Relaxed;
+
+use kvm_bindings::{KVM_EXIT_INTR, KVM_EXIT_IO, KVM_EXIT_IO_OUT};
 use kvm_bindings::{KVM_VCPU_TSC_CTRL, KVM_VCPU_TSC_OFFSET, KVMIO};
 use kvm_bindings::{kvm_device_attr, kvm_regs, kvm_sregs, kvm_xsave};
-use kvm_ioctls::{SyncReg, VcpuExit, VcpuFd};
+use kvm_ioctls::{SyncReg, VcpuFd};
 use tiervm_firmware::long_mode::{self, USER_FLAGS};
 use tiervm_firmware::memory_map::{self, STUBS, VDSO};
 use tiervm_guest_kernel::{stubs, thread_page};
-use vmm_sys_util::ioctl::ioctl_with_ref;
+use vmm_sys_util::ioctl::{ioctl, ioctl_with_ref};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{Machine, SystemPage};
+use super::{Door, Machine, SystemPage};
 use crate::Error;
 use crate::space::{Protection, Space};
-use tiervm_machine::clock::{ClockPage, Resume, ThreadClock};
+use tiervm_machine::clock::{ClockPage, Resume};
 use tiervm_machine::kvm::{self, failed_to};
+use tiervm_machine::tsc;
 
 mod ioctls {
     use super::{KVMIO, kvm_device_attr};
+    vmm_sys_util::ioctl_io_nr!(KVM_RUN, KVMIO, 0x80);
     vmm_sys_util::ioctl_iow_nr!(KVM_SET_DEVICE_ATTR, KVMIO, 0xe1, kvm_device_attr);
 }
 
 /// The arithmetic flags, DF, AC and ID: those that a program may choose.
 const PROGRAM_FLAGS: u64 = 0x24_0cd5;
+
+/// A system call's way to its stub is timed after one in so many.
+pub const CALLS_A_TIMING: u32 = 8;
+/// [`thread_page::PAUSES_A_LOOK`] pauses within this time are a spin. Each takes up to 60 ns.
+const SPIN_MICROSECONDS: u64 = 2;
+
+pub type Outcome = Result<(), vmm_sys_util::errno::Error>;
 
 pub enum Trap {
     SystemCall,
@@ -76,6 +89,7 @@ pub struct Vcpu {
     index: u32,
     /// The program's registers at the last probe, in case the probe faults.
     probed_at: kvm_regs,
+    calls: u32,
 }
 
 impl Vcpu {
@@ -85,6 +99,9 @@ impl Vcpu {
         let task_state = long_mode::task_state(page_address + thread_page::STACK_TOP);
         page.write(thread_page::TASK_STATE, &task_state);
         page.set(thread_page::TICK_RATE, crate::counter::ticks_a_nanosecond());
+        page.set(thread_page::SPIN_TICKS, SPIN_MICROSECONDS * tsc::kilohertz() / 1000);
+        page.set(thread_page::DOOR, thread_page::Door::Closed as u64);
+        page.set(thread_page::WAY_IN, STUBS + stubs::ALWAYS_LEAVING);
 
         let mut fd = (machine.vm.create_vcpu(index.into())).map_err(failed_to("create a vCPU"))?;
         fd.set_cpuid2(&machine.cpuid)
@@ -99,6 +116,7 @@ impl Vcpu {
             page_address,
             index,
             probed_at: kvm_regs::default(),
+            calls: 0,
         };
         vcpu.enter_long_mode(machine)?;
         vcpu.share_host_tsc();
@@ -155,21 +173,34 @@ impl Vcpu {
         self.page.get(thread_page::CPU)
     }
 
-    /// Runs until the program needs the VMM. Except after [`Trap::Interrupted`], `regs` then holds
-    /// the program's registers, and [`Self::resume`] must come before the next run.
-    pub fn run(&mut self, clock: &mut ThreadClock, regs: &mut kvm_regs) -> Result<Trap, Error> {
-        clock.entering();
-        let exit = self.fd.run();
-        clock.exited();
-        let port = match exit {
-            Ok(VcpuExit::IoOut(port, _)) => Some(port),
-            Ok(VcpuExit::IoIn(..)) => None,
-            Ok(VcpuExit::Intr) => return Ok(Trap::Interrupted),
-            Err(cause) if matches!(cause.errno(), libc::EINTR | libc::EAGAIN) => {
+    /// What runs the vCPU until the program needs the VMM. It borrows nothing, so that a helper can
+    /// have the thread meanwhile, and must not outlive the vCPU.
+    pub fn runner(&self) -> impl Fn() -> Outcome + use<> {
+        let fd = self.fd.as_raw_fd();
+        // SAFETY: the request has no argument. KVM writes only to the vCPU's own mapping, to which
+        // no reference is held over a run.
+        move || match unsafe { ioctl(&fd, ioctls::KVM_RUN()) } {
+            0 => Ok(()),
+            _ => Err(vmm_sys_util::errno::Error::last()),
+        }
+    }
+
+    /// Why a run has ended. Except after [`Trap::Interrupted`], `regs` then holds the program's
+    /// registers, and [`Self::resume`] must come before the next run.
+    pub fn trap(&mut self, outcome: Outcome, regs: &mut kvm_regs) -> Result<Trap, Error> {
+        let run = self.fd.get_kvm_run();
+        let port = match (outcome, run.exit_reason) {
+            (Ok(()), KVM_EXIT_IO) => {
+                // SAFETY: the reason says which member of the union is filled in.
+                let io = unsafe { run.__bindgen_anon_1.io };
+                (u32::from(io.direction) == KVM_EXIT_IO_OUT).then_some(io.port)
+            }
+            (Ok(()), KVM_EXIT_INTR) => return Ok(Trap::Interrupted),
+            (Ok(()), other) => return Err(Error::Exit(format!("KVM's exit reason {other}"))),
+            (Err(cause), _) if matches!(cause.errno(), libc::EINTR | libc::EAGAIN) => {
                 return Ok(Trap::Interrupted);
             }
-            Ok(other) => return Err(Error::Exit(format!("{other:?}"))),
-            Err(cause) => return Err(failed_to("run a vCPU")(cause).into()),
+            (Err(cause), _) => return Err(failed_to("run a vCPU")(cause).into()),
         };
         *regs = self.fd.sync_regs_mut().regs;
         Ok(match port.filter(|_| Self::is_stub(regs.rip)) {
@@ -183,9 +214,16 @@ impl Vcpu {
         (STUBS..VDSO).contains(&address)
     }
 
-    fn system_call(&self, regs: &mut kvm_regs) -> Trap {
+    fn system_call(&mut self, regs: &mut kvm_regs) -> Trap {
         self.restore_saved(regs);
-        (regs.rip, regs.rflags) = (regs.rcx, regs.r11);
+        (regs.rcx, regs.rflags) = (self.page.get(thread_page::RIP), regs.r11);
+        regs.rip = regs.rcx;
+        let way_back = match self.fd.sync_regs_mut().sregs.cs.selector {
+            long_mode::USER_CODE => stubs::BACK_FROM_RING_3,
+            _ => stubs::BACK_FROM_RING_0,
+        };
+        self.page.set(thread_page::WAY_BACK, STUBS + way_back);
+        self.door().forget_call();
         Trap::SystemCall
     }
 
@@ -219,7 +257,8 @@ impl Vcpu {
         if exception.injected != 0 || exception.pending != 0 {
             return None;
         }
-        if stubs::RESUMING.contains(&regs.rip.wrapping_sub(STUBS)) {
+        let offset = regs.rip.wrapping_sub(STUBS);
+        if stubs::RESUMING.contains(&offset) || offset == stubs::TIME_TRAP {
             self.restore_saved(&mut regs);
             regs.rip = self.page.get(thread_page::RIP);
         } else if Self::is_stub(regs.rip) {
@@ -248,6 +287,38 @@ impl Vcpu {
         self.fd.set_sync_dirty_reg(SyncReg::Register);
     }
 
+    /// After a system call that left the registers as `syscall` does, lets the next take the shorter
+    /// ways, and now and then has the guest time one. [`Self::resume`] comes first.
+    pub fn resume_after_call(&mut self, process: i32, thread: i32) {
+        self.page.set(thread_page::PROCESS_ID, process.cast_unsigned().into());
+        self.page.set(thread_page::THREAD_ID, thread.cast_unsigned().into());
+        self.page.set(thread_page::WAY_IN, STUBS + stubs::KNOWN_OR_POSTED);
+        self.calls = self.calls.wrapping_add(1);
+        if self.calls < CALLS_A_TIMING || self.calls.is_multiple_of(CALLS_A_TIMING) {
+            self.fd.sync_regs_mut().regs.rip = STUBS + stubs::TIME_TRAP;
+        }
+    }
+
+    /// Makes the next system call leave the guest, whatever it is.
+    pub fn stop_at_next_call(&self) {
+        // The stub that times a call has put another address there, and needs it.
+        let [from, to] = [stubs::KNOWN_OR_POSTED, stubs::ALWAYS_LEAVING].map(|stub| STUBS + stub);
+        let _ = (self.page.word(thread_page::WAY_IN)).compare_exchange(from, to, Relaxed, Relaxed);
+    }
+
+    pub fn door(&self) -> Door {
+        Door(self.page.clone())
+    }
+
+    /// Lets so many pauses go by before the thread is next taken to spin.
+    pub fn allow_pauses(&self, count: u64) {
+        self.page.set(thread_page::PAUSES_LEFT, count);
+    }
+
+    pub fn page_address(&self) -> u64 {
+        self.page_address
+    }
+
     /// Continues the program where a sample found it, in the way that the clock asks.
     pub fn resume_after_sample(&mut self, way: Resume) {
         let regs = self.fd.sync_regs_mut().regs;
@@ -265,7 +336,10 @@ impl Vcpu {
         &mut self.fd.sync_regs_mut().sregs
     }
 
+    /// For a new thread or program, whose ids the stub does not know yet.
     pub fn switch_to(&mut self, space: &Space) {
+        self.page.set(thread_page::WAY_IN, STUBS + stubs::ALWAYS_LEAVING);
+        self.allow_pauses(0);
         self.segments_to_change().cr3 = space.root();
     }
 
@@ -318,7 +392,13 @@ mod tests {
         vcpu.fd.sync_regs_mut().regs = program;
         vcpu.resume_after_sample(Resume::ThroughProbe);
         let mut regs = kvm_regs::default();
-        while let Trap::Interrupted = vcpu.run(&mut clock, &mut regs).unwrap() {}
+        let mut trap = Trap::Interrupted;
+        while let Trap::Interrupted = trap {
+            clock.entering();
+            let outcome = vcpu.runner()();
+            clock.exited();
+            trap = vcpu.trap(outcome, &mut regs).unwrap();
+        }
         assert_eq!((regs.rip, regs.rax, regs.rdx), (program.rip, 7, 9));
     }
 }

@@ -18,6 +18,13 @@ fn field(operation: u32, shift: u32) -> i32 {
     (operation << (20 - shift)).cast_signed() >> 20
 }
 
+/// Whether these registers hold a call that wakes all of a futex's waiters, as at a barrier's end.
+pub fn wakes_all(call: &kvm_bindings::kvm_regs) -> bool {
+    call.rax == libc::SYS_futex as u64
+        && i32::from_register(call.rsi) & libc::FUTEX_CMD_MASK == libc::FUTEX_WAKE
+        && u32::from_register(call.rdx) >= i32::MAX.cast_unsigned()
+}
+
 impl Thread {
     /// `fourth` points at a timeout, or is a second count.
     pub(super) fn futex(
@@ -56,10 +63,9 @@ impl Thread {
                 };
                 // Waking all ends a barrier. The thread that the host ran last may not be the last
                 // to arrive on the clock, and none may leave before that one.
-                if value >= i32::MAX.cast_unsigned()
-                    && let Some(arrival) = futexes.last_arrival(word)
-                {
-                    self.catch_up(arrival);
+                if value >= i32::MAX.cast_unsigned() {
+                    (futexes.last_arrival(word).into_iter()).for_each(|time| self.catch_up(time));
+                    self.received_on(Channel::Futex(word));
                 }
                 self.sending_on(Channel::Futex(word));
                 Ok(futexes.wake(word, bits, value.max(1), self.clock.now()))

@@ -80,6 +80,11 @@ impl Thread {
     /// start again.
     pub(super) fn system_call(&mut self) -> Option<u64> {
         let r = self.regs;
+        if r.rax == crate::spin::CALL {
+            self.sit_out_spin();
+            return None;
+        }
+        self.release_spinners(futex::wakes_all(&r));
         let result = self.dispatch(
             r.rax.cast_signed(),
             [r.rdi, r.rsi, r.rdx, r.r10, r.r8, r.r9],

@@ -141,22 +141,25 @@ impl Thread {
         outcome
     }
 
-    pub(super) fn status(&self, folder: i32, path: u64, address: u64, flags: i32) -> Result<()> {
-        (self.space()).put(address, &self.status_at(folder, path, flags)?)
+    pub(super) fn status(&mut self, folder: i32, path: u64, address: u64, flags: i32) -> Result<()> {
+        let status = self.status_at(folder, path, flags)?;
+        self.space().put(address, &status)
     }
 
     pub(super) fn extended_status(
-        &self,
+        &mut self,
         folder: i32,
         path: u64,
         flags: i32,
         to: u64,
     ) -> Result<()> {
-        (self.space()).put(to, &self.status_at(folder, path, flags)?.extended())
+        let status = self.status_at(folder, path, flags)?;
+        self.space().put(to, &status.extended())
     }
 
-    fn status_at(&self, folder: i32, path: u64, flags: i32) -> Result<Status> {
-        let status = self.locate(folder, path, flags)?.status()?;
+    fn status_at(&mut self, folder: i32, path: u64, flags: i32) -> Result<Status> {
+        let at = self.locate(folder, path, flags)?;
+        let status = self.clock.work(|| at.status())?;
         Ok(status.seen_by(self.process.ids()))
     }
 

@@ -250,9 +250,9 @@ impl Thread {
 
     /// Each thread has a CPU of its own, so there is nobody to yield to.
     pub(super) fn yield_now(&mut self) -> Result<()> {
-        if let Some(until) = self.spin.rest_until(self.clock.now()) {
+        if let Some(until) = self.yields.rest_until(self.clock.now()) {
             self.clock.wait(&mut [], Some(until));
-            self.spin.rested(self.clock.now());
+            self.yields.rested(self.clock.now());
         }
         Ok(())
     }

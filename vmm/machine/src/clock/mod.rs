@@ -13,10 +13,13 @@
 mod affinity;
 mod doorbell;
 mod fault_count;
+mod in_place;
 mod page;
 mod pricing;
 mod reporting;
 mod sample;
+mod spare;
+mod spinning;
 mod thread;
 mod timekeeper;
 mod usage;
@@ -26,8 +29,9 @@ mod wait;
 
 pub use page::ClockPage;
 pub use sample::Resume;
+pub use spare::SpareCore;
 pub use thread::{ThreadClock, Ticket};
-pub use tiervm_timing::clock::{Breakdown, ClockKind, Wake};
+pub use tiervm_timing::clock::{Breakdown, ClockKind, Runner, Wake};
 pub use timekeeper::{Alarm, Timekeeper};
 pub use view::{AddressSpace, Physical};
 pub use vm::VmClock;

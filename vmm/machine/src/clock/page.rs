@@ -40,6 +40,7 @@ impl ClockPage {
             &page.entry_tsc,
             &page.last_ns,
             &page.last_tsc,
+            &page.known_calls,
         ] {
             stamp.store(0, SeqCst);
         }
@@ -77,6 +78,7 @@ impl ClockPage {
             last_reading: EmulatedInstant(page.last_ns.load(SeqCst)),
             last_read_at: tsc::wall_at(page.last_tsc.load(SeqCst)),
             long_gaps: tsc::span_of(page.long_total.load(SeqCst)),
+            known_calls: page.known_calls.load(SeqCst),
         }
     }
 
@@ -91,6 +93,14 @@ impl ClockPage {
         let page = self.fields();
         page.probe_warm_up.store(probe.warm_up, SeqCst);
         page.probe_target.store(probe.target, SeqCst);
+    }
+
+    /// What the guest's way to its stub took, if it has timed that since the last call.
+    pub(super) fn take_trap_time(&self) -> Option<Span> {
+        let page = self.fields();
+        let ended = page.trap_ended.swap(0, SeqCst);
+        let ticks = ended.wrapping_sub(page.trap_began.load(SeqCst));
+        (ended != 0).then(|| tsc::span_of(ticks.into()))
     }
 
     /// What the guest's probe took, if it has made one since the last call.

@@ -75,6 +75,7 @@ impl Ticket {
             sampler: Some(spare.unwrap_or_else(|| Sampler::new(time.host))),
             traced_stack: Vec::new(),
             pin: Pin::default(),
+            host_thread: HostThread::current(),
             fault_count: page.and_then(|_| FaultCount::of(vcpu)),
             page,
             memory,
@@ -103,7 +104,8 @@ pub struct ThreadClock {
     /// Where the last trace began, if traces are recorded.
     pub(super) traced_stack: Vec<Frame>,
     pub(super) pin: Pin,
-    fault_count: Option<FaultCount>,
+    pub(super) host_thread: HostThread,
+    pub(super) fault_count: Option<FaultCount>,
     _target: Target,
     pub(super) ticket: Ticket,
 }
@@ -139,14 +141,23 @@ impl ThreadClock {
         self.lock().clock.catch_up(self.id);
     }
 
+    /// Brings the thread's next checkpoint to within a few milliseconds.
+    pub fn hurry(&self) {
+        self.lock().clock.hurry(self.id, tsc::now());
+    }
+
     /// Counts time that a Linux guest's vCPU spent halted as idle, and not as overhead.
     pub fn was_halted(&mut self, time: Duration) {
         self.lock().clock.was_halted(self.id, time.into());
     }
 
+    pub(super) fn guest_faults(&self) -> Option<u64> {
+        self.fault_count.as_ref().and_then(FaultCount::read)
+    }
+
     fn usage(&self) -> Usage {
         Usage {
-            guest_faults: self.fault_count.as_ref().and_then(FaultCount::read),
+            guest_faults: self.guest_faults(),
             ..usage::of_this_thread()
         }
     }
@@ -202,13 +213,21 @@ impl ThreadClock {
     }
 
     pub fn exited(&mut self) {
+        self.checkpoint(tsc::now(), self.usage(), false);
+    }
+
+    pub(super) fn checkpoint(&self, at: Wall, usage: Usage, is_in_place: bool) {
         let exit = Exit {
-            at: tsc::now(),
-            usage: self.usage(),
+            at,
+            usage,
             stamps: self.page.map(|page| page.stamps()),
+            is_in_place,
         };
         let mut shared = self.lock();
-        shared.peers.entry(self.id).or_default().in_guest = false;
+        if let Some(time) = self.page.and_then(|page| page.take_trap_time()) {
+            shared.clock.note_trap(self.ticket.vm.id, time);
+        }
+        shared.peers.entry(self.id).or_default().in_guest &= is_in_place;
         shared.clock.exit(self.id, exit);
     }
 }

@@ -14,6 +14,7 @@ use tiervm_units::EmulatedInstant;
 use super::affinity::Cores;
 use super::doorbell::Doorbell;
 use super::page::ClockPage;
+use super::spare::SpareCores;
 use super::vm::VmClock;
 use crate::{host, tsc};
 
@@ -24,6 +25,8 @@ pub(super) type Callback = Box<dyn FnOnce() + Send>;
 pub(super) struct Peer {
     pub doorbell: Arc<Doorbell>,
     pub thread: Option<HostThread>,
+    /// The thread that serves its calls in place, and so may fault for it.
+    pub helper: Option<HostThread>,
     /// Used only with the clock locked, since the thread may end at any other time.
     pub page: Option<ClockPage>,
     /// The clock knows that too, but not after a halt, when the thread must still be kicked out.
@@ -53,6 +56,7 @@ pub struct Timekeeper {
     pub(super) host: Host,
     pub(super) realtime_offset: Duration,
     pub(super) cores: Cores,
+    pub(super) spare_cores: SpareCores,
 }
 
 impl Timekeeper {
@@ -72,6 +76,7 @@ impl Timekeeper {
             host,
             realtime_offset: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
             cores: Cores::of_this_thread(),
+            spare_cores: SpareCores::new(),
         });
         let weak = Arc::downgrade(&time);
         std::thread::Builder::new()

@@ -95,7 +95,7 @@ impl VmClock {
 impl Shared {
     fn find(&self, thread: HostThread) -> Option<(ThreadId, &Peer)> {
         let mut peers = self.peers.iter();
-        let (id, peer) = peers.find(|(_, peer)| peer.thread == Some(thread))?;
+        let (id, peer) = peers.find(|(_, peer)| [peer.thread, peer.helper].contains(&Some(thread)))?;
         Some((*id, peer))
     }
 }

@@ -76,6 +76,16 @@ impl ThreadClock {
         descriptors: &mut [libc::pollfd],
         deadline: Option<EmulatedInstant>,
     ) -> Wake {
+        self.wait_after(descriptors, deadline, |_| {})
+    }
+
+    /// The same, with something to do once the wait has begun and before the thread blocks.
+    pub(super) fn wait_after(
+        &mut self,
+        descriptors: &mut [libc::pollfd],
+        deadline: Option<EmulatedInstant>,
+        first: impl FnOnce(&Self),
+    ) -> Wake {
         let began = tsc::now();
         let mut ready = any_ready(descriptors);
         let mut shared = self.lock();
@@ -83,6 +93,11 @@ impl ThreadClock {
             let awaited = (!descriptors.is_empty()).then(|| Arc::from(&*descriptors));
             shared.peers.entry(self.id).or_default().awaited = awaited;
             drop(shared);
+            if !kick::runs_a_vcpu() {
+                // This is its helper, and the thread must not spin in the guest meanwhile.
+                kick::kick(self.host_thread);
+            }
+            first(self);
             ready = self.block(descriptors);
             shared = self.lock();
             shared.peers.entry(self.id).or_default().awaited = None;

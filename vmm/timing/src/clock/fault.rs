@@ -9,6 +9,8 @@ use super::thread::Stamps;
 use super::{Clock, Effect, ThreadId, VmId};
 use crate::{Span, Wall};
 
+const FEW_FAULTS: f64 = 8.0;
+
 impl Clock {
     /// The pager has heard of a thread's fault. Stops its clock, and returns the time that it shows.
     ///
@@ -37,7 +39,11 @@ impl Clock {
                 thread.end_slice(slice, vm);
                 thread.window.pager_faults += 1.0;
                 thread.faults_since_entry += 1;
-                thread.hurry(now, ALERT_SAMPLES);
+                // One now and then leaves a thread that is already alert at its pace.
+                if thread.alert == 0 || thread.window.pager_faults > FEW_FAULTS {
+                    thread.hurry(now, ALERT_SAMPLES);
+                }
+                thread.alert = ALERT_SAMPLES;
                 vm.breakdown.pager_faults += 1;
                 vm.breakdown.faults_on_shared_cores += u64::from(!alone);
             }

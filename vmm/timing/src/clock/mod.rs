@@ -22,7 +22,8 @@
 //!   leaves the guest and at which it is back, so the cost of that exit is known exactly.
 //!
 //! The events are methods of [`Clock`], by subject: `running` has entries and exits, `fault` page
-//! faults, `sample` the timer, and `schedule` waits, wakes and alarms. After any of them the driver
+//! faults, `sample` the timer, `schedule` waits, wakes and alarms, and `spinning`
+//! waits for a word of memory. After any of them the driver
 //! carries out [`Clock::effects`]. An event for a thread that has ended is ignored.
 
 mod fault;
@@ -31,6 +32,7 @@ mod running;
 mod sample;
 mod schedule;
 mod slew;
+mod spinning;
 mod steadiness;
 mod thread;
 mod vm;
@@ -44,6 +46,7 @@ pub use running::{Exit, Usage};
 pub use sample::{RecentFaults, Sampled, Sampling};
 pub use schedule::{AlarmId, Wake};
 pub use slew::Rate;
+pub use spinning::Runner;
 pub use thread::Stamps;
 pub use vm::{Breakdown, CpuTime};
 

@@ -18,11 +18,11 @@ const FIRST_GUESS: Span = Span::ms(3.0);
 /// A disagreement with the samples is made good over about this much overhead. One sample, which
 /// is a window's worth of noise, then moves the estimate by under 2%.
 const HORIZON: Span = Span::ms(60.0);
-/// What two system calls back to back take with no hypervisor, on any recent core.
-const NATIVE_TRAP: Span = Span::ns(150.0);
-/// No more than this is hidden for the way to a stub, in case the program never makes two calls
-/// back to back. Hardware takes a fiftieth of it, and a paravirtual KVM two thirds.
-const SLOWEST_TRAP: Span = Span::us(3.0);
+/// What a system call's way in and out takes with no hypervisor, on any recent core.
+const NATIVE_TRAP: Span = Span::ns(100.0);
+/// The guest reports the way to its stub, and no more than this is believed. Hardware takes a
+/// hundredth of it, and a paravirtual KVM up to half.
+const SLOWEST_TRAP: Span = Span::us(10.0);
 
 /// What a thread did between two samples.
 #[derive(Clone, Copy, Debug, Default)]
@@ -87,8 +87,8 @@ impl Cost {
 
 pub(super) struct Overhead {
     entry: Span,
-    /// The shortest time seen from one stub to the next.
-    shortest_run: Span,
+    /// The usual time from `syscall` to its stub, once that has been timed.
+    trap: Option<Span>,
     pager: Cost,
     minor: Cost,
     /// Work that the clock has counted, less the work that the samples found.
@@ -99,7 +99,7 @@ impl Overhead {
     pub fn new(host: &Host) -> Self {
         Self {
             entry: host.entry,
-            shortest_run: SLOWEST_TRAP,
+            trap: None,
             pager: Cost::guess(host.pager_fault),
             minor: Cost::guess(host.minor_fault),
             excess: Span::ZERO,
@@ -116,12 +116,16 @@ impl Overhead {
         self.entry += (cost - self.entry).clamp(-self.entry / 2.0, self.entry / 4.0) / 8.0;
     }
 
-    /// Takes in the time from one stub to the next, and returns how much of any such time is the
-    /// host's way of getting to a stub: a paravirtual KVM takes microseconds over `syscall`. Every
-    /// program makes some calls back to back as it starts, so that is the shortest time seen.
-    pub fn note_trap(&mut self, run: Span) -> Span {
-        self.shortest_run = run.clamp(NATIVE_TRAP, self.shortest_run);
-        self.shortest_run - NATIVE_TRAP
+    /// Takes a small step toward the median, or down to it at once after a slow first.
+    pub fn note_trap(&mut self, time: Span) {
+        let time = time.clamp(Span::ZERO, SLOWEST_TRAP);
+        let usual = self.trap.filter(|usual| *usual < time * 1.25).unwrap_or(time);
+        self.trap = Some(usual + (time - usual).clamp(-usual / 8.0, usual / 8.0) / 8.0);
+    }
+
+    /// How much to hide for a system call's way to its stub.
+    pub fn trap(&self) -> Span {
+        (self.trap.unwrap_or_default() - NATIVE_TRAP).positive()
     }
 
     /// The mean wall time of a fault's way to the pager and back.
@@ -148,6 +152,12 @@ impl Overhead {
     pub fn minor_share(&self, window: Window) -> f64 {
         let in_faults = self.minor.each() * window.minor_faults;
         (in_faults.share_of(window.in_guest - window.in_pager)).min(1.0)
+    }
+
+    /// The same of all its time, for faults of both kinds.
+    pub fn fault_share(&self, window: Window) -> f64 {
+        let unseen = self.minor.each() * window.minor_faults + self.pager.each() * window.pager_faults;
+        unseen.share_of(window.in_guest - window.in_pager).min(1.0)
     }
 
     fn correction(&self) -> f64 {

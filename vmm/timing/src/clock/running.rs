@@ -2,7 +2,7 @@
 
 use super::sample::ALERT_SAMPLES;
 use super::thread::{Phase, Stamps};
-use super::{Clock, ThreadId};
+use super::{Clock, ThreadId, VmId};
 use crate::{Span, Wall};
 
 /// Wall time and CPU time are read a moment apart, so they never quite agree. A difference up to
@@ -25,13 +25,14 @@ pub struct Usage {
     pub preemptions: u64,
 }
 
-/// `KVM_RUN` has returned.
+/// `KVM_RUN` has returned, or the thread waits in its stub while another serves its call.
 #[derive(Clone, Copy, Debug)]
 pub struct Exit {
     pub at: Wall,
     pub usage: Usage,
     /// None for a guest with no clock page.
     pub stamps: Option<Stamps>,
+    pub is_in_place: bool,
 }
 
 impl Clock {
@@ -52,6 +53,7 @@ impl Clock {
                 ..usage
             };
             thread.faults_since_entry = 0;
+            thread.entered_in_place = false;
             // A stub stamps the moment of its return; without one the usual cost is assumed.
             let entry = match thread.in_stub {
                 true => Span::ZERO,
@@ -59,6 +61,19 @@ impl Clock {
             };
             thread.begin_slice(now, entry, emulated);
         }
+    }
+
+    /// The thread's call has been served in place, and it is about to go on from its stub.
+    pub fn enter_in_place(&mut self, id: ThreadId, now: Wall, usage: Usage) {
+        self.enter(id, now, usage);
+        if let Some((thread, _)) = self.get(id) {
+            thread.entered_in_place = true;
+        }
+    }
+
+    /// The guest has timed a system call's way to its stub.
+    pub fn note_trap(&mut self, vm: VmId, time: Span) {
+        self.vms[vm.0].overhead.note_trap(time);
     }
 
     pub fn exit(&mut self, id: ThreadId, exit: Exit) {
@@ -73,14 +88,15 @@ impl Clock {
         let in_this_run = |stamp: &Wall| (thread.entered..=now).contains(stamp);
         let stub_entered = exit.stamps.map(|it| it.entered).filter(in_this_run);
         let stub_exited = exit.stamps.map(|it| it.exited).filter(in_this_run);
-        if let Some(stamp) = stub_entered.filter(|_| thread.in_stub) {
+        if let Some(stamp) = stub_entered.filter(|_| thread.in_stub && !thread.entered_in_place) {
             vm.overhead.note_entry(stamp - thread.entered);
         }
         let entry = vm.overhead.entry();
         // Interrupted before its stub had stamped the return, the program has not run at all.
         let never_ran = thread.in_stub && stub_entered.is_none() && stub_exited.is_none();
         thread.in_stub = stub_exited.is_some() || never_ran;
-        vm.breakdown.traps += u64::from(stub_exited.is_some());
+        vm.breakdown.traps += u64::from(stub_exited.is_some() && !exit.is_in_place);
+        thread.may_spin &= stub_exited.is_none();
         let started = stub_entered.unwrap_or(thread.entered + entry);
         let ended = match stub_exited {
             _ if never_ran => thread.entered,
@@ -90,8 +106,8 @@ impl Clock {
 
         let mut slice = thread.slice(now, ended, exit.stamps.filter(|_| emulated));
         let mut in_guest = (ended - started).positive();
-        if stub_entered.is_some() && stub_exited.is_some() {
-            let trap = vm.overhead.note_trap(ended - started);
+        let trap = vm.overhead.trap();
+        if stub_exited.is_some() {
             slice.length -= trap.clamp(Span::ZERO, slice.length - slice.observed);
             slice.work = slice.length;
         }
@@ -99,15 +115,20 @@ impl Clock {
         // What exceeds the thread's time on a core, the host gave to something else. Waiting for
         // the pager counts as a switch too, and is in the cost of a fault already.
         let preemptions = match thread.faults_since_entry {
-            0 => usage.preemptions.saturating_sub(thread.usage.preemptions),
+            0 if !(thread.entered_in_place || exit.is_in_place) => usage.preemptions.saturating_sub(thread.usage.preemptions),
             _ => 0,
         };
-        let most = on_core - entry * (2.0 + ENTRIES_A_PREEMPTION * preemptions as f64);
+        let ways = u8::from(!thread.entered_in_place) + u8::from(!exit.is_in_place);
+        let most = on_core - entry * (f64::from(ways) + ENTRIES_A_PREEMPTION * preemptions as f64);
         if slice.length - most > DESCHEDULED {
             let seen_working = slice.observed - slice.long_gaps;
             slice.work = slice.work.min(most.max(seen_working));
             in_guest -= slice.length - slice.work;
         }
+
+        let known_calls = exit.stamps.map_or(0, |it| it.known_calls);
+        let new_calls = known_calls.saturating_sub(std::mem::replace(&mut thread.known_calls, known_calls));
+        slice.work -= (trap * new_calls as f64).min(in_guest.positive());
 
         let minor_faults = match usage.guest_faults.zip(thread.usage.guest_faults) {
             Some((now, then)) => now.saturating_sub(then + u64::from(thread.faults_since_entry)),

@@ -22,6 +22,13 @@ const HEARTBEAT: Span = Span::ms(25.0);
 /// take this long is of no use for timing.
 const LATE_SAMPLE: Span = Span::us(400.0);
 
+/// A thread that nobody watches is sampled more rarely: a window may be this share of what it has
+/// run since it last waited or read its clock, and so may the error of its next reading.
+const UNOBSERVED_SHARE: f64 = 1.0 / 128.0;
+/// In sample intervals. Where faults take half the time, the samples must tell them from the work.
+const LONGEST_UNOBSERVED: f64 = 8.0;
+const LONGEST_AMONG_FAULTS: f64 = 3.0;
+
 /// A trace costs more than a sample, so at the full rate only about every other sample has one.
 const SHORTEST_TRACED: Span = Span::ms(1.0);
 /// A second look comes this long after its trace: before most loops over uncached data end, and
@@ -63,6 +70,17 @@ pub struct Sampled {
     pub had_faults: bool,
 }
 
+impl Thread {
+    /// The factor on the sample interval.
+    fn calm(&self) -> f64 {
+        let longest = match self.fault_share {
+            ..0.5 => LONGEST_UNOBSERVED,
+            _ => LONGEST_AMONG_FAULTS,
+        };
+        (self.unobserved * UNOBSERVED_SHARE / SAMPLE_INTERVAL).clamp(1.0, longest)
+    }
+}
+
 impl Clock {
     /// Sets the thread's timer before it enters the guest, unless that is still running.
     ///
@@ -70,6 +88,7 @@ impl Clock {
     /// is elsewhere are skipped. So they do not depend on what the thread does, and the share of them
     /// that find it working is the share of the time that it works.
     pub fn start_timer(&mut self, id: ThreadId, now: Wall, sampling: Sampling) {
+        let emulated = self.emulated;
         let together = self.emulated && self.running().count() > 1;
         let deadline = self.next_deadline().filter(|_| self.emulated);
         let Some((thread, vm)) = self.get(id) else {
@@ -94,20 +113,24 @@ impl Clock {
                 || sampling.often
                 || together;
             let until_due = deadline.map_or(HEARTBEAT, |due| (due - thread.time).into());
+            let calm = match together || sampling.often || sampling.addresses || !emulated {
+                true => 1.0,
+                false => thread.calm(),
+            };
             // After this many, where the moments lie no longer depends on where they began.
-            expires = expires.max(now - SAMPLE_INTERVAL * 8.0);
+            expires = expires.max(now - SAMPLE_INTERVAL * calm * 8.0);
             loop {
                 // At random, so that no loop of the program's keeps step with the samples.
                 let jittered = SAMPLE_INTERVAL * thread.random.random_range(0.5..1.5);
                 thread.window.interval = match sampling.misses {
                     _ if std::mem::take(&mut thread.looks_again) && !faulted => SECOND_LOOK,
-                    _ if often => jittered,
+                    _ if often => until_due.clamp(jittered, jittered * calm),
                     // Each sample also leaves the caches a little colder.
                     true => {
                         let rarer = thread
                             .steadiness
                             .rarer(thread.slew.is_read() || sampling.addresses);
-                        until_due.clamp(jittered * 2.0, jittered * 2.0 * rarer)
+                        until_due.clamp(jittered * 2.0, jittered * calm.max(2.0 * rarer))
                     }
                     false => until_due.clamp(jittered, HEARTBEAT),
                 };
@@ -180,7 +203,7 @@ impl Clock {
         }
         let work = thread.recent_work.take().positive();
         if let Some(slowest) = slowest_awaited {
-            vm.breakdown.spinning += work.duration();
+            vm.breakdown.spinning += work.duration() * u32::from(!thread.may_spin);
             // It spins for a thread that is behind it, so the wait is of the host's making.
             let ahead = Span::from(thread.true_time() - slowest);
             thread.slew.take_back(ahead.min(work));

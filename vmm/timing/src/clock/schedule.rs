@@ -90,6 +90,10 @@ impl Clock {
         Some(now + Span::from(due - self.time))
     }
 
+    pub fn hurry(&mut self, id: ThreadId, now: Wall) {
+        (self.threads.get_mut(&id).into_iter()).for_each(|thread| thread.hurry(now, 2));
+    }
+
     /// Has every running thread come to a checkpoint within a window.
     pub(super) fn hurry_all(&mut self, now: Wall) {
         (self.threads.values_mut()).for_each(|thread| thread.hurry(now, 1));
@@ -156,6 +160,10 @@ impl Clock {
     /// Whether no other thread of the run is running.
     pub fn is_alone(&self, id: ThreadId) -> bool {
         self.running().all(|thread| thread.id == id)
+    }
+
+    pub fn running_count(&self) -> usize {
+        self.running().count()
     }
 
     pub fn is_waiting(&self, id: ThreadId) -> bool {

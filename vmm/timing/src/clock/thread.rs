@@ -31,6 +31,8 @@ pub struct Stamps {
     pub last_read_at: Wall,
     /// Since the anchor, the sum of what gaps between readings exceeded the long gap by.
     pub long_gaps: Span,
+    /// How many system calls the stub has answered by itself so far.
+    pub known_calls: u64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -89,6 +91,14 @@ pub(super) struct Thread {
     pub off_core: Span,
     /// It goes back through a stub, which will stamp the time of its return.
     pub in_stub: bool,
+    /// Its last call was served while it waited in the guest, so it had no way in.
+    pub entered_in_place: bool,
+    pub known_calls: u64,
+    /// It spins because it was let, after the clock had sat out part of the same wait.
+    pub may_spin: bool,
+    /// Its work since it last waited or read its clock, and the share of faults in its last window.
+    pub unobserved: Span,
+    pub fault_share: f64,
     /// Wall time up to here is in the VM's total.
     pub counted_until: Wall,
     /// When the present slice may have begun, at the earliest and the latest, and its rate.
@@ -143,6 +153,11 @@ impl Thread {
             faults_before_trace: None,
             off_core: Span::ZERO,
             in_stub: false,
+            entered_in_place: false,
+            known_calls: 0,
+            may_spin: false,
+            unobserved: Span::ZERO,
+            fault_share: 0.0,
             counted_until: Wall::ORIGIN,
             resumed: Wall::ORIGIN,
             anchor: Wall::ORIGIN,
@@ -258,6 +273,9 @@ impl Thread {
         self.own_work += slice.work;
         self.recent_work += slice.work;
         self.unsampled.work += slice.work;
+        if slice.shown > Span::ZERO {
+            self.unobserved = Span::ZERO;
+        }
         let step = self.slew.end_slice(slice);
         vm.run_for(self, step);
     }
@@ -273,6 +291,8 @@ impl Thread {
 
     pub fn end_window(&mut self, vm: &mut Vm) {
         vm.overhead.steer(self.window);
+        self.fault_share = vm.overhead.fault_share(self.window);
+        self.unobserved += self.window.work.positive();
         if self.window.pager_faults > 1.0 {
             vm.work_in_fault_windows += self.window.work;
         }
@@ -301,6 +321,7 @@ impl Thread {
         if at > self.time {
             self.time = at;
             self.slew.after_idle();
+            self.unobserved = Span::ZERO;
         }
         self.phase = Phase::Host;
         self.effects.push(Effect::Unblock);

@@ -369,6 +369,7 @@ impl Simulation {
             at: thread.wall,
             usage: thread.usage,
             stamps: Some(thread.page.stamps),
+            is_in_place: false,
         };
         self.clock.exit(thread.id, exit);
         thread.state = State::Entering;

@@ -13,13 +13,13 @@ const TURNS_BEFORE_RESTING: u32 = 16;
 const LONGEST_REST: Duration = Duration::from_micros(200);
 
 #[derive(Default)]
-pub struct Spin {
+pub struct Yields {
     began: EmulatedInstant,
     last: EmulatedInstant,
     turns: u32,
 }
 
-impl Spin {
+impl Yields {
     pub fn rest_until(&mut self, now: EmulatedInstant) -> Option<EmulatedInstant> {
         if now - self.last > LONGEST_TURN {
             (self.began, self.turns) = (now, 0);
@@ -40,7 +40,7 @@ mod tests {
 
     /// The turns that a loop takes to wait for a millisecond, and when it ends.
     fn wait(turn: Duration) -> (u32, EmulatedInstant) {
-        let (mut spin, mut now, mut turns) = (Spin::default(), EmulatedInstant::START, 0);
+        let (mut spin, mut now, mut turns) = (Yields::default(), EmulatedInstant::START, 0);
         while now.0 < 1_000_000 {
             now = spin.rest_until(now + turn).unwrap_or(now + turn);
             spin.rested(now);

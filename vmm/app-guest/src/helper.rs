@@ -1,0 +1,176 @@
+//! Serves a thread's system calls from another core, while the thread waits in the guest.
+//!
+//! An exit costs tens of microseconds and leaves the core cold, which would count as the program's
+//! work. So while calls are dense and the host has a core to spare, a helper polls for them. It
+//! takes the [`Thread`] for each, which the vCPU's own thread lets go of while it is in the guest.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::thread::Scope;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tiervm_machine::clock::SpareCore;
+
+use crate::Error;
+use crate::cpu::{CALLS_A_TIMING, Door};
+use crate::thread::Thread;
+
+// These times are in units of an exit's cost.
+/// Calls are dense if they come closer than this.
+const DENSE: u32 = 16;
+/// The helper stops after this long with no call, which is longer than a sample takes.
+const PATIENCE: u32 = 64;
+/// A call saves one, and time off its core costs the helper what it lasts. It stops when it has
+/// lost more than it can have saved up, since the host then has no core to spare after all.
+const MOST_SAVINGS: u32 = 256;
+const FIRST_SAVINGS: u32 = 16;
+
+/// So many dense calls start a helper. Each turn of its that did not pay doubles the number.
+const FEWEST_DENSE_CALLS: u32 = 16;
+const MOST_DENSE_CALLS: u32 = 1 << 14;
+
+/// When a thread gets its helper.
+#[derive(Default)]
+pub struct Demand {
+    last_call: Option<Instant>,
+    dense_calls: u32,
+    needed: u32,
+    is_helped: bool,
+}
+
+/// A call that was served in place, and whose thread had to leave the guest all the same.
+pub struct Served {
+    pub result: u64,
+    pub interrupted: Option<u64>,
+}
+
+pub struct Helper<'scope, 'env> {
+    scope: &'scope Scope<'scope, 'env>,
+    thread: &'env Mutex<Thread>,
+    /// None until it is first needed. It ends when this is dropped.
+    turns: Option<SyncSender<SpareCore>>,
+}
+
+impl<'scope, 'env> Helper<'scope, 'env> {
+    pub fn new(scope: &'scope Scope<'scope, 'env>, thread: &'env Mutex<Thread>) -> Self {
+        Self { scope, thread, turns: None }
+    }
+
+    /// To be called after each system call that left the guest and need not have.
+    pub fn note_exit(&mut self, thread: &mut Thread) {
+        let (now, demand) = (Instant::now(), &mut thread.demand);
+        let gap = demand.last_call.replace(now).map(|last| now - last);
+        demand.dense_calls = match gap.is_some_and(|gap| gap < thread.clock.exit_cost() * DENSE) {
+            true => demand.dense_calls + 1,
+            false => demand.dense_calls / 2,
+        };
+        if demand.is_helped || demand.dense_calls < demand.needed.max(FEWEST_DENSE_CALLS) {
+            return;
+        }
+        demand.dense_calls = 0;
+        if let Some(core) = thread.clock.core_for_helper() {
+            let (scope, shared, door) = (self.scope, self.thread, thread.vcpu.door());
+            let turns = self.turns.get_or_insert_with(|| {
+                let (sender, turns) = mpsc::sync_channel(1);
+                let builder = std::thread::Builder::new().name("tiervm-calls".into());
+                // Without the thread, nothing can be sent and every call leaves the guest.
+                let _ = builder.spawn_scoped(scope, move || live(shared, &door, &turns));
+                sender
+            });
+            demand.is_helped = turns.try_send(core).is_ok();
+        }
+    }
+}
+
+fn live(thread: &Mutex<Thread>, door: &Door, turns: &Receiver<SpareCore>) {
+    let (kernel, exit) = {
+        let thread = thread.lock();
+        thread.clock.helper_starts();
+        (thread.kernel.clone(), thread.clock.exit_cost())
+    };
+    for core in turns {
+        let Ok(has_paid) = catch_unwind(AssertUnwindSafe(|| listen(thread, door, &core, exit))) else {
+            kernel.fail(Error::ThreadDied);
+            return;
+        };
+        drop(core);
+        let demand = &mut thread.lock().demand;
+        demand.is_helped = false;
+        demand.needed = match has_paid {
+            true => 0,
+            false => (demand.needed.max(FEWEST_DENSE_CALLS) * 2).min(MOST_DENSE_CALLS),
+        };
+    }
+}
+
+/// One turn. Returns whether it saved more time than it took from the host.
+fn listen(thread: &Mutex<Thread>, door: &Door, core: &SpareCore, exit: Duration) -> bool {
+    let began = Instant::now();
+    while !door.open() {
+        if began.elapsed() > exit * PATIENCE {
+            return false;
+        }
+        std::hint::spin_loop();
+    }
+    let (mut served, mut lost, mut savings) = (0_u32, Duration::ZERO, exit * FIRST_SAVINGS);
+    let (mut last_call, mut last_look) = (began, Instant::now());
+    loop {
+        let now = Instant::now();
+        let away = now - std::mem::replace(&mut last_look, now);
+        if away > exit {
+            (lost, savings) = (lost + away, savings.saturating_sub(away));
+        }
+        if door.has_call() {
+            let thread = &mut *thread.lock();
+            let result = thread.serve_in_place(door);
+            served = served.saturating_add(result.is_some().into());
+            let times_trap = served.is_multiple_of(CALLS_A_TIMING);
+            let goes_on = result.is_some() && !savings.is_zero() && core.is_still_spare();
+            door.answer(result, goes_on, times_trap);
+            if !goes_on {
+                break;
+            }
+            savings = (savings + exit).min(exit * MOST_SAVINGS);
+            last_call = Instant::now();
+            last_look = last_call;
+        } else if now - last_call > exit * PATIENCE && door.close() {
+            break;
+        }
+        std::hint::spin_loop();
+    }
+    served >= FEWEST_DENSE_CALLS && exit * served > lost
+}
+
+impl Thread {
+    /// Whether the call needs no register but its arguments, and is not there to wait.
+    pub fn may_serve_in_place(&self, call: &kvm_bindings::kvm_regs) -> bool {
+        use libc::*;
+        #[expect(non_upper_case_globals, reason = "the names of system calls")]
+        match call.rax.cast_signed() {
+            SYS_clone | SYS_clone3 | SYS_fork | SYS_vfork | SYS_execve | SYS_execveat | SYS_exit
+            | SYS_exit_group | SYS_arch_prctl | SYS_rt_sigreturn | SYS_sigaltstack
+            | SYS_nanosleep | SYS_clock_nanosleep | SYS_pause | SYS_rt_sigsuspend => false,
+            // An allocation's site is found from the stack.
+            _ => call.rax != crate::spin::CALL && !self.kernel.platform.memory.wants_sites(),
+        }
+    }
+
+    /// None if the thread must leave the guest, for this call or after it.
+    fn serve_in_place(&mut self, door: &Door) -> Option<u64> {
+        let call = door.call();
+        if !self.may_serve_in_place(&call) || self.has_to_stop() {
+            return None;
+        }
+        self.clock.call_begins_in_place();
+        self.regs = call;
+        let interrupted = self.system_call();
+        let is_plain = interrupted.is_none() && self.saved_mask.is_none() && !self.has_to_stop();
+        let result = self.regs.rax;
+        if self.clock.call_ends_in_place() && is_plain {
+            return Some(result);
+        }
+        self.served = Some(Served { result, interrupted });
+        None
+    }
+}

@@ -1,0 +1,177 @@
+//! Threads that wait by spinning on a word of memory.
+//!
+//! Left to spin, such a thread would count as its own work all the time in which the awaited one
+//! has no host core. So each `pause` is rewritten to call the vDSO, which makes [`CALL`] after a few
+//! microseconds of them. The thread then waits on the clock until a word that its loop reads has
+//! changed, and goes on at the writer's time. Others look for such a change at their checkpoints,
+//! and waiters do all the time while the host has a core to spare.
+
+mod watched;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tiervm_guest_kernel::thread_page::PAUSES_A_LOOK;
+pub use tiervm_guest_kernel::thread_page::SPIN_CALL as CALL;
+use tiervm_lookahead::{Lookahead, Registers};
+use tiervm_machine::clock::{ThreadClock, Wake, Waker};
+use tiervm_units::{EmulatedInstant, nanos};
+
+use crate::futex;
+use crate::kernel::Kernel;
+use crate::messages::Channel;
+use crate::space::Space;
+use crate::thread::{Thread, ThreadId};
+use watched::{Word, watched};
+
+/// A loop may also count its turns and give up. So a wait ends after this long, and twice as long
+/// each further time, and the thread really spins for a quarter of that.
+const FIRST_WAIT: Duration = Duration::from_micros(500);
+const MOST_DOUBLINGS: u32 = 3;
+const A_TURN: Duration = Duration::from_nanos(40);
+/// A loop that cannot be sat out is looked at ever more rarely, down to once in this many pauses.
+const MOST_PAUSES_UNSEEN: u64 = 1 << 12;
+
+#[derive(Default)]
+pub struct Spin {
+    lookahead: Option<Box<Lookahead>>,
+    /// What it last waited for in vain, and how often in a row.
+    awaited: Vec<Word>,
+    timeouts: u32,
+    pauses_unseen: u64,
+}
+
+struct Spinner {
+    thread: ThreadId,
+    space: Arc<Space>,
+    words: Vec<Word>,
+    since: EmulatedInstant,
+    waker: Waker,
+}
+
+#[derive(Default)]
+pub struct Spinners(Mutex<Vec<Spinner>>);
+
+fn channel(space: &Space, word: &Word) -> Channel {
+    Channel::Futex(futex::Word::at(space, word.address))
+}
+
+impl Kernel {
+    /// Wakes the spinners whose words have changed, and returns when they go on. `written` is asked
+    /// for the time of that change.
+    fn release_spinners(
+        &self,
+        is_barrier: bool,
+        written: impl FnOnce() -> EmulatedInstant,
+    ) -> Option<EmulatedInstant> {
+        let mut spinners = self.spinners.0.lock();
+        let is_over = |it: &mut Spinner| it.words.iter().any(|word| word.has_changed(&it.space));
+        let released = Vec::from_iter(spinners.extract_if(.., is_over));
+        let last_arrival = released.iter().map(|spinner| spinner.since).max()?;
+        // The thread that the host ran last may not be the last to come to a barrier on the clock.
+        let time = match is_barrier || released.len() > 1 {
+            true => written().max(last_arrival),
+            false => written(),
+        };
+        for spinner in &released {
+            for channel in spinner.words.iter().map(|word| channel(&spinner.space, word)) {
+                self.messages(channel).note(channel, time, || self.now());
+            }
+        }
+        released.iter().for_each(|spinner| spinner.waker.wake(time));
+        Some(time)
+    }
+
+    /// The same for a waiter that has been watching, so that the writer has only just written.
+    fn poll_spinners(&self, clock: &ThreadClock) {
+        let mut writer = None;
+        let released = self.release_spinners(false, || {
+            writer = clock.likely_writer();
+            writer.map_or_else(|| self.now(), |writer| writer.time)
+        });
+        if let Some((time, writer)) = released.zip(writer) {
+            clock.delay_runner(writer, time - writer.time);
+        }
+    }
+}
+
+impl Thread {
+    /// At a checkpoint of a thread that may have written what others wait for.
+    pub fn release_spinners(&mut self, is_barrier: bool) {
+        if let Some(time) = self.kernel.release_spinners(is_barrier, || self.clock.now()) {
+            self.catch_up(time);
+        }
+    }
+
+    fn watched_words(&mut self) -> (Vec<Word>, bool) {
+        let r = &self.regs;
+        let registers = Registers {
+            general: [
+                r.rax, r.rcx, r.rdx, r.rbx, r.rsp, r.rbp, r.rsi, r.rdi, r.r8, r.r9, r.r10, r.r11,
+                r.r12, r.r13, r.r14, r.r15,
+            ],
+            rip: r.rip,
+            rflags: r.rflags,
+            fs_base: self.vcpu.thread_pointer(),
+            gs_base: self.vcpu.page_address(),
+            counter: None,
+        };
+        // The interpreter must not come to this call again.
+        self.vcpu.allow_pauses(u64::MAX);
+        let lookahead = self.spin.lookahead.get_or_insert_default();
+        watched(lookahead, &self.process.space, &registers)
+    }
+
+    /// Serves [`CALL`].
+    pub fn sit_out_spin(&mut self) {
+        let (words, waits) = self.watched_words();
+        let pauses = match waits {
+            true => self.wait_for_change(words),
+            false => {
+                self.release_spinners(false);
+                // The wait may have ended since the thread left the guest.
+                for word in words {
+                    self.received_on(channel(self.space(), &word));
+                }
+                let unseen = &mut self.spin.pauses_unseen;
+                *unseen = (*unseen * 2).clamp(PAUSES_A_LOOK, MOST_PAUSES_UNSEEN);
+                *unseen
+            }
+        };
+        self.vcpu.allow_pauses(pauses);
+    }
+
+    /// Returns for how many pauses the thread is then to spin.
+    fn wait_for_change(&mut self, words: Vec<Word>) -> u64 {
+        let (kernel, space, now) = (self.kernel.clone(), self.process.space.clone(), self.clock.now());
+        let before = std::mem::take(&mut self.spin.awaited);
+        if before.is_empty() || before.iter().any(|word| word.has_changed(&space)) {
+            self.spin.timeouts = 0;
+        }
+        let wait = FIRST_WAIT * (1 << self.spin.timeouts.min(MOST_DOUBLINGS));
+        kernel.spinners.0.lock().push(Spinner {
+            thread: self.id,
+            space,
+            words: words.clone(),
+            since: now,
+            waker: self.waker.clone(),
+        });
+        // A change by now is this thread's, or came at an unknown time since its last checkpoint.
+        kernel.release_spinners(false, || {
+            let other = self.clock.likely_writer().filter(|other| other.has_stopped);
+            other.map_or(now, |other| other.time.max(now))
+        });
+        let wake = match self.has_to_stop() {
+            true => Wake::Woken,
+            false => (self.clock).wait_polling(now + wait, |clock| kernel.poll_spinners(clock)),
+        };
+        kernel.spinners.0.lock().retain(|it| it.thread != self.id);
+        self.spin.pauses_unseen = 0;
+        if wake != Wake::TimedOut {
+            return PAUSES_A_LOOK;
+        }
+        (self.spin.awaited, self.spin.timeouts) = (words, self.spin.timeouts.saturating_add(1));
+        nanos(wait / 4) / nanos(A_TURN)
+    }
+}

@@ -1,0 +1,51 @@
+//! The checkpoints of a system call that a helper serves while the thread waits in the guest.
+
+use std::time::Duration;
+
+use tiervm_memory::HostThread;
+use tiervm_timing::clock::Usage;
+
+use super::spare::SpareCore;
+use super::thread::ThreadClock;
+use super::usage::cpu_time_of;
+use crate::tsc;
+
+impl ThreadClock {
+    /// What a system call's way out of the guest and back takes.
+    pub fn exit_cost(&self) -> Duration {
+        (self.ticket.vm.time.host.entry * 2.0).duration()
+    }
+
+    /// None if there is no core for a helper, or the clock could not follow its calls.
+    pub fn core_for_helper(&self) -> Option<SpareCore> {
+        let time = &self.ticket.vm.time;
+        (time.emulated && self.fault_count.is_some()).then(|| SpareCore::take(time))?
+    }
+
+    /// To be called on the helper's thread.
+    pub fn helper_starts(&self) {
+        self.ticket.vm.time.cores.release(&[]);
+        self.lock().peers.entry(self.id).or_default().helper = Some(HostThread::current());
+    }
+
+    fn usage_from_afar(&self) -> Usage {
+        Usage {
+            cpu: cpu_time_of(self.host_thread),
+            guest_faults: self.guest_faults(),
+            ..Usage::default()
+        }
+    }
+
+    pub fn call_begins_in_place(&mut self) {
+        self.checkpoint(tsc::now(), self.usage_from_afar(), true);
+    }
+
+    /// Returns whether the thread may go on. If not it must leave the guest, to be held there.
+    pub fn call_ends_in_place(&mut self) -> bool {
+        let usage = self.usage_from_afar();
+        let (clock, now) = (&mut self.lock().clock, tsc::now());
+        clock.advance(now);
+        clock.enter_in_place(self.id, now, usage);
+        !clock.must_hold(self.id)
+    }
+}

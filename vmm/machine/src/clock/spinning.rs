@@ -1,0 +1,52 @@
+//! How a thread waits for a word of memory: on the clock, and polling while a core is spare.
+
+use std::time::Duration;
+
+use tiervm_timing::clock::{Runner, Wake};
+use tiervm_units::EmulatedInstant;
+
+use super::spare::SpareCore;
+use super::thread::ThreadClock;
+use super::usage::cpu_time_of;
+use crate::tsc;
+
+/// Each look at the clock takes its lock from threads that need it.
+const POLLS_A_LOOK: u32 = 16;
+
+impl ThreadClock {
+    /// As [`Self::wait`], and calls `poll` all the while if the host has a core for that.
+    pub fn wait_polling(&mut self, deadline: EmulatedInstant, poll: impl Fn(&Self)) -> Wake {
+        let began = self.now();
+        let wake = self.wait_after(&mut [], Some(deadline), |this| {
+            let core = SpareCore::take(&this.ticket.vm.time);
+            let others_run = || {
+                let clock = &this.lock().clock;
+                clock.is_waiting(this.id) && clock.running_count() > 0
+            };
+            while core.as_ref().is_some_and(SpareCore::is_still_spare) && others_run() {
+                (0..POLLS_A_LOOK).for_each(|_| poll(this));
+            }
+        });
+        let time = self.now() - began;
+        self.lock().clock.has_spun(self.id, time);
+        wake
+    }
+
+    /// Of the VM's other running threads, the likeliest to have written a word just now: one that
+    /// is at work, and of those the earliest.
+    pub fn likely_writer(&self) -> Option<Runner> {
+        let now = tsc::now();
+        let others = self.lock().clock.running_beside(self.id);
+        let runner = |id| {
+            let thread = self.lock().peers.get(&id)?.thread?;
+            let (cpu, shared) = (cpu_time_of(thread), self.lock());
+            let stamps = shared.peers.get(&id)?.page?.stamps();
+            shared.clock.runner(id, now, cpu, stamps)
+        };
+        (others.into_iter().filter_map(runner)).min_by_key(|it| (it.has_stopped, it.time))
+    }
+
+    pub fn delay_runner(&self, runner: Runner, time: Duration) {
+        self.lock().clock.delay_soon(runner.id, time.into());
+    }
+}
