@@ -44,6 +44,8 @@ pub struct ClockPage {
     pub trap_ended: AtomicU32,
     /// The system calls that the stub has answered by itself.
     pub known_calls: AtomicU64,
+    /// Not zero if the last call came by `syscall`, and not by a jump.
+    pub has_trapped: AtomicU32,
 }
 
 /// A field's offset, as an operand of `global_asm!`.

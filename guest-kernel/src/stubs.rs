@@ -7,24 +7,28 @@ pub const SYSTEM_CALL_PORT: u16 = 0xe0;
 pub const EXCEPTION_PORT: u16 = 0xe1;
 
 // Offsets in `code`.
-/// Where `syscall` arrives. It goes on at [`thread_page::WAY_IN`], which is one of the next two.
+/// Where `syscall` arrives, and where a rewritten one jumps to. They go on at
+/// [`thread_page::WAY_IN`] and [`thread_page::REWRITTEN_WAY_IN`], each one of the next three.
 pub const SYSTEM_CALL: u64 = 0;
-pub const KNOWN_OR_POSTED: u64 = 0x10;
-pub const ALWAYS_LEAVING: u64 = 0x120;
-/// A posted call goes on at [`thread_page::ANSWER`], which is one of the next three.
-pub const LEAVE: u64 = 0x160;
-pub const TIME_TRAP: u64 = 0x170;
-pub const ANSWERED: u64 = 0x1e0;
+pub const REWRITTEN_CALL: u64 = 0x20;
+pub const KNOWN_OR_POSTED: u64 = 0x40;
+pub const ALWAYS_POSTED: u64 = 0xc0;
+pub const ALWAYS_LEAVING: u64 = 0x160;
+/// A posted call goes on at [`thread_page::ANSWER`], which is one of the next two.
+pub const LEAVE: u64 = 0x1a0;
+pub const ANSWERED: u64 = 0x210;
+/// Times a `syscall`, and then continues the program.
+pub const TIME_TRAP: u64 = 0x1b0;
 /// For [`thread_page::WAY_BACK`], by the ring in which `syscall` arrives.
-pub const BACK_FROM_RING_3: u64 = 0x1f0;
-pub const BACK_FROM_RING_0: u64 = 0x1f8;
+pub const BACK_FROM_RING_3: u64 = 0x220;
+pub const BACK_FROM_RING_0: u64 = 0x228;
 /// Continues the program.
-pub const RESUME: u64 = 0x280;
+pub const RESUME: u64 = 0x2c0;
 /// Times a load for the sampler before it does so.
-pub const PROBE: u64 = 0x200;
+pub const PROBE: u64 = 0x240;
 /// The offsets of both.
 pub const RESUMING: std::ops::Range<u64> = PROBE..EXCEPTION;
-const EXCEPTION: u64 = 0x2c0;
+const EXCEPTION: u64 = 0x300;
 const VECTORS: u64 = 0x400;
 const VECTOR_BYTES: u64 = 16;
 const BYTES: usize = 0x600;
@@ -37,6 +41,10 @@ std::arch::global_asm!(
     system_call = const SYSTEM_CALL,
     known_or_posted = const KNOWN_OR_POSTED,
     always_leaving = const ALWAYS_LEAVING,
+    always_posted = const ALWAYS_POSTED,
+    rewritten_call = const REWRITTEN_CALL,
+    rewritten_way_in = const thread_page::REWRITTEN_WAY_IN,
+    has_trapped = const field!(has_trapped),
     leave = const LEAVE,
     time_trap = const TIME_TRAP,
     answered = const ANSWERED,

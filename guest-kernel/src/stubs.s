@@ -18,14 +18,23 @@
 .hidden tiervm_stubs
 tiervm_stubs:
 
-// Hardware runs these in ring 0. A paravirtual KVM stays in ring 3.
-.org tiervm_stubs + {system_call}
-    jmp qword ptr gs:[{way_in}]
-
-.org tiervm_stubs + {known_or_posted}
+.macro tiervm_save
     mov qword ptr gs:[{saved_rax}], rax
     mov qword ptr gs:[{saved_rdx}], rdx
     mov qword ptr gs:[{saved_rip}], rcx
+.endm
+
+// After `syscall` hardware runs these in ring 0. A paravirtual KVM stays in ring 3.
+.org tiervm_stubs + {system_call}
+    mov dword ptr gs:[{has_trapped}], 1
+    jmp qword ptr gs:[{way_in}]
+
+.org tiervm_stubs + {rewritten_call}
+    mov dword ptr gs:[{has_trapped}], 0
+    jmp qword ptr gs:[{rewritten_way_in}]
+
+.org tiervm_stubs + {known_or_posted}
+    tiervm_save
     lea ecx, [rax - {sys_getpid}]
     jrcxz 2f
     lea ecx, [rax - {sys_gettid}]
@@ -41,6 +50,8 @@ tiervm_stubs:
     lea rcx, [rip + .Ltiervm_restore]
     jmp qword ptr gs:[{way_back}]
 
+.org tiervm_stubs + {always_posted}
+    tiervm_save
 .Ltiervm_post:
     tiervm_stamp {exit_tsc}
     mov qword ptr gs:[{arguments}], rdi
@@ -58,9 +69,7 @@ tiervm_stubs:
     jmp qword ptr gs:[{answer}]
 
 .org tiervm_stubs + {always_leaving}
-    mov qword ptr gs:[{saved_rax}], rax
-    mov qword ptr gs:[{saved_rdx}], rdx
-    mov qword ptr gs:[{saved_rip}], rcx
+    tiervm_save
     tiervm_stamp {exit_tsc}
     jmp .Ltiervm_leave
 
@@ -74,14 +83,10 @@ tiervm_stubs:
     lea rcx, [rip + 6f]
     xchg qword ptr gs:[{way_in}], rcx
     mov qword ptr gs:[{saved_way_in}], rcx
-    // The first warms the way up.
-    syscall
-6:  lea rcx, [rip + 7f]
-    mov qword ptr gs:[{way_in}], rcx
     rdtsc
     mov dword ptr gs:[{trap_began}], eax
     syscall
-7:  rdtsc
+6:  rdtsc
     mov dword ptr gs:[{trap_ended}], eax
     mov rcx, qword ptr gs:[{saved_way_in}]
     mov qword ptr gs:[{way_in}], rcx

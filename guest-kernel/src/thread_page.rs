@@ -21,6 +21,7 @@ pub const TICK_RATE: u64 = 1056;
 pub const WAY_IN: u64 = 1064;
 pub(crate) const SAVED_WAY_IN: u64 = 1072;
 pub const WAY_BACK: u64 = 1080;
+pub const REWRITTEN_WAY_IN: u64 = 1128;
 /// What `getpid` and `gettid` answer.
 pub const PROCESS_ID: u64 = 1088;
 pub const THREAD_ID: u64 = 1096;

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use tiervm_machine::clock::SpareCore;
 
 use crate::Error;
-use crate::cpu::{CALLS_A_TIMING, Door};
+use crate::cpu::Door;
 use crate::thread::Thread;
 
 // These times are in units of an exit's cost.
@@ -125,9 +125,8 @@ fn listen(thread: &Mutex<Thread>, door: &Door, core: &SpareCore, exit: Duration)
             let thread = &mut *thread.lock();
             let result = thread.serve_in_place(door);
             served = served.saturating_add(result.is_some().into());
-            let times_trap = served.is_multiple_of(CALLS_A_TIMING);
             let goes_on = result.is_some() && !savings.is_zero() && core.is_still_spare();
-            door.answer(result, goes_on, times_trap);
+            door.answer(result, goes_on);
             if !goes_on {
                 break;
             }

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::fs::File;
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -9,6 +10,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 use rustix::termios::{OptionalActions, Termios, tcgetattr, tcsetattr};
+use tiervm_machine::clock::IdleHold;
 use tiervm_machine::guest::{GuestEvent, Platform};
 use tiervm_units::{EmulatedInstant, nanos};
 
@@ -46,6 +48,8 @@ pub struct Kernel {
     pub processes: Table,
     /// The terminal that a program has changed, and its modes before that.
     terminal: OnceLock<(Arc<File>, Termios)>,
+    /// Set once something outside the run may wake a thread at any time.
+    exposure: OnceLock<IdleHold>,
     warned: Mutex<HashSet<String>>,
     ended: AtomicBool,
 }
@@ -71,6 +75,10 @@ impl Kernel {
             ipc: Ipc::default(),
             processes: Table::default(),
             terminal: OnceLock::new(),
+            exposure: match config.ports.is_empty() {
+                true => OnceLock::new(),
+                false => platform.clock.hold_idle().into(),
+            },
             warned: Mutex::default(),
             ended: AtomicBool::new(false),
             platform,
@@ -102,6 +110,18 @@ impl Kernel {
 
     pub fn now(&self) -> EmulatedInstant {
         self.platform.clock.now()
+    }
+
+    /// From now on no idle time is skipped.
+    pub fn expose(&self) {
+        self.exposure.get_or_init(|| self.platform.clock.hold_idle());
+    }
+
+    /// The guest can wait for what is done to this file, and so may the host's processes.
+    pub fn waits_on(&self, path: &Path) {
+        if self.tree.is_hosts(path) {
+            self.expose();
+        }
     }
 
     pub fn uptime(&self) -> Duration {

@@ -13,7 +13,7 @@ use tiervm_units::EmulatedInstant;
 
 use crate::Error;
 use crate::cpu::{FloatState, Trap, Vcpu};
-use crate::fs::OpenFile;
+use crate::fs::{Kind, OpenFile};
 use crate::helper::{Demand, Helper, Served};
 use crate::kernel::Kernel;
 use crate::load::{self, Program};
@@ -29,6 +29,9 @@ use tiervm_machine::kick;
 
 /// A signal interrupted the call, and it starts again unless the handler asks otherwise.
 pub const RESTART: Errno = Errno::from_raw_os_error(512);
+
+/// The host may keep data back this long on the wall, for an acknowledgement that it delays.
+const TCP_DELAYS: Duration = Duration::from_millis(250);
 
 pub type ThreadId = i32;
 
@@ -223,10 +226,8 @@ impl Thread {
                     self.regs = regs;
                     self.deliver_signals(None)?;
                 }
-                None => {
-                    self.vcpu.stop_at_next_call();
-                    self.clock.hurry();
-                }
+                // It is in a stub. A call that it posts is refused, or else it is stopped again.
+                None => self.clock.hurry(),
             }
         }
         Ok(())
@@ -279,6 +280,8 @@ impl Thread {
             revents: 0,
         };
         let mut entries = Vec::from_iter(files.iter().map(entry));
+        let is_outside = |(file, _): &(&OpenFile, i16)| matches!(file.kind, Kind::Inherited);
+        let _hold = (files.iter().any(is_outside)).then(|| self.kernel.platform.clock.hold_idle());
         let wake = self.clock.wait(&mut entries, deadline);
         Ok(matches!(wake, Wake::TimedOut))
     }
@@ -305,6 +308,9 @@ impl Thread {
     }
 
     pub fn sending_on(&self, channel: Channel) {
+        if matches!(channel, Channel::Tcp { .. }) {
+            self.kernel.platform.clock.hold_idle_for(TCP_DELAYS);
+        }
         let slowest = || self.kernel.now();
         self.kernel
             .messages(channel)

@@ -44,11 +44,22 @@ pub(crate) fn measure() -> Result<Host, Error> {
         entry,
         pager_fault,
         minor_fault,
+        null_call: null_call(),
         cycle,
         miss: memory.miss,
         slowest_hit: memory.slowest_hit,
         streamed_line: memory.streamed_line,
     })
+}
+
+fn null_call() -> Span {
+    const CALLS: u32 = 16;
+    let round = |_| {
+        let began = crate::tsc::now();
+        (0..CALLS).for_each(|_| _ = std::hint::black_box(rustix::thread::gettid()));
+        (crate::tsc::now() - began) / f64::from(CALLS)
+    };
+    probe::sorted((0..ROUNDS).map(round))[ROUNDS as usize / 2]
 }
 
 fn test_guest() -> Result<(Arc<Ram>, Toucher), toucher::Error> {

@@ -6,6 +6,7 @@ use std::time::Duration;
 use tiervm_policies::{Action, Occasion, Policy, Status};
 use tiervm_units::EmulatedInstant;
 
+use crate::clock::Errand;
 use crate::error::Result;
 use crate::hint_faults::HintScanner;
 use crate::locks::Locked;
@@ -16,9 +17,13 @@ use crate::pressure::AVERAGING_PERIOD;
 use crate::vm::{MemoryEvent, Vm};
 use crate::{demoter, panel, reclaim, scan, watch};
 
+/// An idle VM is measured this often at most, and at gaps of one such part of its time so far.
+const SHORTEST_SAMPLE: Duration = Duration::from_millis(100);
+const SAMPLES: u32 = 1000;
+
 pub(crate) enum Message {
     /// The clock has reached the deadline of this alarm.
-    Due(EmulatedInstant),
+    Due(EmulatedInstant, Errand),
     PolicyChanged,
     Halt,
 }
@@ -73,7 +78,11 @@ pub(crate) fn run(vm: &Vm, messages: &Receiver<Message>) -> Result<()> {
     loop {
         agent.set_alarm();
         match messages.recv() {
-            Ok(Message::Due(deadline)) => agent.work(vm.clock.now().max(deadline))?,
+            Ok(Message::Due(deadline, errand)) => {
+                agent.work(vm.clock.now().max(deadline))?;
+                agent.set_alarm();
+                drop(errand);
+            }
             Ok(Message::PolicyChanged) => agent.ticks = ticks_from(vm, vm.clock.now()),
             Ok(Message::Halt) | Err(_) => return Ok(()),
         }
@@ -89,6 +98,7 @@ struct Agent<'a> {
     scans: Beat,
     averages: Beat,
     ticks: Option<Beat>,
+    next_sample: Option<EmulatedInstant>,
     hints: HintScanner,
     late_scans: u64,
     /// Of the panel, under a journal.
@@ -106,6 +116,7 @@ impl<'a> Agent<'a> {
             scans: Beat::starting(now, vm.config.scan_period),
             averages: Beat::starting(now, AVERAGING_PERIOD),
             ticks: ticks_from(vm, now),
+            next_sample: (!vm.clock.is_real()).then_some(now + SHORTEST_SAMPLE),
             hints: HintScanner::default(),
             late_scans: 0,
             next_poll: vm.config.keeps_journal.then_some(now),
@@ -118,6 +129,7 @@ impl<'a> Agent<'a> {
         let errands = [
             next_tick,
             self.next_poll,
+            self.next_sample,
             self.hints.due(),
             self.vm.book.lock().mover.due(),
         ];
@@ -125,7 +137,7 @@ impl<'a> Agent<'a> {
             (errands.into_iter().flatten()).fold(self.scans.due.min(self.averages.due), Ord::min);
         if self.alarm.replace(due) != Some(due) {
             let mailbox = self.vm.agent.clone();
-            let wake = move || mailbox.send(Message::Due(due));
+            let wake = move |errand| mailbox.send(Message::Due(due, errand));
             self.vm.clock.call_at(due, Box::new(wake));
         }
     }
@@ -162,6 +174,13 @@ impl<'a> Agent<'a> {
                 self.warn_of_late_scans();
             }
             vm.send(MemoryEvent::Scan(Box::new(snapshot)));
+        }
+        if self.next_sample.is_some_and(|due| now >= due) {
+            let gap = ((now - EmulatedInstant::START) / SAMPLES).max(SHORTEST_SAMPLE);
+            self.next_sample = Some(now + gap);
+            if vm.clock.running_threads() == 0 && !vm.is_halted() {
+                vm.send(MemoryEvent::Idle(Box::new(measure(vm))));
+            }
         }
         Ok(())
     }

@@ -65,6 +65,9 @@ impl Stall {
     }
 }
 
+/// The clock skips no idle time until this is dropped.
+pub type Errand = Box<dyn Send>;
+
 pub trait Clock: Send + Sync {
     /// The time that no running thread is behind.
     fn now(&self) -> EmulatedInstant;
@@ -73,7 +76,7 @@ pub trait Clock: Send + Sync {
     fn is_real(&self) -> bool;
 
     /// Calls `wake`, which must not block, once the clock has reached `deadline`.
-    fn call_at(&self, deadline: EmulatedInstant, wake: Box<dyn FnOnce() + Send>);
+    fn call_at(&self, deadline: EmulatedInstant, wake: Box<dyn FnOnce(Errand) + Send>);
 
     /// Names a thread that serves faults: they are quickest on the faulting thread's own core.
     fn handles_faults(&self, handler: HostThread);

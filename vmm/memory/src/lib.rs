@@ -51,7 +51,7 @@ mod watch;
 mod windows;
 mod wishes;
 
-pub use clock::{Clock, CpuTime, HostThread, Stall};
+pub use clock::{Clock, CpuTime, Errand, HostThread, Stall};
 pub use error::Error;
 pub use files::Sharing;
 pub use first_touch::{Neighbour, Sequel};

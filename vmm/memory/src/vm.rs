@@ -48,6 +48,8 @@ pub struct VmConfig {
 #[derive(Debug)]
 pub enum MemoryEvent {
     Scan(Box<Snapshot>),
+    /// Taken while every thread waits, since the clock may then outrun one that samples by the wall.
+    Idle(Box<Snapshot>),
     Warning(String),
     /// The VM has halted.
     Failed(Error),

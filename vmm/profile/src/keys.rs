@@ -138,7 +138,7 @@ fn read_cpus(keys: &mut Settings, guest: GuestKind) -> Read<u32> {
 pub fn read_time(
     keys: &mut Settings,
     guest: GuestKind,
-) -> Read<(ClockKind, f64, Option<Duration>)> {
+) -> Read<(ClockKind, f64, Option<Duration>, bool)> {
     let default = if guest == GuestKind::App {
         "emulated"
     } else {
@@ -160,7 +160,14 @@ pub fn read_time(
     };
     let doc = "Tracker and policy periods run this much faster than written; devices do not";
     let scale = keys.number("scale", 1.0, 0.001..=1e6, doc)?;
-    Ok((clock, scale, read_noise_cutoff(keys, clock)?))
+    let skips_idle = match clock {
+        ClockKind::Real => keys.refuse("skip_idle", "the real clock is the wall's").map(|()| false),
+        ClockKind::Emulated => {
+            let doc = "While every thread sleeps and nothing outside can wake one, the clock jumps ahead";
+            keys.flag("skip_idle", true, doc)
+        }
+    }?;
+    Ok((clock, scale, read_noise_cutoff(keys, clock)?, skips_idle))
 }
 
 fn read_noise_cutoff(keys: &mut Settings, clock: ClockKind) -> Read<Option<Duration>> {

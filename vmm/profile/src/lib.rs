@@ -52,6 +52,7 @@ pub struct Profile {
     pub clock: ClockKind,
     pub time_scale: f64,
     pub noise_cutoff: Option<Duration>,
+    pub skips_idle: bool,
     pub dram: Dram,
     pub storage: Storage,
     pub tiers: Vec<TierSpec>,

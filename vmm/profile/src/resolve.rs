@@ -42,7 +42,7 @@ impl Draft {
         let studied = vms.iter().filter(|(vm, _)| !vm.is_client);
         let memory = studied.map(|(vm, _)| vm.memory).sum();
 
-        let ((clock, time_scale, noise_cutoff), time_keys) =
+        let ((clock, time_scale, noise_cutoff, skips_idle), time_keys) =
             self.time.read("time", |keys| read_time(keys, guest))?;
         let (dram, dram_keys) = self
             .dram
@@ -60,6 +60,7 @@ impl Draft {
             clock,
             time_scale,
             noise_cutoff,
+            skips_idle,
             dram,
             storage,
             tiers: Vec::new(),

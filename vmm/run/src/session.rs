@@ -26,6 +26,8 @@ use crate::{Finished, Observer, Plan, caveats, interruptions, nested, summary};
 /// run's means rest on several samples too.
 const SHORTEST_TICK: Duration = Duration::from_millis(10);
 const LONGEST_TICK: Duration = Duration::from_millis(100);
+/// A script that starts a sleeping guest, to steer it, finds it still there after this long.
+const TIME_TO_ATTACH: Duration = Duration::from_secs(1);
 /// Guests can cause warnings, so there is a bound.
 const MOST_WARNINGS: usize = 100;
 
@@ -43,7 +45,7 @@ pub struct Session {
     pub(super) changes: Vec<Change>,
     /// The profile as `ctl set` has left it; the plan keeps the one that the run began with.
     pub(super) steered: Option<Profile>,
-    started: Instant,
+    pub(super) started: Instant,
     heading: Heading,
     folder: Option<Folder>,
     observer: Arc<dyn Observer>,
@@ -82,6 +84,10 @@ pub(super) fn run(
         session.end_all(failure.into());
     }
     session.confine();
+    if session.plan.profile.skips_idle {
+        session.time.hold_idle_for(TIME_TO_ATTACH);
+        session.time.allow_skipping();
+    }
     session.time.resume();
     session.watch(&events);
     // A guest that was stopped may have had last warnings.
@@ -239,6 +245,7 @@ impl Session {
                     self.vms.iter_mut().for_each(Vm::mark_warm);
                 }
             }
+            VmEvent::Idle(snapshot) => vm.meter.sample(&snapshot),
             VmEvent::Scan(snapshot) => {
                 let record = vm.meter.scan(*snapshot);
                 if let Some(Err(error)) = self.folder.as_mut().map(|folder| folder.append(record)) {

@@ -1,6 +1,7 @@
 //! What a run does with the requests of `top` and `ctl`.
 
 use std::sync::mpsc::Sender;
+use std::time::Duration;
 
 use serde_json::{Value, json};
 use tiervm_profile::ChosenPolicy;
@@ -10,11 +11,18 @@ use crate::control::{Reply, Request};
 use crate::ending::Ending;
 use crate::session::Session;
 
+/// No idle time is skipped for this long after a request, since more may follow.
+const ATTENTION: Duration = Duration::from_secs(5);
+
 /// The rest of an accepted request, which gives its reply.
 type Work = Box<dyn FnOnce() -> Value + Send>;
 
 impl Session {
     pub(super) fn steer(&mut self, request: &Request, client: Sender<Reply>) {
+        // `top` looks at every run, and must not slow the long ones.
+        if !matches!(request, Request::Stats { .. }) || self.started.elapsed() < ATTENTION {
+            self.time.hold_idle_for(ATTENTION);
+        }
         let work = self.accept(request);
         // A reclaim can take seconds, in which signals and the timeout must still be heard.
         std::thread::spawn(move || client.send(work.map(|work| work())));

@@ -22,6 +22,7 @@ use crate::{Observer, external_policy};
 /// the instant of the event however busy the host is.
 pub enum VmEvent {
     Scan(Box<Snapshot>),
+    Idle(Box<Snapshot>),
     WarmedUp(Box<Snapshot>, Box<Breakdown>),
     Metric(String, f64),
     Warning(String),
@@ -87,12 +88,13 @@ impl Vm {
         };
         let policy = match profile.policy().map_err(Failure::usage)? {
             ChosenPolicy::BuiltIn(policy) => policy,
-            ChosenPolicy::External(spec) => external_policy::start(spec).map_err(Failure::usage)?,
+            ChosenPolicy::External(spec) => external_policy::start(spec, clock.clone()).map_err(Failure::usage)?,
         };
         let to_session = mailbox.clone();
         let events = Box::new(move |event| {
             to_session.send(match event {
                 MemoryEvent::Scan(snapshot) => VmEvent::Scan(snapshot),
+                MemoryEvent::Idle(snapshot) => VmEvent::Idle(snapshot),
                 MemoryEvent::Warning(text) => VmEvent::Warning(text),
                 MemoryEvent::Failed(error) => VmEvent::Ended(Ending::of_memory(&error), None),
             });

@@ -12,6 +12,8 @@ pub struct Host {
     pub pager_fault: Span,
     /// A guest's fault that the host's kernel serves by itself, as after a scan.
     pub minor_fault: Span,
+    /// A system call that does nothing, made by a program of the host's.
+    pub null_call: Span,
     /// One cycle of a core.
     pub cycle: Span,
     /// A load from DRAM whose address is translated already.

@@ -28,7 +28,7 @@ pub struct Flow<'a> {
     jumps_indirectly: bool,
 }
 
-fn falls_through(instruction: &Instruction) -> bool {
+pub fn falls_through(instruction: &Instruction) -> bool {
     use FlowControl::{Exception, IndirectBranch, Return, UnconditionalBranch};
     let flow = instruction.flow_control();
     !matches!(
@@ -37,7 +37,7 @@ fn falls_through(instruction: &Instruction) -> bool {
     ) && !matches!(instruction.code(), Code::Int3 | Code::Hlt)
 }
 
-fn is_padding(instruction: &Instruction) -> bool {
+pub fn is_padding(instruction: &Instruction) -> bool {
     matches!(instruction.mnemonic(), Mnemonic::Nop | Mnemonic::Int3)
 }
 

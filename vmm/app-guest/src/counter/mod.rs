@@ -6,6 +6,7 @@
 //! never drops it. This file connects that to the program's mappings and exceptions.
 
 mod bytes;
+mod calls;
 mod find;
 mod flow;
 mod generated;
@@ -40,6 +41,7 @@ pub struct Counter {
     /// Taken before the address space's lock.
     patches: Mutex<Patches>,
     traps: AtomicU64,
+    calls: calls::Counts,
 }
 
 impl Counter {
@@ -47,7 +49,7 @@ impl Counter {
     pub fn fork(&self) -> Self {
         Self {
             patches: Mutex::new(self.patches.lock().clone()),
-            traps: AtomicU64::new(0),
+            ..Self::default()
         }
     }
 }
@@ -209,7 +211,7 @@ impl Thread {
                 self.regs.rip = reading.next_ip();
             }
         }
-        if process.counter.traps.fetch_add(1, Ordering::Relaxed) + 1 == TRAPS_BEFORE_WARNING {
+        if !process.counter.patches.lock().is_of_call(address) && process.counter.traps.fetch_add(1, Ordering::Relaxed) + 1 == TRAPS_BEFORE_WARNING {
             let areas = process.space.areas(&(address..address + 1));
             let name = areas.first().map_or("the program".into(), name_of);
             process.kernel.warn("counter traps", || {

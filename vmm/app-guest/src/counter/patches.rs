@@ -10,7 +10,7 @@ use iced_x86::Instruction;
 use tiervm_units::PAGE_BYTES;
 
 use super::bytes::{decoder, is_reading};
-use super::trampoline::{self, JUMP_BYTES, Trampoline};
+use super::trampoline::{self, JUMP_BYTES, SYSCALL, Trampoline};
 use crate::space::{Placement, Protection, Space, page_floor};
 
 const MOST_PATCHES: usize = 1 << 14;
@@ -42,6 +42,19 @@ fn holds(space: &Space, address: u64, code: &[u8]) -> bool {
     (space.get_many::<u8>(address, code.len())).is_ok_and(|found| found == code)
 }
 
+/// A system call is rewritten while other threads may run it. So each instruction is first made to
+/// trap, and whoever does waits for the patches' lock.
+fn put(space: &Space, address: u64, original: &[u8], written: &[u8]) -> rustix::io::Result<()> {
+    if original.starts_with(SYSCALL) {
+        let (range, trap) = (address..address + written.len() as u64, trampoline::replacement(1, None));
+        (decoder(original, address).into_iter()).try_for_each(|it| space.overwrite(it.ip(), &trap))?;
+        space.synchronise_code(range.clone());
+        space.overwrite(address + 1, &written[1..])?;
+        space.synchronise_code(range);
+    }
+    space.overwrite(address, written)
+}
+
 impl Patches {
     /// Rewrites the readings in `original`, the file's instructions at `address`. Returns whether
     /// none is left there.
@@ -67,7 +80,7 @@ impl Patches {
     ) -> bool {
         let (distance, trampoline) = jump.unzip();
         let written = trampoline::replacement(original.len(), distance);
-        if self.by_address.len() >= MOST_PATCHES || space.overwrite(address, &written).is_err() {
+        if self.by_address.len() >= MOST_PATCHES || put(space, address, original, &written).is_err() {
             return false;
         }
         self.forget(&(address..address + written.len() as u64));
@@ -172,6 +185,14 @@ impl Patches {
             None => (start == address)
                 .then(|| Trapped::Reading(decoder(&patch.original, start).decode())),
         }
+    }
+
+    pub fn overlaps(&self, range: &Range<u64>) -> bool {
+        self.overlapping(range).next().is_some()
+    }
+
+    pub fn is_of_call(&self, address: u64) -> bool {
+        (self.overlapping(&(address..address.saturating_add(1)))).any(|(_, it)| it.original.starts_with(SYSCALL))
     }
 
     /// The own address of the instruction whose copy is at `address`.

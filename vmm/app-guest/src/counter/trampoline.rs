@@ -5,8 +5,8 @@
 //! is an invalid opcode: what lands there traps, and the VMM sends it on to the copy.
 
 use iced_x86::{Code, FlowControl, Instruction, Register};
-use tiervm_firmware::memory_map::VDSO;
-use tiervm_guest_kernel::vdso;
+use tiervm_firmware::memory_map::{STUBS, VDSO};
+use tiervm_guest_kernel::{stubs, vdso};
 
 use super::bytes::{decoder, is_pause, is_reading};
 use crate::to_usize;
@@ -22,6 +22,10 @@ const INVALID: [u8; 14] = [
 const BELOW_RED_ZONE: &[u8] = b"\x48\x8d\x64\x24\x80";
 const ABOVE_RED_ZONE: &[u8] = b"\x48\x8d\xa4\x24\x80\0\0\0";
 const LOAD_RAX: &[u8] = b"\x48\xb8";
+pub const SYSCALL: &[u8] = b"\x0f\x05";
+/// `lea rcx, [rip + 15]`, which is past the rest and a `syscall`; `mov r11, ...`; `jmp r11`.
+const LOAD_RCX_AND_R11: &[u8] = b"\x48\x8d\x0d\x0f\0\0\0\x49\xbb";
+const JUMP_R11: &[u8] = b"\x41\xff\xe3";
 const PUSH_RAX: &[u8] = b"\x50";
 const POP_RAX: &[u8] = b"\x58";
 const CALL_RAX: &[u8] = b"\xff\xd0";
@@ -78,6 +82,12 @@ impl Trampoline {
             this.copies.push((instruction.ip(), this.end()));
             if is_reading(&instruction) {
                 this.call_routine(&instruction);
+            } else if bytes == SYSCALL {
+                let stub = (STUBS + stubs::REWRITTEN_CALL).to_le_bytes();
+                this.code.extend([LOAD_RCX_AND_R11, &stub, JUMP_R11].concat());
+                // A call that is to start again goes back by two bytes.
+                this.copies.push((instruction.ip(), this.end()));
+                this.code.extend(SYSCALL);
             } else if is_pause(&instruction) {
                 let routine = (VDSO + vdso::AFTER_PAUSE).to_le_bytes();
                 let call = [PUSH_RAX, LOAD_RAX, &routine, CALL_RAX, POP_RAX].concat();

@@ -38,21 +38,20 @@ impl Door {
         self.0.word(DOOR).load(SeqCst) != State::Open as u64
     }
 
-    /// Only the registers that hold the call's number and arguments.
+    /// Only the registers that hold the call's number and arguments, and where it returns to.
     pub fn call(&self) -> kvm_regs {
         let [rdi, rsi, r10, r8, r9] = [0, 1, 2, 3, 4].map(|n| self.0.get(thread_page::ARGUMENTS + 8 * n));
         let (rax, rdx) = (self.0.get(thread_page::RAX), self.0.get(thread_page::RDX));
-        kvm_regs { rax, rdi, rsi, rdx, r10, r8, r9, ..kvm_regs::default() }
+        kvm_regs { rip: self.0.get(thread_page::RIP), rax, rdi, rsi, rdx, r10, r8, r9, ..kvm_regs::default() }
     }
 
     /// Lets the thread go on with `result`, or without one, leave the guest.
-    pub fn answer(&self, result: Option<u64>, stays_open: bool, times_trap: bool) {
+    pub fn answer(&self, result: Option<u64>, stays_open: bool) {
         result.iter().for_each(|rax| self.0.set(thread_page::RAX, *rax));
         let state = if stays_open { State::Open } else { State::Closed };
         self.0.word(DOOR).store(state as u64, SeqCst);
         let stub = match result {
             None => stubs::LEAVE,
-            Some(_) if times_trap => stubs::TIME_TRAP,
             Some(_) => stubs::ANSWERED,
         };
         self.0.word(ANSWER).store(STUBS + stub, SeqCst);

@@ -20,7 +20,7 @@ use vm_memory::{GuestAddress, GuestMemoryBackend};
 pub(super) use door::Door;
 pub(super) use numa::{NumaNode, numa_nodes};
 pub(super) use system_memory::{SystemMemory, SystemPage};
-pub(super) use vcpu::{CALLS_A_TIMING, Exception, FloatState, Trap, Vcpu};
+pub(super) use vcpu::{Exception, FloatState, Trap, Vcpu};
 
 use super::Error;
 use super::space::{Entry, PageTables, Protection};

@@ -4,7 +4,6 @@
 //! read and write only what the program itself would see.
 
 use std::os::fd::AsRawFd;
-use std::sync::atomic::Ordering::Relaxed;
 
 use kvm_bindings::{KVM_EXIT_INTR, KVM_EXIT_IO, KVM_EXIT_IO_OUT};
 use kvm_bindings::{KVM_VCPU_TSC_CTRL, KVM_VCPU_TSC_OFFSET, KVMIO};
@@ -33,7 +32,7 @@ mod ioctls {
 const PROGRAM_FLAGS: u64 = 0x24_0cd5;
 
 /// A system call's way to its stub is timed after one in so many.
-pub const CALLS_A_TIMING: u32 = 8;
+const CALLS_A_TIMING: u32 = 8;
 /// [`thread_page::PAUSES_A_LOOK`] pauses within this time are a spin. Each takes up to 60 ns.
 const SPIN_MICROSECONDS: u64 = 2;
 
@@ -90,6 +89,8 @@ pub struct Vcpu {
     /// The program's registers at the last probe, in case the probe faults.
     probed_at: kvm_regs,
     calls: u32,
+    /// `syscall` stays in ring 3, and is slow.
+    pub is_paravirtual: bool,
 }
 
 impl Vcpu {
@@ -101,7 +102,6 @@ impl Vcpu {
         page.set(thread_page::TICK_RATE, crate::counter::ticks_a_nanosecond());
         page.set(thread_page::SPIN_TICKS, SPIN_MICROSECONDS * tsc::kilohertz() / 1000);
         page.set(thread_page::DOOR, thread_page::Door::Closed as u64);
-        page.set(thread_page::WAY_IN, STUBS + stubs::ALWAYS_LEAVING);
 
         let mut fd = (machine.vm.create_vcpu(index.into())).map_err(failed_to("create a vCPU"))?;
         fd.set_cpuid2(&machine.cpuid)
@@ -117,9 +117,11 @@ impl Vcpu {
             index,
             probed_at: kvm_regs::default(),
             calls: 0,
+            is_paravirtual: false,
         };
         vcpu.enter_long_mode(machine)?;
         vcpu.share_host_tsc();
+        vcpu.set_ways_in([stubs::ALWAYS_LEAVING; 2]);
         Ok(vcpu)
     }
 
@@ -216,11 +218,12 @@ impl Vcpu {
 
     fn system_call(&mut self, regs: &mut kvm_regs) -> Trap {
         self.restore_saved(regs);
-        (regs.rcx, regs.rflags) = (self.page.get(thread_page::RIP), regs.r11);
-        regs.rip = regs.rcx;
-        let way_back = match self.fd.sync_regs_mut().sregs.cs.selector {
-            long_mode::USER_CODE => stubs::BACK_FROM_RING_3,
-            _ => stubs::BACK_FROM_RING_0,
+        regs.rip = self.page.get(thread_page::RIP);
+        (regs.rcx, regs.r11) = (regs.rip, regs.rflags);
+        self.is_paravirtual = self.fd.sync_regs_mut().sregs.cs.selector == long_mode::USER_CODE;
+        let way_back = match self.is_paravirtual {
+            true => stubs::BACK_FROM_RING_3,
+            false => stubs::BACK_FROM_RING_0,
         };
         self.page.set(thread_page::WAY_BACK, STUBS + way_back);
         self.door().forget_call();
@@ -292,18 +295,18 @@ impl Vcpu {
     pub fn resume_after_call(&mut self, process: i32, thread: i32) {
         self.page.set(thread_page::PROCESS_ID, process.cast_unsigned().into());
         self.page.set(thread_page::THREAD_ID, thread.cast_unsigned().into());
-        self.page.set(thread_page::WAY_IN, STUBS + stubs::KNOWN_OR_POSTED);
+        // A slow `syscall` must come to the VMM, to be rewritten.
+        let way_in = if self.is_paravirtual { stubs::ALWAYS_POSTED } else { stubs::KNOWN_OR_POSTED };
+        self.set_ways_in([way_in, stubs::KNOWN_OR_POSTED]);
         self.calls = self.calls.wrapping_add(1);
         if self.calls < CALLS_A_TIMING || self.calls.is_multiple_of(CALLS_A_TIMING) {
             self.fd.sync_regs_mut().regs.rip = STUBS + stubs::TIME_TRAP;
         }
     }
 
-    /// Makes the next system call leave the guest, whatever it is.
-    pub fn stop_at_next_call(&self) {
-        // The stub that times a call has put another address there, and needs it.
-        let [from, to] = [stubs::KNOWN_OR_POSTED, stubs::ALWAYS_LEAVING].map(|stub| STUBS + stub);
-        let _ = (self.page.word(thread_page::WAY_IN)).compare_exchange(from, to, Relaxed, Relaxed);
+    fn set_ways_in(&self, [trapped, rewritten]: [u64; 2]) {
+        self.page.set(thread_page::WAY_IN, STUBS + trapped);
+        self.page.set(thread_page::REWRITTEN_WAY_IN, STUBS + rewritten);
     }
 
     pub fn door(&self) -> Door {
@@ -338,7 +341,7 @@ impl Vcpu {
 
     /// For a new thread or program, whose ids the stub does not know yet.
     pub fn switch_to(&mut self, space: &Space) {
-        self.page.set(thread_page::WAY_IN, STUBS + stubs::ALWAYS_LEAVING);
+        self.set_ways_in([stubs::ALWAYS_LEAVING; 2]);
         self.allow_pauses(0);
         self.segments_to_change().cr3 = space.root();
     }

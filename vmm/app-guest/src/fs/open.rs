@@ -60,7 +60,7 @@ impl Process {
                 return Err(Errno::ROFS);
             }
             FileType::RegularFile | FileType::Directory => {}
-            FileType::Fifo if entry.writable => {}
+            FileType::Fifo if entry.writable => self.kernel.waits_on(path),
             FileType::Symlink => return Err(Errno::LOOP),
             _ => return Err(Errno::ACCESS),
         }

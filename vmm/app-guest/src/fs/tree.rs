@@ -125,7 +125,12 @@ impl Tree {
 
     /// Whether a new file at this path is shared memory. In a folder of the host's it is not.
     pub(super) fn is_memory(&self, path: &Path) -> bool {
-        path.starts_with(SHM) && !self.reach.iter().any(|(host, _)| path.starts_with(host))
+        path.starts_with(SHM) && !self.is_hosts(path)
+    }
+
+    /// Whether the path means the same to the host.
+    pub fn is_hosts(&self, path: &Path) -> bool {
+        self.reach.iter().any(|(host, _)| path.starts_with(host))
     }
 
     /// The path with no links, if it is one that a guest can be given.

@@ -131,6 +131,8 @@ impl Thread {
         address: Option<u64>,
     ) -> Result<(), Error> {
         let mask = self.process.signals.mask(self.id);
+        // Unwinders know nothing of trampolines, and a cancelled thread is unwound from its call.
+        self.regs.rip = self.address_around_call();
         let to_restore = self.saved_mask.take().unwrap_or(mask);
         if !self.push_frame(info, action, exception, to_restore)? {
             self.die(libc::SIGSEGV, address.or(Some(self.regs.rsp)));

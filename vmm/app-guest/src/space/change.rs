@@ -169,7 +169,7 @@ impl Space {
         self.change_wishes(range, |wishes| wishes.inheritance = inheritance, |_, _| {})
     }
 
-    fn flush(&self, range: Range<u64>) {
+    pub(super) fn flush(&self, range: Range<u64>) {
         for run in self.runs(range) {
             self.frames.memory().flush(run);
         }

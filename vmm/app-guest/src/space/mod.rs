@@ -119,6 +119,16 @@ impl Space {
         self.tables.root()
     }
 
+    pub fn has_one_user(&self) -> bool {
+        self.users.load(SeqCst) == 1
+    }
+
+    /// When this returns, no CPU runs code from `range` that it fetched before.
+    pub fn synchronise_code(&self, range: Range<u64>) {
+        let _frames_stay = self.layout.read();
+        self.flush(page_floor(range.start)..range.end);
+    }
+
     pub fn join(&self) {
         self.users.fetch_add(1, SeqCst);
     }
@@ -327,6 +337,12 @@ impl AddressSpace for Space {
     }
 
     fn read_untiered(&self, address: u64, into: &mut [u8]) -> bool {
+        // A trace ends at a rewritten system call as it does at any other.
+        if Vcpu::is_stub(address) {
+            const BREAKPOINT: u8 = 0xcc;
+            into.fill(BREAKPOINT);
+            return true;
+        }
         let entry = self.tables().get(address).filter(|it| it.allows(false));
         entry.is_some_and(|it| {
             (self.machine).read_system(it.frame().address() + address % PAGE_BYTES, into)

@@ -77,6 +77,7 @@ impl Thread {
             if exact { libc::AT_SYMLINK_NOFOLLOW } else { 0 },
         )?;
         let file = self.process.open(&at, OFlags::PATH, Mode::empty())?;
+        self.kernel.waits_on(&at.path);
         let events = events - inotify::WatchFlags::DONT_FOLLOW;
         inotify::add_watch(&watcher.host, host::through_descriptor(&file.host), events)
     }

@@ -158,6 +158,8 @@ impl Thread {
         loop {
             match attempt(self) {
                 Err(Errno::AGAIN) => {
+                    // It may be the host that keeps the thread waiting.
+                    let _hold = self.kernel.platform.clock.hold_idle();
                     let again = self.clock.now() + BETWEEN_ATTEMPTS;
                     self.pause(&[], Some(again))?
                 }

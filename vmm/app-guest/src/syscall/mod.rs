@@ -85,10 +85,12 @@ impl Thread {
             return None;
         }
         self.release_spinners(futex::wakes_all(&r));
+        self.rewrite_if_frequent();
         let result = self.dispatch(
             r.rax.cast_signed(),
             [r.rdi, r.rsi, r.rdx, r.r10, r.r8, r.r9],
         );
+        self.clock.count_call();
         self.regs.rax = result.unwrap_or_else(|error| {
             let error = super::thread::never_restart(error);
             (-error.raw_os_error()).into_register()

@@ -283,6 +283,7 @@ impl Thread {
             }
         };
         let entry = at.to_create().map_err(in_use)?;
+        self.kernel.waits_on(&at.path);
         let host_name = through_descriptor(&entry.folder).join(&entry.name);
         let mut bound = self.kernel.network.bound.lock();
         rustix::net::bind(&socket.host, &SocketAddrUnix::new(&host_name)?)?;

@@ -211,6 +211,9 @@ impl Thread {
             libc::EPOLL_CTL_DEL => FromZeros::new_zeroed(),
             _ => self.space().get(event)?,
         };
+        if change == libc::EPOLL_CTL_ADD && matches!(file.kind, Kind::Inherited) {
+            self.kernel.expose();
+        }
         let data = epoll::EventData::new_u64(event.data);
         let events = epoll::EventFlags::from_bits_retain(event.events) - epoll::EventFlags::WAKEUP;
         let apply = |host: &File| match change {

@@ -13,6 +13,7 @@
 mod affinity;
 mod doorbell;
 mod fault_count;
+mod idle;
 mod in_place;
 mod page;
 mod pricing;
@@ -27,6 +28,7 @@ mod view;
 mod vm;
 mod wait;
 
+pub use idle::IdleHold;
 pub use page::ClockPage;
 pub use sample::Resume;
 pub use spare::SpareCore;

@@ -79,6 +79,7 @@ impl ClockPage {
             last_read_at: tsc::wall_at(page.last_tsc.load(SeqCst)),
             long_gaps: tsc::span_of(page.long_total.load(SeqCst)),
             known_calls: page.known_calls.load(SeqCst),
+            has_trapped: page.has_trapped.load(SeqCst) != 0,
         }
     }
 

@@ -75,6 +75,7 @@ impl Ticket {
             sampler: Some(spare.unwrap_or_else(|| Sampler::new(time.host))),
             traced_stack: Vec::new(),
             pin: Pin::default(),
+            has_worked: false,
             host_thread: HostThread::current(),
             fault_count: page.and_then(|_| FaultCount::of(vcpu)),
             page,
@@ -104,6 +105,7 @@ pub struct ThreadClock {
     /// Where the last trace began, if traces are recorded.
     pub(super) traced_stack: Vec<Frame>,
     pub(super) pin: Pin,
+    has_worked: bool,
     pub(super) host_thread: HostThread,
     pub(super) fault_count: Option<FaultCount>,
     _target: Target,
@@ -133,7 +135,15 @@ impl ThreadClock {
         let on_core = || own_cpu_time() - cpu - (started - began);
         let work = Clock::own_work_in(tsc::now() - started, on_core);
         self.lock().clock.add_work(self.id, work);
+        self.has_worked = true;
         result
+    }
+
+    /// Ends a system call. One with no [`Self::work`] costs what the least call of the host's does.
+    pub fn count_call(&mut self) {
+        if !std::mem::take(&mut self.has_worked) {
+            (self.lock().clock).add_work(self.id, self.ticket.vm.time.host.null_call);
+        }
     }
 
     /// Before the thread or its process ends: moves its time on by all that it has yet to show.

@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tiervm_memory::HostThread;
-use tiervm_timing::clock::{AlarmId, Clock, ClockKind, Effect, ThreadId};
+use tiervm_timing::clock::{AlarmId, Clock, ClockKind, Effect, Owner, ThreadId};
 use tiervm_timing::{Host, Span, Wall};
 use tiervm_units::EmulatedInstant;
 
@@ -128,9 +128,9 @@ impl Timekeeper {
     }
 
     /// Calls `callback` on the timekeeper's own thread once the clock has reached `deadline`.
-    pub(super) fn add_alarm(&self, deadline: EmulatedInstant, callback: Callback) -> AlarmId {
+    pub(super) fn add_alarm(&self, deadline: EmulatedInstant, owner: Owner, callback: Callback) -> AlarmId {
         let mut shared = self.lock();
-        let alarm = shared.clock.add_alarm(deadline, tsc::now());
+        let alarm = shared.clock.add_alarm(deadline, owner, tsc::now());
         shared.callbacks.insert(alarm, callback);
         alarm
     }
@@ -225,6 +225,7 @@ fn watch(time: &Weak<Timekeeper>) {
     /// It must let go of the timekeeper now and then, to notice that all others have.
     const LONGEST_SLEEP: Span = Span::ms(1000.0);
     while let Some(time) = time.upgrade() {
+        time.skip_idle_time();
         let mut shared = time.lock();
         shared.clock.advance(tsc::now());
         let due = shared.clock.take_alarms_due().into_iter();

@@ -4,12 +4,13 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tiervm_memory::{Clock, CpuTime, HostThread};
+use tiervm_memory::{Clock, CpuTime, Errand, HostThread};
 use tiervm_timing::Span;
-use tiervm_timing::clock::{Breakdown, ThreadId, VmId};
+use tiervm_timing::clock::{Breakdown, Owner, ThreadId, VmId};
 use tiervm_timing::sampler::{Sampler, Study};
 use tiervm_units::EmulatedInstant;
 
+use super::idle::IdleHold;
 use super::thread::Ticket;
 use super::timekeeper::{Alarm, Peer, Shared, Timekeeper};
 use super::usage::cpu_time_of;
@@ -69,9 +70,17 @@ impl VmClock {
     /// Calls `callback`, on a thread of the clock's, once the run's time has reached `deadline`.
     pub fn alarm(&self, deadline: EmulatedInstant, callback: Box<dyn FnOnce() + Send>) -> Alarm {
         Alarm {
-            id: self.time.add_alarm(deadline, callback),
+            id: self.time.add_alarm(deadline, Owner::Guest, callback),
             time: Arc::downgrade(&self.time),
         }
+    }
+
+    pub fn hold_idle(&self) -> IdleHold {
+        self.time.hold_idle()
+    }
+
+    pub fn hold_idle_for(&self, time: Duration) {
+        self.time.hold_idle_for(time);
     }
 
     /// `CLOCK_REALTIME` less the run's time.
@@ -109,8 +118,10 @@ impl Clock for VmClock {
         !self.time.emulated
     }
 
-    fn call_at(&self, deadline: EmulatedInstant, wake: Box<dyn FnOnce() + Send>) {
-        self.time.add_alarm(deadline, wake);
+    fn call_at(&self, deadline: EmulatedInstant, wake: Box<dyn FnOnce(Errand) + Send>) {
+        let time = Arc::downgrade(&self.time);
+        let ring = move || wake(Box::new(time.upgrade().map(|time| time.hold_idle())));
+        self.time.add_alarm(deadline, Owner::Emulator, Box::new(ring));
     }
 
     fn handles_faults(&self, handler: HostThread) {

@@ -97,6 +97,7 @@ impl ThreadClock {
                 // This is its helper, and the thread must not spin in the guest meanwhile.
                 kick::kick(self.host_thread);
             }
+            self.ticket.vm.time.skip_idle_time();
             first(self);
             ready = self.block(descriptors);
             shared = self.lock();

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use rand::{RngCore, SeedableRng, rngs::SmallRng};
 use tiervm_devices::{DramSpec, Storage, TierContext, TierSpec};
 use tiervm_memory::{
-    Clock, CpuTime, Error, HostThread, Memory, MemoryEvent, Pool, PoolConfig, Shortcuts, Snapshot,
+    Clock, CpuTime, Errand, Error, HostThread, Memory, MemoryEvent, Pool, PoolConfig, Shortcuts, Snapshot,
     TrackerKind, VmConfig,
 };
 use tiervm_policies::{Context, TierInfo};
@@ -21,7 +21,7 @@ use vm_memory::{Bytes, GuestAddress};
 const PERIOD: Duration = Duration::from_secs(1);
 const PATIENCE: Duration = Duration::from_secs(60);
 
-type Alarm = (EmulatedInstant, Box<dyn FnOnce() + Send>);
+type Alarm = (EmulatedInstant, Box<dyn FnOnce(Errand) + Send>);
 
 #[derive(Default)]
 struct ManualClock {
@@ -37,7 +37,7 @@ impl ManualClock {
     fn pass(&self, time: Duration) {
         let (now, alarms) = &mut *self.state.lock();
         *now += time;
-        (alarms.extract_if(.., |(due, _)| due <= now)).for_each(|(_, wake)| wake());
+        (alarms.extract_if(.., |(due, _)| due <= now)).for_each(|(_, wake)| wake(Box::new(())));
     }
 }
 
@@ -48,7 +48,7 @@ impl Clock for ManualClock {
     fn is_real(&self) -> bool {
         self.many_handlers
     }
-    fn call_at(&self, deadline: EmulatedInstant, wake: Box<dyn FnOnce() + Send>) {
+    fn call_at(&self, deadline: EmulatedInstant, wake: Box<dyn FnOnce(Errand) + Send>) {
         self.state.lock().1.push((deadline, wake));
         self.pass(Duration::ZERO);
     }
@@ -240,7 +240,7 @@ impl Rig {
         self.clock.pass(PERIOD);
         self.next(|event| match event {
             MemoryEvent::Scan(snapshot) => Some(*snapshot),
-            MemoryEvent::Warning(_) => None,
+            MemoryEvent::Warning(_) | MemoryEvent::Idle(_) => None,
             MemoryEvent::Failed(error) => panic!("{error}"),
         })
     }

@@ -8,11 +8,13 @@ mod process;
 mod protocol;
 mod tick;
 
+use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 use std::{io, thread};
 
 use serde_json::{Map, Value};
+use tiervm_machine::clock::{IdleHold, VmClock};
 use tiervm_policies::{
     Access, Action, Context, HintAnswer, HintFault, Occasion, Policy, Reclaim, Resident, Scan,
     Status, Watch,
@@ -64,7 +66,7 @@ enum Question {
 }
 
 /// Starts the process and waits for its greeting. It ends when the policy is dropped.
-pub fn start(spec: ExternalPolicy) -> Result<Box<dyn Policy>, SettingError> {
+pub fn start(spec: ExternalPolicy, clock: Arc<VmClock>) -> Result<Box<dyn Policy>, SettingError> {
     let context = spec.context.clone();
     let fallback = tiervm_policies::build("lru", &mut Settings::of(&[]), &context)?;
     let (questions, asked) = mpsc::channel();
@@ -91,6 +93,7 @@ pub fn start(spec: ExternalPolicy) -> Result<Box<dyn Policy>, SettingError> {
     })?;
     Ok(Box::new(External {
         context,
+        clock,
         fallback,
         questions,
         answers,
@@ -113,10 +116,10 @@ fn begin(spec: &ExternalPolicy) -> Result<(Process, Option<Wishes>), Error> {
 fn converse(
     context: &Context,
     process: &mut Process,
-    questions: &Receiver<Question>,
+    questions: &Receiver<(Question, IdleHold)>,
     answers: &Sender<Answer>,
 ) -> Result<(), Error> {
-    for question in questions {
+    for (question, _until_answered) in questions {
         let line = match question {
             Question::Scan(scan) => process.ask(&scan)?,
             Question::Tick(counters, tick) => process.ask(&tick.line(context, counters))?,
@@ -129,8 +132,9 @@ fn converse(
 
 struct External {
     context: Context,
+    clock: Arc<VmClock>,
     fallback: Box<dyn Policy>,
-    questions: Sender<Question>,
+    questions: Sender<(Question, IdleHold)>,
     answers: Receiver<Answer>,
     unanswered: u32,
     /// None under version 1, and once the process has failed.
@@ -145,7 +149,7 @@ struct External {
 
 impl External {
     fn ask(&mut self, question: Question) {
-        self.unanswered += u32::from(self.questions.send(question).is_ok());
+        self.unanswered += u32::from(self.questions.send((question, self.clock.hold_idle())).is_ok());
     }
 }
 

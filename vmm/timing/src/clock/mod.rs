@@ -11,7 +11,7 @@
 //! - The *run's time* is that of the slowest running thread, and no running thread is more than a
 //!   few milliseconds ahead of it. So a thread that the host sets aside costs the others wall
 //!   time, and no emulated time.
-//! - While every thread waits, time passes as it does on the wall.
+//! - While every thread waits, time passes as it does on the wall, unless it can be skipped.
 //!
 //! Four more words are used throughout:
 //!
@@ -22,11 +22,12 @@
 //!   leaves the guest and at which it is back, so the cost of that exit is known exactly.
 //!
 //! The events are methods of [`Clock`], by subject: `running` has entries and exits, `fault` page
-//! faults, `sample` the timer, `schedule` waits, wakes and alarms, and `spinning`
+//! faults, `sample` the timer, `schedule` waits, wakes and alarms, `idle` skipping, and `spinning`
 //! waits for a word of memory. After any of them the driver
 //! carries out [`Clock::effects`]. An event for a thread that has ended is ignored.
 
 mod fault;
+mod idle;
 mod overhead;
 mod running;
 mod sample;
@@ -44,7 +45,7 @@ use tiervm_units::EmulatedInstant;
 
 pub use running::{Exit, Usage};
 pub use sample::{RecentFaults, Sampled, Sampling};
-pub use schedule::{AlarmId, Wake};
+pub use schedule::{AlarmId, Owner, Wake};
 pub use slew::Rate;
 pub use spinning::Runner;
 pub use thread::Stamps;
@@ -97,6 +98,7 @@ pub struct Clock {
     paused: bool,
     /// Alarms are being rung, and may yet wake a thread at the time that they were due.
     ringing: bool,
+    skipping: idle::Skipping,
     /// The run's time.
     time: EmulatedInstant,
     /// The emulated time that passed with no thread running.
@@ -118,6 +120,7 @@ impl Clock {
             next_id: 0,
             paused: false,
             ringing: false,
+            skipping: idle::Skipping::default(),
             time: EmulatedInstant::START,
             idle: Duration::ZERO,
             idle_since: None,

@@ -18,8 +18,6 @@ const FIRST_GUESS: Span = Span::ms(3.0);
 /// A disagreement with the samples is made good over about this much overhead. One sample, which
 /// is a window's worth of noise, then moves the estimate by under 2%.
 const HORIZON: Span = Span::ms(60.0);
-/// What a system call's way in and out takes with no hypervisor, on any recent core.
-const NATIVE_TRAP: Span = Span::ns(100.0);
 /// The guest reports the way to its stub, and no more than this is believed. Hardware takes a
 /// hundredth of it, and a paravirtual KVM up to half.
 const SLOWEST_TRAP: Span = Span::us(10.0);
@@ -125,7 +123,7 @@ impl Overhead {
 
     /// How much to hide for a system call's way to its stub.
     pub fn trap(&self) -> Span {
-        (self.trap.unwrap_or_default() - NATIVE_TRAP).positive()
+        self.trap.unwrap_or_default()
     }
 
     /// The mean wall time of a fault's way to the pager and back.

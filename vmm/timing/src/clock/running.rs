@@ -78,6 +78,7 @@ impl Clock {
 
     pub fn exit(&mut self, id: ThreadId, exit: Exit) {
         let (now, usage, emulated) = (exit.at, exit.usage, self.emulated);
+        let null_call = self.host.null_call;
         let Some((thread, vm)) = self.get(id) else {
             return;
         };
@@ -106,8 +107,8 @@ impl Clock {
 
         let mut slice = thread.slice(now, ended, exit.stamps.filter(|_| emulated));
         let mut in_guest = (ended - started).positive();
-        let trap = vm.overhead.trap();
-        if stub_exited.is_some() {
+        if stub_exited.is_some() && exit.stamps.is_some_and(|it| it.has_trapped) {
+            let trap = vm.overhead.trap();
             slice.length -= trap.clamp(Span::ZERO, slice.length - slice.observed);
             slice.work = slice.length;
         }
@@ -128,7 +129,8 @@ impl Clock {
 
         let known_calls = exit.stamps.map_or(0, |it| it.known_calls);
         let new_calls = known_calls.saturating_sub(std::mem::replace(&mut thread.known_calls, known_calls));
-        slice.work -= (trap * new_calls as f64).min(in_guest.positive());
+        // No call is quicker than a nanosecond, whatever the guest says.
+        slice.work += null_call * (new_calls as f64).min(in_guest.positive().as_ns());
 
         let minor_faults = match usage.guest_faults.zip(thread.usage.guest_faults) {
             Some((now, then)) => now.saturating_sub(then + u64::from(thread.faults_since_entry)),

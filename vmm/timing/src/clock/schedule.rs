@@ -17,7 +17,18 @@ const SKIPPED_IDLE: Duration = Duration::from_micros(100);
 
 /// Alarms sort by when they are due.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct AlarmId(EmulatedInstant, u64);
+pub struct AlarmId {
+    pub(super) due: EmulatedInstant,
+    number: u64,
+    pub(super) owner: Owner,
+}
+
+/// Only a guest's alarm can end its wait.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Owner {
+    Guest,
+    Emulator,
+}
 
 /// Why a wait ended. `Ready` may find the descriptors drained by another thread.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,14 +91,15 @@ impl Clock {
             Phase::Waiting { deadline } => deadline,
             _ => None,
         });
-        sleepers.chain(self.alarms.first().map(|it| it.0)).min()
+        sleepers.chain(self.alarms.first().map(|it| it.due)).min()
     }
 
     /// When the driver must call [`Self::advance`] next, if no thread runs before then.
     pub fn next_advance(&self, now: Wall) -> Option<Wall> {
         let passes_by_itself = !self.emulated || self.idle_since.is_some();
         let due = passes_by_itself.then(|| self.next_deadline())??;
-        Some(now + Span::from(due - self.time))
+        let by_the_wall = now + Span::from(due - self.time);
+        Some(self.skips_from().map_or(by_the_wall, |from| from.max(now).min(by_the_wall)))
     }
 
     pub fn hurry(&mut self, id: ThreadId, now: Wall) {
@@ -209,8 +221,8 @@ impl Clock {
         }
     }
 
-    pub fn add_alarm(&mut self, deadline: EmulatedInstant, now: Wall) -> AlarmId {
-        let alarm = AlarmId(deadline, self.new_id());
+    pub fn add_alarm(&mut self, due: EmulatedInstant, owner: Owner, now: Wall) -> AlarmId {
+        let alarm = AlarmId { due, number: self.new_id(), owner };
         self.alarms.insert(alarm);
         if self.emulated {
             self.hurry_all(now);
@@ -224,14 +236,13 @@ impl Clock {
     }
 
     pub fn has_alarms_due(&self) -> bool {
-        self.alarms.first().is_some_and(|it| it.0 <= self.time)
+        self.alarms.first().is_some_and(|it| it.due <= self.time)
     }
 
     /// Takes the alarms that are due. If there are any, idle time stands still until
     /// [`Self::alarms_rung`].
     pub fn take_alarms_due(&mut self) -> Vec<AlarmId> {
-        let due = ..=AlarmId(self.time, u64::MAX);
-        let alarms = Vec::from_iter(self.alarms.extract_if(due, |_| true));
+        let alarms = Vec::from_iter(self.alarms.extract_if(.., |it| it.due <= self.time));
         self.ringing = !alarms.is_empty();
         alarms
     }

@@ -33,6 +33,8 @@ pub struct Stamps {
     pub long_gaps: Span,
     /// How many system calls the stub has answered by itself so far.
     pub known_calls: u64,
+    /// The last call came by `syscall`, and not by a jump.
+    pub has_trapped: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -62,6 +62,7 @@ impl Machine {
             cycle: CYCLE,
             miss: self.miss * 0.8,
             slowest_hit: self.miss * 0.5,
+            null_call: Span::ZERO,
             streamed_line: self.miss / STREAMED_IN_A_MISS * 0.8,
         }
     }

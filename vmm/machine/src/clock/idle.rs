@@ -1,0 +1,44 @@
+//! Skipping idle time, and holding it to the wall.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use super::timekeeper::Timekeeper;
+use crate::tsc;
+
+/// While one exists, idle time passes with the wall.
+pub struct IdleHold(Weak<Timekeeper>);
+
+impl Drop for IdleHold {
+    fn drop(&mut self) {
+        if let Some(time) = self.0.upgrade() {
+            time.lock().clock.release_idle();
+        }
+    }
+}
+
+impl Timekeeper {
+    pub fn allow_skipping(&self) {
+        self.lock().clock.allow_skipping();
+    }
+
+    pub fn hold_idle(self: &Arc<Self>) -> IdleHold {
+        self.lock().clock.hold_idle();
+        IdleHold(Arc::downgrade(self))
+    }
+
+    /// For so much wall time from now.
+    pub fn hold_idle_for(&self, time: Duration) {
+        self.lock().clock.hold_idle_for(time.into(), tsc::now());
+    }
+
+    pub(super) fn skip_idle_time(&self) {
+        let shared = self.lock();
+        if shared.clock.skips_from().is_some_and(|from| from <= tsc::now()) {
+            let time = shared.clock.time();
+            drop(shared);
+            self.wake_ready_waiters(time);
+            self.lock().clock.skip_idle_time(tsc::now());
+        }
+    }
+}
