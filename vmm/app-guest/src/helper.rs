@@ -18,13 +18,14 @@ use crate::thread::Thread;
 
 // These times are in units of an exit's cost.
 /// Calls are dense if they come closer than this.
-const DENSE: u32 = 16;
+const DENSE: u32 = 48;
 /// The helper stops after this long with no call, which is longer than a sample takes.
-const PATIENCE: u32 = 64;
-/// A call saves one, and time off its core costs the helper what it lasts. It stops when it has
-/// lost more than it can have saved up, since the host then has no core to spare after all.
-const MOST_SAVINGS: u32 = 256;
-const FIRST_SAVINGS: u32 = 16;
+const PATIENCE: u32 = 128;
+/// A call saves an exit and the cold core after it. Time for which a call may have waited while the
+/// helper was off its core is lost. With its savings gone, the host has no core to spare after all.
+const SAVED_A_CALL: u32 = 3;
+const MOST_SAVINGS: u32 = 1024;
+const FIRST_SAVINGS: u32 = 64;
 
 /// So many dense calls start a helper. Each turn of its that did not pay doubles the number.
 const FEWEST_DENSE_CALLS: u32 = 16;
@@ -118,10 +119,10 @@ fn listen(thread: &Mutex<Thread>, door: &Door, core: &SpareCore, exit: Duration)
     loop {
         let now = Instant::now();
         let away = now - std::mem::replace(&mut last_look, now);
-        if away > exit {
-            (lost, savings) = (lost + away, savings.saturating_sub(away));
-        }
         if door.has_call() {
+            if away > exit {
+                (lost, savings) = (lost + away, savings.saturating_sub(away));
+            }
             let thread = &mut *thread.lock();
             let result = thread.serve_in_place(door);
             served = served.saturating_add(result.is_some().into());
@@ -130,7 +131,7 @@ fn listen(thread: &Mutex<Thread>, door: &Door, core: &SpareCore, exit: Duration)
             if !goes_on {
                 break;
             }
-            savings = (savings + exit).min(exit * MOST_SAVINGS);
+            savings = (savings + exit * SAVED_A_CALL).min(exit * MOST_SAVINGS);
             last_call = Instant::now();
             last_look = last_call;
         } else if now - last_call > exit * PATIENCE && door.close() {
@@ -138,7 +139,7 @@ fn listen(thread: &Mutex<Thread>, door: &Door, core: &SpareCore, exit: Duration)
         }
         std::hint::spin_loop();
     }
-    served >= FEWEST_DENSE_CALLS && exit * served > lost
+    served >= FEWEST_DENSE_CALLS && (exit * SAVED_A_CALL).saturating_mul(served) > lost
 }
 
 impl Thread {

@@ -103,8 +103,8 @@ struct Agent<'a> {
     late_scans: u64,
     /// Of the panel, under a journal.
     next_poll: Option<EmulatedInstant>,
-    /// The deadline that the clock was last given.
-    alarm: Option<EmulatedInstant>,
+    /// The deadlines that the clock was last given: for samples, and for all else.
+    alarms: [Option<EmulatedInstant>; 2],
 }
 
 impl<'a> Agent<'a> {
@@ -120,7 +120,7 @@ impl<'a> Agent<'a> {
             hints: HintScanner::default(),
             late_scans: 0,
             next_poll: vm.config.keeps_journal.then_some(now),
-            alarm: None,
+            alarms: [None; 2],
         }
     }
 
@@ -129,16 +129,18 @@ impl<'a> Agent<'a> {
         let errands = [
             next_tick,
             self.next_poll,
-            self.next_sample,
             self.hints.due(),
             self.vm.book.lock().mover.due(),
         ];
         let due =
             (errands.into_iter().flatten()).fold(self.scans.due.min(self.averages.due), Ord::min);
-        if self.alarm.replace(due) != Some(due) {
-            let mailbox = self.vm.agent.clone();
-            let wake = move |errand| mailbox.send(Message::Due(due, errand));
-            self.vm.clock.call_at(due, Box::new(wake));
+        for (due, is_urgent) in [(Some(due), true), (self.next_sample, false)] {
+            let alarm = &mut self.alarms[usize::from(is_urgent)];
+            if let Some(due) = due.filter(|due| alarm.replace(*due) != Some(*due)) {
+                let mailbox = self.vm.agent.clone();
+                let wake = move |errand| mailbox.send(Message::Due(due, errand));
+                self.vm.clock.call_at(due, is_urgent, Box::new(wake));
+            }
         }
     }
 

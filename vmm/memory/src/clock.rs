@@ -75,8 +75,9 @@ pub trait Clock: Send + Sync {
     /// Whether [`Clock::fault_ends`] blocks for the stall.
     fn is_real(&self) -> bool;
 
-    /// Calls `wake`, which must not block, once the clock has reached `deadline`.
-    fn call_at(&self, deadline: EmulatedInstant, wake: Box<dyn FnOnce(Errand) + Send>);
+    /// Calls `wake`, which must not block, once the clock has reached `deadline`. Unless it
+    /// `is_urgent`, that may be late while threads run.
+    fn call_at(&self, deadline: EmulatedInstant, is_urgent: bool, wake: Box<dyn FnOnce(Errand) + Send>);
 
     /// Names a thread that serves faults: they are quickest on the faulting thread's own core.
     fn handles_faults(&self, handler: HostThread);

@@ -125,6 +125,13 @@ impl Memory {
         self.vm.or_fail(fault::prefault(&self.vm, range, write, None));
     }
 
+    /// Counts file pages as read for the first time, if the caller may take their data from the file
+    /// itself. Returns where they are.
+    pub fn count_as_read(&self, range: PageRange, now: EmulatedInstant) -> Option<Vec<Place>> {
+        let counted = files::count_as_read(&self.vm, self.vm.ram.clip(range), now);
+        counted.map_err(|error| self.vm.fail(error)).ok().flatten()
+    }
+
     /// Serves the first touch of a run of frames at its end beside a neighbour, as one more step of
     /// whatever touches came there.
     pub fn touch_sequel(&self, sequel: Sequel) {

@@ -107,14 +107,13 @@ pub(crate) fn scan(vm: &Vm, now: EmulatedInstant) -> Result<()> {
     windows::close_all(vm, book)?;
     let end = book.pages.end();
     let mut result = book.last_scan.next(now, end);
-    let threshold = scouts::threshold(vm, book);
     let last_working_set = book.last_scan.scan.working_set_pages;
+    scouts::weigh(vm, book, last_working_set, true);
     let mut walk = Walk::over(PageRange::new(Page(0), end.0));
     while let Some(chunk) = walk.next(book) {
         if book.pages.any(chunk, |entry| entry.state.is_resident()) {
-            let working_set = last_working_set.max(result.scan.working_set_pages);
-            let is_large = threshold.is_some_and(|pages| working_set as f64 > pages);
-            result.inferred_pages += scouts::take_bits(vm, book, chunk, is_large)?;
+            scouts::weigh(vm, book, result.scan.working_set_pages, false);
+            result.inferred_pages += scouts::take_bits(vm, book, chunk)?;
         }
         // One small page's touch is the whole huge page's.
         if vm.huge.is_held(chunk.start) && book.pages.any(chunk, |it| it.has(flag::REFERENCED)) {
@@ -156,8 +155,9 @@ pub(crate) fn flush(vm: &Vm, range: PageRange) -> Result<()> {
     let mut walk = Walk::over(vm.ram.clip(range));
     while let Some(part) = walk.next(book) {
         let epoch = book.pages.epoch();
-        let bits = book.unlocked(|| vm.tracker.peek(part))?;
+        let mut bits = book.unlocked(|| vm.tracker.peek(part))?;
         book.wait_for_prepared(part);
+        book.scouts.hide_followers(part, &mut bits);
         book.pages.note_bits(part, &bits, epoch);
         book.unlocked(|| vm.ram.unmap(part))?;
     }

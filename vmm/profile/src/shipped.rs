@@ -2,7 +2,7 @@
 
 pub struct Shipped {
     pub name: &'static str,
-    pub(crate) text: &'static str,
+    pub text: &'static str,
 }
 
 macro_rules! shipped {
@@ -17,8 +17,11 @@ macro_rules! shipped {
 pub const ALL: &[Shipped] = shipped![
     "dram",
     "google-zswap",
+    "google-production",
     "tmo-zswap",
+    "tmo-zswap-production",
     "tmo-ssd",
+    "tmo-ssd-production",
     "linux-rdma",
     "fastswap-rdma",
     "hermit-rdma",

@@ -8,6 +8,7 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::fs::File;
+use std::io::ErrorKind;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
@@ -288,12 +289,20 @@ impl CachedFile {
             let chunk = self.chunk(next).map_err(|_| Errno::NOMEM)?;
             let part = chunk.clip(&range);
             let into = &mut data[to_usize(part.start - offset)..to_usize(part.end - offset)];
-            // Faults first, so that only the copy counts as the guest's own work.
-            self.memory().prefault(chunk.frames_of(&part), false);
-            let from = chunk.address(next).0;
-            clock.copies(&Physical, from..from + into.len() as u64, false);
-            let copy = || self.memory().ram().read_slice(into, chunk.address(next));
-            clock.work(copy).map_err(|_| Errno::IO)?;
+            let (frames, from) = (chunk.frames_of(&part), chunk.address(next).0);
+            let source = from..from + into.len() as u64;
+            if let Some(places) = self.memory().count_as_read(frames, clock.now()) {
+                clock.copies_uncached(source, &places);
+                // If the file has just shrunk, the rest reads as zeros, as it would from the frames.
+                let read = clock.work(|| self.host.read_exact_at(into, next));
+                read.or_else(|it| (it.kind() == ErrorKind::UnexpectedEof).then_some(()).ok_or(it)).map_err(errno)?;
+            } else {
+                // Faults first, so that only the copy counts as the guest's own work.
+                self.memory().prefault(frames, false);
+                clock.copies(&Physical, source, false);
+                let copy = || self.memory().ram().read_slice(into, chunk.address(next));
+                clock.work(copy).map_err(|_| Errno::IO)?;
+            }
             next = part.end;
         }
         Ok(data)

@@ -173,7 +173,7 @@ impl Space {
         // A page that was allocated ahead needs no fault, but is not the program's until touched.
         entry.is_some_and(|entry| {
             let (memory, frame) = (self.frames.memory(), entry.frame());
-            memory.holdings(frame.into())[0].is_some() && memory.is_resident(frame)
+            memory.holdings(frame.into())[0].is_some_and(|it| it.is_file || memory.is_resident(frame))
         })
     }
 

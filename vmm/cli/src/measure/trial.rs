@@ -1,6 +1,7 @@
-//! One run of a built-in workload in a child process, and statistics over repeats.
+//! One run in a child process, and statistics over repeats.
 
 use std::io::Write;
+use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
@@ -13,6 +14,7 @@ pub struct Trial {
     /// The VM's part of `summary.json`.
     vm: Value,
     pub wall: Duration,
+    pub output: Vec<u8>,
     /// The most anonymous memory that the VMM was seen to hold. Guest RAM is not anonymous.
     pub vmm_bytes: u64,
 }
@@ -29,14 +31,35 @@ impl Trial {
     /// Runs `workload`, a name and its arguments, under the profile with this text.
     pub fn run(profile: &str, workload: &str) -> Result<Self, Failure> {
         let folder = Scratch::create().map_err(Failure::host)?;
-        let (out, log) = (folder.path().join("out"), folder.path().join("log"));
         let mut file = tempfile::NamedTempFile::new_in(folder.path()).map_err(Failure::host)?;
         file.write_all(profile.as_bytes()).map_err(Failure::host)?;
         let (name, arguments) = workload.split_once(' ').unwrap_or((workload, ""));
         let mut command = tiervm()?;
-        command.args(["run", "--quiet", "--workload", name, "--profile"]);
-        command.arg(file.path()).arg("--out").arg(&out).arg("--");
-        command.args(arguments.split_whitespace());
+        command.args(["run", "--workload", name, "--profile"]).arg(file.path());
+        Self::finish(command, arguments.split_whitespace(), workload)
+    }
+
+    /// Runs a program's command line in `folder`, with these options of `tiervm run`.
+    pub fn of_program(
+        options: &[&str],
+        line: &[String],
+        folder: &Path,
+        environment: &[(&str, &str)],
+    ) -> Result<Self, Failure> {
+        let mut command = tiervm()?;
+        command.arg("run").args(options).current_dir(folder).envs(environment.iter().copied());
+        Self::finish(command, line.iter().map(String::as_str), &line[0])
+    }
+
+    fn finish<'a>(
+        mut command: Command,
+        arguments: impl Iterator<Item = &'a str>,
+        workload: &str,
+    ) -> Result<Self, Failure> {
+        let folder = Scratch::create().map_err(Failure::host)?;
+        let [out, log, output] = ["out", "log", "output"].map(|name| folder.path().join(name));
+        command.args(["--quiet", "--out"]).arg(&out).arg("--").args(arguments);
+        command.stdout(std::fs::File::create(&output).map_err(Failure::host)?);
         command.stderr(std::fs::File::create(&log).map_err(Failure::host)?);
 
         let started = Instant::now();
@@ -64,6 +87,7 @@ impl Trial {
         Ok(Self {
             vm: summary["vms"][0].take(),
             wall,
+            output: std::fs::read(output).map_err(Failure::host)?,
             vmm_bytes,
         })
     }

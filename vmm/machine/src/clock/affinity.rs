@@ -6,6 +6,8 @@ use tiervm_memory::HostThread;
 
 /// Samples after which the scheduler may choose the core anew: another job may have come to it.
 const LEASE: u32 = 150;
+/// So many without faults end it early.
+const QUIET_SAMPLES: u32 = 10;
 
 /// The cores that the process was given.
 #[derive(Clone, Copy)]
@@ -50,7 +52,8 @@ impl Pin {
             self.samples_left = 0;
             cores.release(&handlers());
         } else if self.samples_left > 0 {
-            self.samples_left -= 1;
+            let used = if faulting { 1 } else { LEASE / QUIET_SAMPLES };
+            self.samples_left = self.samples_left.saturating_sub(used).max(1);
         } else if faulting && alone {
             let mut here = CpuSet::new();
             here.set(sched_getcpu().min(CpuSet::MAX_CPU - 1));

@@ -7,7 +7,9 @@ use kvm_bindings::kvm_sync_regs;
 use kvm_ioctls::VcpuFd;
 use tiervm_timing::Span;
 use tiervm_timing::clock::ThreadId;
-use tiervm_timing::sampler::{Activity, Cost, Findings, GuestProbe, Registers, Sampler, Wanted};
+use tiervm_timing::sampler::{Activity, Cost, Findings, GuestProbe, Latencies, Registers};
+use tiervm_timing::sampler::{Sample, Sampler, Wanted};
+use tiervm_units::Place;
 
 use super::thread::ThreadClock;
 use super::usage::cpu_time_of;
@@ -68,15 +70,26 @@ impl ThreadClock {
 
     /// Adds what byte-addressable tiers cost a copy that the VMM is about to make for this thread.
     pub fn copies(&mut self, space: &dyn AddressSpace, range: Range<u64>, writes: bool) {
+        let memory = self.memory.clone();
+        self.add_copy(|sampler, latencies| {
+            sampler.copy(&mut View::new(&memory, space, None), range, writes, latencies)
+        });
+    }
+
+    /// The same for a read of pages at these `places`, none of which is in a cache.
+    pub fn copies_uncached(&mut self, range: Range<u64>, places: &[Place]) {
+        let mut places = places.iter().copied();
+        self.add_copy(|_, latencies| Sampler::copy_missing(range, false, latencies, |_| places.next()));
+    }
+
+    fn add_copy(&mut self, price: impl FnOnce(&mut Sampler, &Latencies) -> (Cost, Vec<Sample>)) {
         if !self.memory.uses_byte_tiers() {
             return;
         }
-        let memory = self.memory.clone();
         let start = self.lock().clock.due_time(self.id, tsc::now());
-        let latencies = pricing::latencies(&memory, start);
-        let view = &mut View::new(&memory, space, None);
-        let (cost, samples) = self.sampler().copy(view, range, writes, &latencies);
-        let cost = pricing::carry(&memory, cost, &samples, start);
+        let latencies = pricing::latencies(&self.memory, start);
+        let (cost, samples) = price(self.sampler(), &latencies);
+        let cost = pricing::carry(&self.memory, cost, &samples, start);
         self.lock().clock.add_tier_delay(self.id, cost.total());
     }
 

@@ -118,10 +118,11 @@ impl Clock for VmClock {
         !self.time.emulated
     }
 
-    fn call_at(&self, deadline: EmulatedInstant, wake: Box<dyn FnOnce(Errand) + Send>) {
+    fn call_at(&self, deadline: EmulatedInstant, is_urgent: bool, wake: Box<dyn FnOnce(Errand) + Send>) {
         let time = Arc::downgrade(&self.time);
         let ring = move || wake(Box::new(time.upgrade().map(|time| time.hold_idle())));
-        self.time.add_alarm(deadline, Owner::Emulator, Box::new(ring));
+        let owner = if is_urgent { Owner::Emulator } else { Owner::Idler };
+        self.time.add_alarm(deadline, owner, Box::new(ring));
     }
 
     fn handles_faults(&self, handler: HostThread) {

@@ -75,11 +75,11 @@ pub(crate) fn prefault(vm: &Vm, range: PageRange, write: bool, sequel: Option<Se
         if !write {
             files::read_many(vm, PageRange::new(page, range.end().0 - page.0), began)?;
         }
-        let state = vm.book.lock().pages.get(page).state;
-        if state.is_resident() || vm.is_halted() {
+        let entry = vm.book.lock().pages.get(page);
+        if entry.state.is_resident() && !entry.is_hollow() || vm.is_halted() {
             return Ok(());
         }
-        let now = if state == State::Dropped {
+        let now = if entry.state == State::Dropped {
             began
         } else {
             latest.until
@@ -101,6 +101,9 @@ fn serve(vm: &Vm, fault: PageFault, sequel: Option<Sequel>, now: EmulatedInstant
     book.wait_until_settled(page.into());
     if vm.is_halted() {
         return Ok(());
+    }
+    if book.pages.get(page).is_hollow() {
+        files::fill_hollow(vm, book, page)?;
     }
     let state = book.pages.get(page).state;
     if state.is_resident() {

@@ -9,7 +9,7 @@ use super::Backing;
 use crate::book::Book;
 use crate::error::{Result, failed_to};
 use crate::locks::Locked;
-use crate::pages::{State, flag};
+use crate::pages::{Entry, State, flag};
 use crate::vm::Vm;
 use crate::windows::Window;
 use crate::{placement, reclaim};
@@ -94,6 +94,56 @@ pub(crate) fn read_many(vm: &Vm, range: PageRange, now: EmulatedInstant) -> Resu
     Ok(())
 }
 
+/// Counts all of `range` as read, for a caller who takes the data from the file itself. Returns where
+/// the pages are, or None if some must be read from RAM.
+pub(crate) fn count_as_read(vm: &Vm, range: PageRange, now: EmulatedInstant) -> Result<Option<Vec<Place>>> {
+    let enter = |book: &mut Book, page, place| {
+        book.pages.update(page, |entry| {
+            entry.state = State::at(place);
+            entry.word = 0;
+            entry.flags |= flag::FILE | flag::CLEAN | flag::HOLLOW | flag::REFERENCED;
+        });
+    };
+    let book = &mut vm.book.lock();
+    // The last read may have ended within the first page.
+    let first = book.pages.get(range.start);
+    let is_begun = first.is_hollow() && !first.is_busy() && range.count > 1;
+    let rest = PageRange::new(Page(range.start.0 + u32::from(is_begun)), range.count - u32::from(is_begun));
+    let is_read = |entry: Entry| entry.state != State::Untouched || entry.is_busy();
+    if vm.is_halted() || book.pages.any(rest, is_read) {
+        return Ok(None);
+    }
+    let Some((claimed, _)) = claim(vm, book, rest, now, enter) else {
+        return Ok(None);
+    };
+    book.settle(claimed.pages());
+    if is_begun {
+        book.pages.note_touch(range.start);
+    }
+    let places = range.pages().map(|page| book.pages.get(page).state.place()).collect();
+    reclaim::step_cores(vm, book, now)?;
+    Ok(if claimed == rest { places } else { None })
+}
+
+/// Gives a hollow page its data, and the hollow ones after it. They stay untouched, and so unmapped.
+pub(crate) fn fill_hollow(vm: &Vm, book: &mut Locked, page: Page) -> Result<()> {
+    let Some((bound, backing)) = book.bindings.run_from(page) else {
+        return Ok(());
+    };
+    let is_due = |page: &Page| book.pages.get(*page).is_hollow() && !book.pages.get(*page).is_busy();
+    let due = bound.pages().take(FEWEST_PAGES as usize).take_while(is_due);
+    let pages = PageRange::new(page, due.fold(0, |count, _| count + 1));
+    pages.pages().for_each(|page| book.pages.claim(page));
+    load(book, (pages, backing), |data| put_unmapped(vm, pages, data))?;
+    (pages.pages()).for_each(|page| book.pages.clear_flags(page, flag::HOLLOW));
+    Ok(())
+}
+
+fn put_unmapped(vm: &Vm, pages: PageRange, data: &[u8]) -> Result<()> {
+    vm.ram.userfault.protect(pages)?;
+    vm.ram.write(pages.start, data)
+}
+
 /// Prepares the file pages after one that has faulted. Each counts once it is seen touched.
 pub(crate) fn read_around(vm: &Vm, book: &mut Locked, page: Page, now: EmulatedInstant) -> Result<()> {
     let is_read = |back| {
@@ -112,8 +162,5 @@ pub(crate) fn read_around(vm: &Vm, book: &mut Locked, page: Page, now: EmulatedI
     };
     let pages = claimed.0;
     book.windows.add(Window::unmapped(pages));
-    load(book, claimed, |data| {
-        vm.ram.userfault.protect(pages)?;
-        vm.ram.write(pages.start, data)
-    })
+    load(book, claimed, |data| put_unmapped(vm, pages, data))
 }

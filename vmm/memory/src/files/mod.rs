@@ -17,7 +17,7 @@ use crate::pages::{Entry, State, flag};
 use crate::userfault::PageFault;
 use crate::vm::Vm;
 use crate::{placement, reclaim, release};
-pub(crate) use batches::{read_around, read_many};
+pub(crate) use batches::{count_as_read, fill_hollow, read_around, read_many};
 pub use bindings::Sharing;
 pub(crate) use bindings::{Backing, Bindings};
 pub(crate) use ledger::FileLedger;
@@ -63,12 +63,13 @@ pub(crate) fn write_back(vm: &Vm, range: PageRange) -> io::Result<()> {
 
 /// Makes the file pages that pass `test` show what their file holds now.
 pub(crate) fn refresh(vm: &Vm, range: PageRange, test: impl Fn(Entry) -> bool) -> Result<()> {
+    let test = |entry: Entry| !entry.is_hollow() && test(entry);
     let refreshed = for_file_pages(vm, range, test, |book, page, backing| {
         if book.pages.get(page).state == State::Dropped {
             // A write leaves its data in the page cache, so the next read is no refault.
             book.pages.update(page, |entry| {
                 entry.state = State::Untouched;
-                entry.flags &= !(flag::FILE | flag::CLEAN);
+                entry.flags &= !(flag::FILE | flag::CLEAN | flag::HOLLOW);
             });
             return Ok(());
         }
@@ -133,7 +134,7 @@ pub(crate) fn read_in(
     book.pages.update(page, |entry| {
         entry.state = State::at(place);
         entry.word = 0;
-        entry.flags = entry.flags & !(flag::FILE | flag::CLEAN) | kind | flag::REFERENCED;
+        entry.flags = entry.flags & !(flag::FILE | flag::CLEAN | flag::HOLLOW) | kind | flag::REFERENCED;
     });
     let stall = Stall::reading(admitted..done, book.pages.is_pressure(page), true);
     reclaim::step_cores(vm, book, admitted)?;

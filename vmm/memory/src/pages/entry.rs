@@ -88,6 +88,9 @@ pub(crate) mod flag {
     pub const CLEAN: u8 = 1 << 4;
     /// Refused by a compressed tier, and unwritten since.
     pub const INCOMPRESSIBLE: u8 = 1 << 5;
+    /// On a clean file page, which is never compressed, the bit says that the memfd lacks the page:
+    /// it has been read only by `read`, straight from the host's file.
+    pub const HOLLOW: u8 = INCOMPRESSIBLE;
     /// Has an entry, perhaps a stale one, in that second-chance queue.
     pub const IN_ANON_QUEUE: u8 = 1 << 6;
     pub const IN_FILE_QUEUE: u8 = 1 << 7;
@@ -123,6 +126,10 @@ impl Entry {
 
     pub fn is_prepared(self) -> bool {
         self.state.prepared_for().is_some()
+    }
+
+    pub fn is_hollow(self) -> bool {
+        self.state.is_resident() && self.has(flag::FILE) && self.has(flag::HOLLOW)
     }
 
     /// Its accessed bit says nothing.

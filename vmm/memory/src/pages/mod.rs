@@ -16,7 +16,8 @@
 //! A thread *claims* a page by making it `BUSY`, works on it with the book unlocked, and then
 //! *settles* it. The invariants:
 //!
-//! - Unless a page is `BUSY`, the memfd holds it exactly when [`State::is_resident`].
+//! - Unless a page is `BUSY`, the memfd holds it exactly when [`State::is_resident`], and it is not
+//!   `HOLLOW`.
 //! - Nobody but its claimant changes the state of a `BUSY` page. Others may note that it was
 //!   touched, and age it.
 //! - Only its claimant fills, allocates, punches, protects or unprotects a page. So nothing lifts

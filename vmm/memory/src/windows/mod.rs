@@ -28,6 +28,8 @@ use findings::{Look, inspect};
 
 /// How many of the latest windows a touch may continue: one for each stream of first touches.
 const STREAMS: usize = 32;
+/// A stream may skip one such part of its last window.
+const GAPS: u32 = 8;
 const MOST_WINDOWS: usize = 16_384;
 /// With more pages prepared, looking at all of them before each release would cost more than
 /// giving them back.
@@ -137,7 +139,7 @@ pub(crate) fn open(
 /// Makes way for a window at `page`: closes the one that it continues, if any, and the oldest if
 /// there are too many. Returns the length of the first, and the stream up to its end.
 ///
-/// A window continues the one that ends at its start, unless a `neighbour` is named.
+/// A window continues the one that ends at its start or shortly before, unless a `neighbour` is named.
 pub(crate) fn close_before(
     vm: &Vm,
     book: &mut Locked,
@@ -146,7 +148,7 @@ pub(crate) fn close_before(
 ) -> Result<Option<(u32, Stream)>> {
     let last = book.windows.take_latest(|window| match neighbour {
         Some(Neighbour::Below(frame) | Neighbour::Above(frame)) => window.contains(frame),
-        None => window.end() == page,
+        None => page.0.checked_sub(window.end().0).is_some_and(|gap| gap <= window.count / GAPS),
     });
     let mut continued = None;
     if let Some(last) = last {

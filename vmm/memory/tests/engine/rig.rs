@@ -48,7 +48,7 @@ impl Clock for ManualClock {
     fn is_real(&self) -> bool {
         self.many_handlers
     }
-    fn call_at(&self, deadline: EmulatedInstant, wake: Box<dyn FnOnce(Errand) + Send>) {
+    fn call_at(&self, deadline: EmulatedInstant, _: bool, wake: Box<dyn FnOnce(Errand) + Send>) {
         self.state.lock().1.push((deadline, wake));
         self.pass(Duration::ZERO);
     }

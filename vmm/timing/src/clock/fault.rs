@@ -9,8 +9,6 @@ use super::thread::Stamps;
 use super::{Clock, Effect, ThreadId, VmId};
 use crate::{Span, Wall};
 
-const FEW_FAULTS: f64 = 8.0;
-
 impl Clock {
     /// The pager has heard of a thread's fault. Stops its clock, and returns the time that it shows.
     ///
@@ -40,7 +38,7 @@ impl Clock {
                 thread.window.pager_faults += 1.0;
                 thread.faults_since_entry += 1;
                 // One now and then leaves a thread that is already alert at its pace.
-                if thread.alert == 0 || thread.window.pager_faults > FEW_FAULTS {
+                if thread.alert == 0 || thread.window.has_frequent_faults() {
                     thread.hurry(now, ALERT_SAMPLES);
                 }
                 thread.alert = ALERT_SAMPLES;

@@ -6,7 +6,6 @@
 use std::time::Duration;
 
 use super::schedule::Owner;
-use super::thread::Phase;
 use super::Clock;
 use crate::{Span, Wall};
 
@@ -46,12 +45,8 @@ impl Clock {
     }
 
     fn wakes_by_itself(&self) -> bool {
-        let sleepers = self.threads.values().filter_map(|it| match it.phase {
-            Phase::Waiting { deadline } => deadline,
-            _ => None,
-        });
-        let timers = self.alarms.iter().filter(|it| it.owner == Owner::Guest);
-        (sleepers.chain(timers.map(|it| it.due))).any(|due| due - self.time < LONGEST_SLEEP)
+        let due = self.next_deadline_among(|owner| owner == Owner::Guest);
+        due.is_some_and(|due| due - self.time < LONGEST_SLEEP)
     }
 
     /// Jumps to the next deadline, if it may. The driver first makes sure that no waiting thread's

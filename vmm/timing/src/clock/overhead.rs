@@ -5,6 +5,7 @@
 //! at a time. So the clock hides an estimated cost for each fault, which keeps it smooth, and the
 //! samples steer the estimate until the work that is left over agrees with theirs.
 
+use super::sample::SAMPLE_INTERVAL;
 use crate::{Host, Span};
 
 /// The share of a fault's unseen cost that is hidden before the pager hears of it. The rest is
@@ -43,6 +44,11 @@ pub(super) struct Window {
 impl Window {
     pub fn had_faults(self) -> bool {
         self.pager_faults + self.minor_faults > 0.0
+    }
+
+    /// More than one went to the pager for each usual sample interval.
+    pub fn has_frequent_faults(self) -> bool {
+        self.pager_faults > (self.interval / SAMPLE_INTERVAL - 0.5).max(1.0)
     }
 }
 

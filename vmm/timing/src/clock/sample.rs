@@ -26,8 +26,8 @@ const LATE_SAMPLE: Span = Span::us(400.0);
 /// run since it last waited or read its clock, and so may the error of its next reading.
 const UNOBSERVED_SHARE: f64 = 1.0 / 128.0;
 /// In sample intervals. Where faults take half the time, the samples must tell them from the work.
-const LONGEST_UNOBSERVED: f64 = 8.0;
-const LONGEST_AMONG_FAULTS: f64 = 3.0;
+const LONGEST_UNOBSERVED: f64 = 16.0;
+const LONGEST_AMONG_FAULTS: f64 = 4.0;
 
 /// A trace costs more than a sample, so at the full rate only about every other sample has one.
 const SHORTEST_TRACED: Span = Span::ms(1.0);
@@ -53,7 +53,7 @@ pub struct Sampling {
 pub struct RecentFaults {
     /// The pager has only just let the thread go on.
     pub just_served: bool,
-    /// More than one in this window went to the pager.
+    /// More than one a millisecond went to the pager.
     pub frequent: bool,
     /// The share of the window that minor faults are thought to have taken.
     pub minor_share: f64,
@@ -90,7 +90,7 @@ impl Clock {
     pub fn start_timer(&mut self, id: ThreadId, now: Wall, sampling: Sampling) {
         let emulated = self.emulated;
         let together = self.emulated && self.running().count() > 1;
-        let deadline = self.next_deadline().filter(|_| self.emulated);
+        let deadline = self.next_urgent_deadline().filter(|_| self.emulated);
         let Some((thread, vm)) = self.get(id) else {
             return;
         };
@@ -150,7 +150,7 @@ impl Clock {
         let on_core_since_fault = thread.timer_expires - thread.fault_ended - thread.off_core;
         (thread.exited >= thread.timer_expires).then(|| RecentFaults {
             just_served: on_core_since_fault < overhead.unseen_cost() * 2.0,
-            frequent: thread.window.pager_faults > 1.0,
+            frequent: thread.window.has_frequent_faults(),
             minor_share: overhead.minor_share(thread.window),
         })
     }

@@ -28,6 +28,8 @@ pub struct AlarmId {
 pub enum Owner {
     Guest,
     Emulator,
+    /// The emulator's, and of use only while no thread runs. None is stopped for it.
+    Idler,
 }
 
 /// Why a wait ended. `Ready` may find the descriptors drained by another thread.
@@ -87,11 +89,20 @@ impl Clock {
 
     /// The earliest time at which a sleeper or an alarm is due.
     pub(super) fn next_deadline(&self) -> Option<EmulatedInstant> {
+        self.next_deadline_among(|_| true)
+    }
+
+    pub(super) fn next_urgent_deadline(&self) -> Option<EmulatedInstant> {
+        self.next_deadline_among(|owner| owner != Owner::Idler)
+    }
+
+    pub(super) fn next_deadline_among(&self, counts: fn(Owner) -> bool) -> Option<EmulatedInstant> {
         let sleepers = self.threads.values().filter_map(|it| match it.phase {
             Phase::Waiting { deadline } => deadline,
             _ => None,
         });
-        sleepers.chain(self.alarms.first().map(|it| it.due)).min()
+        let alarm = self.alarms.iter().find(|it| counts(it.owner));
+        sleepers.chain(alarm.map(|it| it.due)).min()
     }
 
     /// When the driver must call [`Self::advance`] next, if no thread runs before then.
@@ -224,7 +235,7 @@ impl Clock {
     pub fn add_alarm(&mut self, due: EmulatedInstant, owner: Owner, now: Wall) -> AlarmId {
         let alarm = AlarmId { due, number: self.new_id(), owner };
         self.alarms.insert(alarm);
-        if self.emulated {
+        if self.emulated && owner != Owner::Idler {
             self.hurry_all(now);
         }
         self.advance(now);

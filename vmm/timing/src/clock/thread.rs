@@ -295,7 +295,7 @@ impl Thread {
         vm.overhead.steer(self.window);
         self.fault_share = vm.overhead.fault_share(self.window);
         self.unobserved += self.window.work.positive();
-        if self.window.pager_faults > 1.0 {
+        if self.window.has_frequent_faults() {
             vm.work_in_fault_windows += self.window.work;
         }
         self.own_work += self.slew.end_window(self.window.had_faults());

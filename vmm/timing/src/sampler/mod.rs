@@ -274,7 +274,7 @@ impl Sampler {
     }
 
     /// What tiers add to a copy that the VMM is about to make. Each page's part of it is taken to be
-    /// as cached as one of its lines, and to stream after its first.
+    /// as cached as one of its lines.
     pub fn copy(
         &mut self,
         program: &mut impl Program,
@@ -282,14 +282,26 @@ impl Sampler {
         writes: bool,
         latencies: &Latencies,
     ) -> (Cost, Vec<Sample>) {
+        Self::copy_missing(range, writes, latencies, |part| {
+            // Not the same line of each page, which a prefetcher would fetch ahead of the timed load.
+            let timed = self.random.random_range(part.clone());
+            let place = program.place(part.start).filter(|it| *it != Place::Dram)?;
+            (program.time_load(timed)? > self.host.slowest_hit).then_some(place)
+        })
+    }
+
+    /// The same where `missed_in` says for each page's part whether it misses, and where. Such a part
+    /// streams after its first line.
+    pub fn copy_missing(
+        range: Range<u64>,
+        writes: bool,
+        latencies: &Latencies,
+        mut missed_in: impl FnMut(Range<u64>) -> Option<Place>,
+    ) -> (Cost, Vec<Sample>) {
         let (mut cost, mut samples, mut address) = (Cost::default(), Vec::new(), range.start);
         while address < range.end {
             let end = range.end.min((address / PAGE_BYTES + 1) * PAGE_BYTES);
-            // Not the same line of each page, which a prefetcher would fetch ahead of the timed load.
-            let timed = self.random.random_range(address..end);
-            if let Some(place @ Place::Tier(_)) = program.place(address)
-                && (program.time_load(timed)).is_some_and(|time| time > self.host.slowest_hit)
-            {
+            if let Some(place @ Place::Tier(_)) = missed_in(address..end) {
                 let misses = (end - address).div_ceil(LINE) as f64;
                 let in_a_row = 1.0 + (misses - 1.0) / f64::from(PREFETCH_DISTANCE);
                 let extra = latencies.of(place).one_way(writes) - latencies.dram.one_way(writes);

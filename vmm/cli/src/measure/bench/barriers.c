@@ -21,6 +21,11 @@ int main(int argc, char **argv) {
     for (long step = 0; step < steps; step++)
         work(rounds, step);
     double alone = omp_get_wtime() - began;
+    FILE *metrics = getenv("TIERVM_METRICS") ? fopen(getenv("TIERVM_METRICS"), "w") : NULL;
+    if (metrics) {
+        fprintf(metrics, "step_ns %f\n", alone / steps * 1e9);
+        fclose(metrics);
+    }
 #pragma omp parallel
     sink = 0;
     began = omp_get_wtime();
