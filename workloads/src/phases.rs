@@ -16,8 +16,6 @@ use crate::words::{Scatter, Zipf};
 
 /// Hot pages touched between two looks at the clock.
 const BATCH: usize = 256;
-/// Stray touches that fall due in a pause wait for no longer than this.
-const LONGEST_NAP: Duration = Duration::from_millis(50);
 /// At night the hot set and the stray touches shrink to this share of their peak.
 const NIGHT: f64 = 1.0 / 3.0;
 
@@ -50,6 +48,9 @@ pub struct Options {
     /// How long to sleep after each sweep of the hot set
     #[arg(long, default_value = "0s", value_parser = options::duration)]
     pause: Duration,
+    /// Stray touches that fall due in a pause wait for no longer than this
+    #[arg(long, default_value = "50ms", value_parser = options::period)]
+    nap: Duration,
     /// Sleep a little after every few pages instead, so that a sweep takes this long
     #[arg(long, conflicts_with = "pause", value_parser = options::period)]
     sweep: Option<Duration>,
@@ -154,7 +155,7 @@ impl Walk<'_> {
             };
             if !pause.is_zero() {
                 let wakes = end.min(self.start.elapsed() + pause);
-                let nap = options.stray.map_or(Duration::MAX, |_| LONGEST_NAP);
+                let nap = options.stray.map_or(Duration::MAX, |_| options.nap);
                 while let time = self.start.elapsed()
                     && time < wakes
                 {

@@ -114,13 +114,21 @@ impl Timer {
     }
 
     pub fn set(&self, after: Duration) {
+        self.set_or_stop(after.max(Duration::from_nanos(1)));
+    }
+
+    pub fn stop(&self) {
+        self.set_or_stop(Duration::ZERO);
+    }
+
+    fn set_or_stop(&self, after: Duration) {
         let time = |span: Duration| libc::timespec {
             tv_sec: span.as_secs().cast_signed(),
             tv_nsec: span.subsec_nanos().into(),
         };
         let setting = libc::itimerspec {
             it_interval: time(Duration::ZERO),
-            it_value: time(after.max(Duration::from_nanos(1))),
+            it_value: time(after),
         };
         // SAFETY: the timer is alive, and the setting is valid, so the call cannot fail.
         unsafe { libc::timer_settime(self.0, 0, &setting, std::ptr::null_mut()) };

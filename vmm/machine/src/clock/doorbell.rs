@@ -54,6 +54,11 @@ impl Doorbell {
         }
     }
 
+    /// The clock sets it again before the thread next enters the guest.
+    pub fn stop_timer(&self) {
+        self.timer.get().iter().for_each(|timer| timer.stop());
+    }
+
     pub fn ring(&self) {
         if let Some(event) = self.event.get() {
             // It fails only if it has been rung 2^64 times unanswered.

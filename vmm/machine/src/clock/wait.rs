@@ -93,6 +93,8 @@ impl ThreadClock {
             let awaited = (!descriptors.is_empty()).then(|| Arc::from(&*descriptors));
             shared.peers.entry(self.id).or_default().awaited = awaited;
             drop(shared);
+            // It would interrupt whichever thread has this core by then.
+            self.ticket.doorbell.stop_timer();
             if !kick::runs_a_vcpu() {
                 // This is its helper, and the thread must not spin in the guest meanwhile.
                 kick::kick(self.host_thread);
