@@ -55,7 +55,11 @@ pub struct Helper<'scope, 'env> {
 
 impl<'scope, 'env> Helper<'scope, 'env> {
     pub fn new(scope: &'scope Scope<'scope, 'env>, thread: &'env Mutex<Thread>) -> Self {
-        Self { scope, thread, turns: None }
+        Self {
+            scope,
+            thread,
+            turns: None,
+        }
     }
 
     /// To be called after each system call that left the guest and need not have.
@@ -91,7 +95,8 @@ fn live(thread: &Mutex<Thread>, door: &Door, turns: &Receiver<SpareCore>) {
         (thread.kernel.clone(), thread.clock.exit_cost())
     };
     for core in turns {
-        let Ok(has_paid) = catch_unwind(AssertUnwindSafe(|| listen(thread, door, &core, exit))) else {
+        let Ok(has_paid) = catch_unwind(AssertUnwindSafe(|| listen(thread, door, &core, exit)))
+        else {
             kernel.fail(Error::ThreadDied);
             return;
         };
@@ -148,8 +153,8 @@ impl Thread {
         use libc::*;
         #[expect(non_upper_case_globals, reason = "the names of system calls")]
         match call.rax.cast_signed() {
-            SYS_clone | SYS_clone3 | SYS_fork | SYS_vfork | SYS_execve | SYS_execveat | SYS_exit
-            | SYS_exit_group | SYS_arch_prctl | SYS_rt_sigreturn | SYS_sigaltstack
+            SYS_clone | SYS_clone3 | SYS_fork | SYS_vfork | SYS_execve | SYS_execveat
+            | SYS_exit | SYS_exit_group | SYS_arch_prctl | SYS_rt_sigreturn | SYS_sigaltstack
             | SYS_nanosleep | SYS_clock_nanosleep | SYS_pause | SYS_rt_sigsuspend => false,
             // An allocation's site is found from the stack.
             _ => call.rax != crate::spin::CALL && !self.kernel.platform.memory.wants_sites(),
@@ -170,7 +175,10 @@ impl Thread {
         if self.clock.call_ends_in_place() && is_plain {
             return Some(result);
         }
-        self.served = Some(Served { result, interrupted });
+        self.served = Some(Served {
+            result,
+            interrupted,
+        });
         None
     }
 }

@@ -114,7 +114,8 @@ impl Kernel {
 
     /// From now on no idle time is skipped.
     pub fn expose(&self) {
-        self.exposure.get_or_init(|| self.platform.clock.hold_idle());
+        self.exposure
+            .get_or_init(|| self.platform.clock.hold_idle());
     }
 
     /// The guest can wait for what is done to this file, and so may the host's processes.

@@ -219,7 +219,7 @@ impl Thread {
     fn serve_interruption(&mut self) -> Result<(), Error> {
         let way = (self.clock).interrupted(&mut self.vcpu.fd, &*self.process.space);
         self.vcpu.resume_after_sample(way);
-        self.release_spinners(false);
+        self.release_spinners(None);
         if self.has_to_stop() {
             match self.vcpu.interrupted_at() {
                 Some(regs) => {

@@ -77,7 +77,12 @@ pub trait Clock: Send + Sync {
 
     /// Calls `wake`, which must not block, once the clock has reached `deadline`. Unless it
     /// `is_urgent`, that may be late while threads run.
-    fn call_at(&self, deadline: EmulatedInstant, is_urgent: bool, wake: Box<dyn FnOnce(Errand) + Send>);
+    fn call_at(
+        &self,
+        deadline: EmulatedInstant,
+        is_urgent: bool,
+        wake: Box<dyn FnOnce(Errand) + Send>,
+    );
 
     /// Names a thread that serves faults: they are quickest on the faulting thread's own core.
     fn handles_faults(&self, handler: HostThread);

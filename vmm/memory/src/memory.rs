@@ -122,7 +122,8 @@ impl Memory {
     /// Faults pages in on the calling thread, which is cheaper than touching them one by one.
     /// The storage is asked for all file pages at once, as a read of that length would.
     pub fn prefault(&self, range: PageRange, write: bool) {
-        self.vm.or_fail(fault::prefault(&self.vm, range, write, None));
+        self.vm
+            .or_fail(fault::prefault(&self.vm, range, write, None));
     }
 
     /// Counts file pages as read for the first time, if the caller may take their data from the file

@@ -10,7 +10,9 @@ use std::sync::Arc;
 use rustix::fs::{FallocateFlags, MemfdFlags};
 use rustix::mm::Advice;
 use tiervm_units::{PAGE_BYTES, PAGE_SIZE, Page, PageRange};
-use vm_memory::{FileOffset, GuestAddress, GuestMemoryMmap, GuestRegionMmap, MmapRegion, VolatileMemory};
+use vm_memory::{
+    FileOffset, GuestAddress, GuestMemoryMmap, GuestRegionMmap, MmapRegion, VolatileMemory,
+};
 
 use crate::error::{Error, Result, failed_to};
 use crate::locks::assert_unlocked;
@@ -115,7 +117,9 @@ impl Ram {
     /// The same with no system call, for a page that is in the file and may as well look touched.
     pub(crate) fn holds_zeros_in_place(&self, page: Page) -> bool {
         let line = |offset: usize| self.mapping.get_ref::<[u64; 8]>(offset).map(|it| it.load());
-        let mut lines = (page.index() * PAGE_SIZE..).step_by(64).take(PAGE_SIZE / 64);
+        let mut lines = (page.index() * PAGE_SIZE..)
+            .step_by(64)
+            .take(PAGE_SIZE / 64);
         lines.all(|offset| line(offset).is_ok_and(|words| words == [0; 8]))
     }
 

@@ -33,7 +33,9 @@ impl Groups {
 
     fn hide_followers(&self, first: usize, bits: &mut [bool]) {
         for (own, _) in self.followers() {
-            let bit = usize::from(own).checked_sub(first).and_then(|at| bits.get_mut(at));
+            let bit = usize::from(own)
+                .checked_sub(first)
+                .and_then(|at| bits.get_mut(at));
             bit.into_iter().for_each(|bit| *bit = false);
         }
     }
@@ -41,7 +43,10 @@ impl Groups {
     /// Groups the `touched` places that have no group yet.
     fn enlist(&mut self, touched: impl Iterator<Item = u16>, random: &mut SmallRng) {
         let new = Vec::from_iter(touched.filter(|place| self.0[usize::from(*place)].is_none()));
-        for group in new.chunks(LARGEST_GROUP).filter(|it| it.len() >= SMALLEST_GROUP) {
+        for group in new
+            .chunks(LARGEST_GROUP)
+            .filter(|it| it.len() >= SMALLEST_GROUP)
+        {
             let scout = group[random.random_range(..group.len())];
             (group.iter()).for_each(|place| self.0[usize::from(*place)] = Some(scout));
         }
@@ -67,7 +72,10 @@ impl Scouts {
         // Another of a freed scout's group takes its place. It is still mapped, and so seems touched once.
         let mut heirs = HashMap::new();
         for (own, scout) in (0..).zip(groups.iter_mut()) {
-            if let Some(scout) = scout.as_mut().filter(|it| freed.contains(&usize::from(**it))) {
+            if let Some(scout) = scout
+                .as_mut()
+                .filter(|it| freed.contains(&usize::from(**it)))
+            {
                 *scout = *heirs.entry(*scout).or_insert(own);
             }
         }
@@ -102,7 +110,11 @@ pub(crate) fn take_bits(vm: &Vm, book: &mut Locked, chunk: PageRange) -> Result<
     let (epoch, range) = (book.pages.epoch(), vm.ram.clip(chunk));
     let mut bits = book.unlocked(|| {
         vm.clock.mappings_dropped();
-        if is_sampling { vm.tracker.peek(range) } else { vm.tracker.take(range) }
+        if is_sampling {
+            vm.tracker.peek(range)
+        } else {
+            vm.tracker.take(range)
+        }
     })?;
     book.scouts.hide_followers(chunk, &mut bits);
     crate::scan::enter_bits(book, chunk, &bits, epoch);
@@ -117,10 +129,18 @@ pub(crate) fn take_bits(vm: &Vm, book: &mut Locked, chunk: PageRange) -> Result<
         }
     }
     if is_sampling {
-        let touched = || (0..).zip(&bits).filter(|(_, bit)| **bit).map(|(place, _)| place);
+        let touched = || {
+            (0..)
+                .zip(&bits)
+                .filter(|(_, bit)| **bit)
+                .map(|(place, _)| place)
+        };
         let is_held = |place: &u16| book.pages.get(page(*place)).state.place().is_some();
         let seed = book.last_scan.count() << 32 | u64::from(chunk.start.0);
-        groups.enlist(touched().filter(is_held), &mut SmallRng::seed_from_u64(seed));
+        groups.enlist(
+            touched().filter(is_held),
+            &mut SmallRng::seed_from_u64(seed),
+        );
         let is_tracked = |own: &u16| groups.0[usize::from(*own)].is_none_or(|scout| scout == *own);
         let runs = PageRange::runs(touched().filter(is_held).filter(is_tracked).map(page));
         book.scouts.groups.insert(chunk.start, groups);

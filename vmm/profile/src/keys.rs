@@ -161,9 +161,12 @@ pub fn read_time(
     let doc = "Tracker and policy periods run this much faster than written; devices do not";
     let scale = keys.number("scale", 1.0, 0.001..=1e6, doc)?;
     let skips_idle = match clock {
-        ClockKind::Real => keys.refuse("skip_idle", "the real clock is the wall's").map(|()| false),
+        ClockKind::Real => keys
+            .refuse("skip_idle", "the real clock is the wall's")
+            .map(|()| false),
         ClockKind::Emulated => {
-            let doc = "While every thread sleeps and nothing outside can wake one, the clock jumps ahead";
+            let doc =
+                "While every thread sleeps and nothing outside can wake one, the clock jumps ahead";
             keys.flag("skip_idle", true, doc)
         }
     }?;
@@ -201,7 +204,10 @@ pub fn read_dram(keys: &mut Settings, memory: u64, clock: ClockKind) -> Read<Dra
     })
 }
 
-pub fn read_tracker(keys: &mut Settings, time_scale: f64) -> Read<(TrackerKind, Duration, Shortcuts)> {
+pub fn read_tracker(
+    keys: &mut Settings,
+    time_scale: f64,
+) -> Read<(TrackerKind, Duration, Shortcuts)> {
     let doc = "Where accessed bits come from; auto takes the hardware's where the host offers them";
     let kind = match keys.choice("kind", "auto", &["auto", "hardware", "software"], doc)? {
         "hardware" => TrackerKind::Hardware,
@@ -223,7 +229,12 @@ pub fn read_tracker(keys: &mut Settings, time_scale: f64) -> Read<(TrackerKind, 
         ));
     }
     let doc = "Saves faults: first-touch maps pages ahead; all also samples a large working set";
-    let shortcuts = match keys.choice("shortcuts", "first-touch", &["none", "first-touch", "all"], doc)? {
+    let shortcuts = match keys.choice(
+        "shortcuts",
+        "first-touch",
+        &["none", "first-touch", "all"],
+        doc,
+    )? {
         "none" => Shortcuts::None,
         "all" => Shortcuts::All,
         _ => Shortcuts::FirstTouch,

@@ -88,7 +88,9 @@ impl Vm {
         };
         let policy = match profile.policy().map_err(Failure::usage)? {
             ChosenPolicy::BuiltIn(policy) => policy,
-            ChosenPolicy::External(spec) => external_policy::start(spec, clock.clone()).map_err(Failure::usage)?,
+            ChosenPolicy::External(spec) => {
+                external_policy::start(spec, clock.clone()).map_err(Failure::usage)?
+            }
         };
         let to_session = mailbox.clone();
         let events = Box::new(move |event| {

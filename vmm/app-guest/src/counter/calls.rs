@@ -39,7 +39,11 @@ fn window(code: &[u8]) -> Option<&[u8]> {
     let (mut rest, mut has_left) = (decoder(code.strip_prefix(SYSCALL)?, 0), false);
     while SYSCALL.len() + rest.position() < JUMP_BYTES {
         let next = rest.decode();
-        let fits = if has_left { is_padding(&next) } else { can_move(&next) };
+        let fits = if has_left {
+            is_padding(&next)
+        } else {
+            can_move(&next)
+        };
         (fits && !is_reading(&next) && !is_pause(&next)).then_some(())?;
         has_left |= !falls_through(&next);
     }
@@ -56,13 +60,19 @@ impl Thread {
             // Sites are found by unwinding from the call, and a `vfork` parent would not know the patch.
             && !self.kernel.platform.memory.wants_sites()
             && process.space.has_one_user();
-        let address = next.checked_sub(SYSCALL.len() as u64).filter(|_| is_worth_it)?;
+        let address = next
+            .checked_sub(SYSCALL.len() as u64)
+            .filter(|_| is_worth_it)?;
         let area = process.space.areas(&(address..next)).into_iter().next()?;
         image_of(&area).filter(|_| super::is_code(&area) && area.range.contains(&address))?;
         let bytes = LONGEST_WINDOW.min(area.range.end - address);
         let mut patches = process.counter.patches.lock();
-        let code = process.space.get_many(address, crate::to_usize(bytes)).ok()?;
-        let code = window(&code).filter(|it| !patches.overlaps(&(address..address + it.len() as u64)))?;
+        let code = process
+            .space
+            .get_many(address, crate::to_usize(bytes))
+            .ok()?;
+        let code =
+            window(&code).filter(|it| !patches.overlaps(&(address..address + it.len() as u64)))?;
         patches.apply(&process.space, address, code);
         Some(())
     }
@@ -71,7 +81,8 @@ impl Thread {
     pub fn address_around_call(&self) -> u64 {
         let patches = self.process.counter.patches.lock();
         let own = patches.original_of(self.regs.rip);
-        own.filter(|own| patches.is_of_call(*own)).unwrap_or(self.regs.rip)
+        own.filter(|own| patches.is_of_call(*own))
+            .unwrap_or(self.regs.rip)
     }
 }
 
@@ -87,7 +98,12 @@ mod tests {
         // ret; nop dword [rax]
         assert_eq!(length(b"\x0f\x05\xc3\x0f\x1f\x00"), Some(6));
         // ret and the next function; a call; no system call; the end of the mapping
-        for code in [&b"\x0f\x05\xc3\x55\x53\x50"[..], b"\x0f\x05\xe8\0\0\0\0", b"\x90\x90\x90\x90\x90", b"\x0f\x05\x48"] {
+        for code in [
+            &b"\x0f\x05\xc3\x55\x53\x50"[..],
+            b"\x0f\x05\xe8\0\0\0\0",
+            b"\x90\x90\x90\x90\x90",
+            b"\x0f\x05\x48",
+        ] {
             assert_eq!(length(code), None);
         }
     }

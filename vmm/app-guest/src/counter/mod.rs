@@ -98,7 +98,11 @@ impl Process {
             let address = range.start + (site.offset - offsets.start);
             let is_done = address + site.code.len() as u64 <= range.end
                 && (self.counter.patches.lock()).apply(&self.space, address, &site.code);
-            if !is_done && bytes::decoder(&site.code, 0).iter().any(|it| bytes::is_reading(&it)) {
+            if !is_done
+                && bytes::decoder(&site.code, 0)
+                    .iter()
+                    .any(|it| bytes::is_reading(&it))
+            {
                 findings.doubt.get_or_insert(site.offset);
             }
         }
@@ -211,7 +215,9 @@ impl Thread {
                 self.regs.rip = reading.next_ip();
             }
         }
-        if !process.counter.patches.lock().is_of_call(address) && process.counter.traps.fetch_add(1, Ordering::Relaxed) + 1 == TRAPS_BEFORE_WARNING {
+        if !process.counter.patches.lock().is_of_call(address)
+            && process.counter.traps.fetch_add(1, Ordering::Relaxed) + 1 == TRAPS_BEFORE_WARNING
+        {
             let areas = process.space.areas(&(address..address + 1));
             let name = areas.first().map_or("the program".into(), name_of);
             process.kernel.warn("counter traps", || {

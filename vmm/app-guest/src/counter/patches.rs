@@ -46,8 +46,12 @@ fn holds(space: &Space, address: u64, code: &[u8]) -> bool {
 /// trap, and whoever does waits for the patches' lock.
 fn put(space: &Space, address: u64, original: &[u8], written: &[u8]) -> rustix::io::Result<()> {
     if original.starts_with(SYSCALL) {
-        let (range, trap) = (address..address + written.len() as u64, trampoline::replacement(1, None));
-        (decoder(original, address).into_iter()).try_for_each(|it| space.overwrite(it.ip(), &trap))?;
+        let (range, trap) = (
+            address..address + written.len() as u64,
+            trampoline::replacement(1, None),
+        );
+        (decoder(original, address).into_iter())
+            .try_for_each(|it| space.overwrite(it.ip(), &trap))?;
         space.synchronise_code(range.clone());
         space.overwrite(address + 1, &written[1..])?;
         space.synchronise_code(range);
@@ -80,7 +84,8 @@ impl Patches {
     ) -> bool {
         let (distance, trampoline) = jump.unzip();
         let written = trampoline::replacement(original.len(), distance);
-        if self.by_address.len() >= MOST_PATCHES || put(space, address, original, &written).is_err() {
+        if self.by_address.len() >= MOST_PATCHES || put(space, address, original, &written).is_err()
+        {
             return false;
         }
         self.forget(&(address..address + written.len() as u64));
@@ -192,7 +197,8 @@ impl Patches {
     }
 
     pub fn is_of_call(&self, address: u64) -> bool {
-        (self.overlapping(&(address..address.saturating_add(1)))).any(|(_, it)| it.original.starts_with(SYSCALL))
+        (self.overlapping(&(address..address.saturating_add(1))))
+            .any(|(_, it)| it.original.starts_with(SYSCALL))
     }
 
     /// The own address of the instruction whose copy is at `address`.

@@ -84,14 +84,16 @@ impl Trampoline {
                 this.call_routine(&instruction);
             } else if bytes == SYSCALL {
                 let stub = (STUBS + stubs::REWRITTEN_CALL).to_le_bytes();
-                this.code.extend([LOAD_RCX_AND_R11, &stub, JUMP_R11].concat());
+                this.code
+                    .extend([LOAD_RCX_AND_R11, &stub, JUMP_R11].concat());
                 // A call that is to start again goes back by two bytes.
                 this.copies.push((instruction.ip(), this.end()));
                 this.code.extend(SYSCALL);
             } else if is_pause(&instruction) {
                 let routine = (VDSO + vdso::AFTER_PAUSE).to_le_bytes();
                 let call = [PUSH_RAX, LOAD_RAX, &routine, CALL_RAX, POP_RAX].concat();
-                this.code.extend([bytes, BELOW_RED_ZONE, &call, ABOVE_RED_ZONE].concat());
+                this.code
+                    .extend([bytes, BELOW_RED_ZONE, &call, ABOVE_RED_ZONE].concat());
             } else if instruction.is_jmp_short_or_near() {
                 this.jump(&[JUMP], instruction.near_branch64())?;
             } else if instruction.is_jcc_short_or_near() {

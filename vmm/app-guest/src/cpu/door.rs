@@ -15,7 +15,11 @@ pub struct Door(pub(super) SystemPage);
 
 impl Door {
     fn turn(&self, from: State, to: State) -> bool {
-        (self.0.word(DOOR).compare_exchange(from as u64, to as u64, SeqCst, SeqCst)).is_ok()
+        (self
+            .0
+            .word(DOOR)
+            .compare_exchange(from as u64, to as u64, SeqCst, SeqCst))
+        .is_ok()
     }
 
     /// Fails while the thread is on its way out with a call.
@@ -40,15 +44,32 @@ impl Door {
 
     /// Only the registers that hold the call's number and arguments, and where it returns to.
     pub fn call(&self) -> kvm_regs {
-        let [rdi, rsi, r10, r8, r9] = [0, 1, 2, 3, 4].map(|n| self.0.get(thread_page::ARGUMENTS + 8 * n));
+        let [rdi, rsi, r10, r8, r9] =
+            [0, 1, 2, 3, 4].map(|n| self.0.get(thread_page::ARGUMENTS + 8 * n));
         let (rax, rdx) = (self.0.get(thread_page::RAX), self.0.get(thread_page::RDX));
-        kvm_regs { rip: self.0.get(thread_page::RIP), rax, rdi, rsi, rdx, r10, r8, r9, ..kvm_regs::default() }
+        kvm_regs {
+            rip: self.0.get(thread_page::RIP),
+            rax,
+            rdi,
+            rsi,
+            rdx,
+            r10,
+            r8,
+            r9,
+            ..kvm_regs::default()
+        }
     }
 
     /// Lets the thread go on with `result`, or without one, leave the guest.
     pub fn answer(&self, result: Option<u64>, stays_open: bool) {
-        result.iter().for_each(|rax| self.0.set(thread_page::RAX, *rax));
-        let state = if stays_open { State::Open } else { State::Closed };
+        result
+            .iter()
+            .for_each(|rax| self.0.set(thread_page::RAX, *rax));
+        let state = if stays_open {
+            State::Open
+        } else {
+            State::Closed
+        };
         self.0.word(DOOR).store(state as u64, SeqCst);
         let stub = match result {
             None => stubs::LEAVE,

@@ -100,7 +100,10 @@ impl Vcpu {
         let task_state = long_mode::task_state(page_address + thread_page::STACK_TOP);
         page.write(thread_page::TASK_STATE, &task_state);
         page.set(thread_page::TICK_RATE, crate::counter::ticks_a_nanosecond());
-        page.set(thread_page::SPIN_TICKS, SPIN_MICROSECONDS * tsc::kilohertz() / 1000);
+        page.set(
+            thread_page::SPIN_TICKS,
+            SPIN_MICROSECONDS * tsc::kilohertz() / 1000,
+        );
         page.set(thread_page::DOOR, thread_page::Door::Closed as u64);
 
         let mut fd = (machine.vm.create_vcpu(index.into())).map_err(failed_to("create a vCPU"))?;
@@ -293,10 +296,16 @@ impl Vcpu {
     /// After a system call that left the registers as `syscall` does, lets the next take the shorter
     /// ways, and now and then has the guest time one. [`Self::resume`] comes first.
     pub fn resume_after_call(&mut self, process: i32, thread: i32) {
-        self.page.set(thread_page::PROCESS_ID, process.cast_unsigned().into());
-        self.page.set(thread_page::THREAD_ID, thread.cast_unsigned().into());
+        self.page
+            .set(thread_page::PROCESS_ID, process.cast_unsigned().into());
+        self.page
+            .set(thread_page::THREAD_ID, thread.cast_unsigned().into());
         // A slow `syscall` must come to the VMM, to be rewritten.
-        let way_in = if self.is_paravirtual { stubs::ALWAYS_POSTED } else { stubs::KNOWN_OR_POSTED };
+        let way_in = if self.is_paravirtual {
+            stubs::ALWAYS_POSTED
+        } else {
+            stubs::KNOWN_OR_POSTED
+        };
         self.set_ways_in([way_in, stubs::KNOWN_OR_POSTED]);
         self.calls = self.calls.wrapping_add(1);
         if self.calls < CALLS_A_TIMING || self.calls.is_multiple_of(CALLS_A_TIMING) {
@@ -306,7 +315,8 @@ impl Vcpu {
 
     fn set_ways_in(&self, [trapped, rewritten]: [u64; 2]) {
         self.page.set(thread_page::WAY_IN, STUBS + trapped);
-        self.page.set(thread_page::REWRITTEN_WAY_IN, STUBS + rewritten);
+        self.page
+            .set(thread_page::REWRITTEN_WAY_IN, STUBS + rewritten);
     }
 
     pub fn door(&self) -> Door {

@@ -295,7 +295,12 @@ impl CachedFile {
                 clock.copies_uncached(source, &places);
                 // If the file has just shrunk, the rest reads as zeros, as it would from the frames.
                 let read = clock.work(|| self.host.read_exact_at(into, next));
-                read.or_else(|it| (it.kind() == ErrorKind::UnexpectedEof).then_some(()).ok_or(it)).map_err(errno)?;
+                read.or_else(|it| {
+                    (it.kind() == ErrorKind::UnexpectedEof)
+                        .then_some(())
+                        .ok_or(it)
+                })
+                .map_err(errno)?;
             } else {
                 // Faults first, so that only the copy counts as the guest's own work.
                 self.memory().prefault(frames, false);

@@ -173,7 +173,8 @@ impl Space {
         // A page that was allocated ahead needs no fault, but is not the program's until touched.
         entry.is_some_and(|entry| {
             let (memory, frame) = (self.frames.memory(), entry.frame());
-            memory.holdings(frame.into())[0].is_some_and(|it| it.is_file || memory.is_resident(frame))
+            memory.holdings(frame.into())[0]
+                .is_some_and(|it| it.is_file || memory.is_resident(frame))
         })
     }
 
@@ -216,9 +217,15 @@ impl Space {
     fn continue_touches(&self, page: u64, around: Range<u64>) -> Option<()> {
         let frame = |address| self.tables().get(address).map(Entry::frame);
         let (from, run) = if page == around.start {
-            (Neighbour::Below(frame(page - PAGE_BYTES)?), *self.runs(around).first()?)
+            (
+                Neighbour::Below(frame(page - PAGE_BYTES)?),
+                *self.runs(around).first()?,
+            )
         } else if page + PAGE_BYTES == around.end {
-            (Neighbour::Above(frame(around.end)?), *self.runs(around).last()?)
+            (
+                Neighbour::Above(frame(around.end)?),
+                *self.runs(around).last()?,
+            )
         } else {
             return None;
         };

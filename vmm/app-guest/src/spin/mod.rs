@@ -8,6 +8,7 @@
 
 mod watched;
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -32,6 +33,7 @@ const MOST_DOUBLINGS: u32 = 3;
 const A_TURN: Duration = Duration::from_nanos(40);
 /// A loop that cannot be sat out is looked at ever more rarely, down to once in this many pauses.
 const MOST_PAUSES_UNSEEN: u64 = 1 << 12;
+const MOST_BARRIERS: usize = 16;
 
 #[derive(Default)]
 pub struct Spin {
@@ -51,7 +53,22 @@ struct Spinner {
 }
 
 #[derive(Default)]
-pub struct Spinners(Mutex<Vec<Spinner>>);
+pub struct Spinners {
+    waiting: Mutex<Vec<Spinner>>,
+    /// The latest addresses at which all of a futex's waiters were woken. Whoever changes such a word
+    /// comes to a checkpoint at once, so nobody need poll it.
+    barriers: Mutex<VecDeque<u64>>,
+}
+
+impl Spinners {
+    fn note_barrier(&self, address: u64) {
+        let mut barriers = self.barriers.lock();
+        if !barriers.contains(&address) {
+            barriers.truncate(MOST_BARRIERS - 1);
+            barriers.push_front(address);
+        }
+    }
+}
 
 fn channel(space: &Space, word: &Word) -> Channel {
     Channel::Futex(futex::Word::at(space, word.address))
@@ -65,7 +82,7 @@ impl Kernel {
         is_barrier: bool,
         written: impl FnOnce() -> EmulatedInstant,
     ) -> Option<EmulatedInstant> {
-        let mut spinners = self.spinners.0.lock();
+        let mut spinners = self.spinners.waiting.lock();
         let is_over = |it: &mut Spinner| it.words.iter().any(|word| word.has_changed(&it.space));
         let released = Vec::from_iter(spinners.extract_if(.., is_over));
         let last_arrival = released.iter().map(|spinner| spinner.since).max()?;
@@ -75,7 +92,11 @@ impl Kernel {
             false => written(),
         };
         for spinner in &released {
-            for channel in spinner.words.iter().map(|word| channel(&spinner.space, word)) {
+            for channel in spinner
+                .words
+                .iter()
+                .map(|word| channel(&spinner.space, word))
+            {
                 self.messages(channel).note(channel, time, || self.now());
             }
         }
@@ -98,8 +119,15 @@ impl Kernel {
 
 impl Thread {
     /// At a checkpoint of a thread that may have written what others wait for.
-    pub fn release_spinners(&mut self, is_barrier: bool) {
-        if let Some(time) = self.kernel.release_spinners(is_barrier, || self.clock.now()) {
+    /// It may be about to wake all waiters at a `barrier`.
+    pub fn release_spinners(&mut self, barrier: Option<u64>) {
+        barrier
+            .iter()
+            .for_each(|address| self.kernel.spinners.note_barrier(*address));
+        if let Some(time) = self
+            .kernel
+            .release_spinners(barrier.is_some(), || self.clock.now())
+        {
             self.catch_up(time);
         }
     }
@@ -129,7 +157,7 @@ impl Thread {
         let pauses = match waits {
             true => self.wait_for_change(words),
             false => {
-                self.release_spinners(false);
+                self.release_spinners(None);
                 // The wait may have ended since the thread left the guest.
                 for word in words {
                     self.received_on(channel(self.space(), &word));
@@ -144,13 +172,17 @@ impl Thread {
 
     /// Returns for how many pauses the thread is then to spin.
     fn wait_for_change(&mut self, words: Vec<Word>) -> u64 {
-        let (kernel, space, now) = (self.kernel.clone(), self.process.space.clone(), self.clock.now());
+        let (kernel, space, now) = (
+            self.kernel.clone(),
+            self.process.space.clone(),
+            self.clock.now(),
+        );
         let before = std::mem::take(&mut self.spin.awaited);
         if before.is_empty() || before.iter().any(|word| word.has_changed(&space)) {
             self.spin.timeouts = 0;
         }
         let wait = FIRST_WAIT * (1 << self.spin.timeouts.min(MOST_DOUBLINGS));
-        kernel.spinners.0.lock().push(Spinner {
+        kernel.spinners.waiting.lock().push(Spinner {
             thread: self.id,
             space,
             words: words.clone(),
@@ -162,14 +194,21 @@ impl Thread {
             let other = self.clock.likely_writer().filter(|other| other.has_stopped);
             other.map_or(now, |other| other.time.max(now))
         });
+        let is_announced = |word: &Word| kernel.spinners.barriers.lock().contains(&word.address);
+        let poll = (!words.iter().any(is_announced))
+            .then_some(|clock: &ThreadClock| kernel.poll_spinners(clock));
         let wake = match self.has_to_stop() {
             true => Wake::Woken,
-            false => (self.clock).wait_polling(now + wait, |clock| kernel.poll_spinners(clock)),
+            false => (self.clock).wait_polling(now + wait, poll),
         };
-        kernel.spinners.0.lock().retain(|it| it.thread != self.id);
+        kernel
+            .spinners
+            .waiting
+            .lock()
+            .retain(|it| it.thread != self.id);
         self.spin.pauses_unseen = 0;
         if wake != Wake::TimedOut {
-            return PAUSES_A_LOOK;
+            return 0;
         }
         (self.spin.awaited, self.spin.timeouts) = (words, self.spin.timeouts.saturating_add(1));
         nanos(wait / 4) / nanos(A_TURN)

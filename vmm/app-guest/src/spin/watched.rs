@@ -52,7 +52,8 @@ impl Frozen<'_> {
 
 impl Program for Frozen<'_> {
     fn code(&mut self, address: u64, into: &mut [u8]) -> usize {
-        let to_page_end = crate::to_usize(tiervm_units::PAGE_BYTES - address % tiervm_units::PAGE_BYTES);
+        let to_page_end =
+            crate::to_usize(tiervm_units::PAGE_BYTES - address % tiervm_units::PAGE_BYTES);
         let (first, rest) = into.split_at_mut(to_page_end.min(into.len()));
         match self.fetch(address, first) {
             true if self.fetch(address + first.len() as u64, rest) => into.len(),
@@ -65,7 +66,10 @@ impl Program for Frozen<'_> {
         if let Some(word) = self.find(address, into.len()) {
             into.copy_from_slice(&word.value);
         } else if self.fetch(address, into) {
-            self.seen.push(Word { address, value: into.to_vec() });
+            self.seen.push(Word {
+                address,
+                value: into.to_vec(),
+            });
         } else {
             return false;
         }
@@ -78,29 +82,47 @@ impl Program for Frozen<'_> {
 }
 
 /// The words that a thread reads from here on, and whether it only goes round until one changes.
-pub fn watched(lookahead: &mut Lookahead, space: &Space, registers: &Registers) -> (Vec<Word>, bool) {
+pub fn watched(
+    lookahead: &mut Lookahead,
+    space: &Space,
+    registers: &Registers,
+) -> (Vec<Word>, bool) {
     let stack = registers.general[4];
     let own = stack.saturating_sub(OWN_FRAME.0)..stack.saturating_add(OWN_FRAME.1);
     let is_shared = |address: &u64| *address < PROGRAM_END && !own.contains(address);
-    let mut program = Frozen { space, seen: Vec::new() };
+    let mut program = Frozen {
+        space,
+        seen: Vec::new(),
+    };
     let (mut loads, mut pauses) = (BTreeSet::new(), 0);
     lookahead.start(registers);
     'steps: for _ in 0..MOST_STEPS {
-        let Ok(step) = lookahead.step(&mut program) else { break };
+        let Ok(step) = lookahead.step(&mut program) else {
+            break;
+        };
         pauses += u32::from(step.address == VDSO + vdso::AFTER_PAUSE);
-        if pauses == PAUSES || loads.len() > MOST_WORDS || step.branch.is_some_and(|it| it.guessed) {
+        if pauses == PAUSES || loads.len() > MOST_WORDS || step.branch.is_some_and(|it| it.guessed)
+        {
             break;
         }
-        for access in step.accesses().iter().filter(|it| it.address.is_none_or(|at| is_shared(&at))) {
+        for access in step
+            .accesses()
+            .iter()
+            .filter(|it| it.address.is_none_or(|at| is_shared(&at)))
+        {
             match (access.address, access.kind) {
                 // Locks are tried with an exchange, which changes nothing while they are held.
-                (Some(at), AccessKind::Load | AccessKind::Modify) => drop(loads.insert((at, access.bytes))),
+                (Some(at), AccessKind::Load | AccessKind::Modify) => {
+                    drop(loads.insert((at, access.bytes)))
+                }
                 (_, AccessKind::Prefetch) => {}
                 _ => break 'steps,
             }
         }
     }
-    let words = loads.into_iter().filter_map(|(at, bytes)| program.find(at, bytes.into()).cloned());
+    let words = loads
+        .into_iter()
+        .filter_map(|(at, bytes)| program.find(at, bytes.into()).cloned());
     let words = Vec::from_iter(words);
     let waits = pauses == PAUSES && !words.is_empty();
     (words, waits)

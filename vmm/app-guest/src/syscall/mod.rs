@@ -84,7 +84,7 @@ impl Thread {
             self.sit_out_spin();
             return None;
         }
-        self.release_spinners(futex::wakes_all(&r));
+        self.release_spinners(futex::wakes_all(&r).then_some(r.rdi));
         self.rewrite_if_frequent();
         let result = self.dispatch(
             r.rax.cast_signed(),

@@ -141,7 +141,13 @@ impl Thread {
         outcome
     }
 
-    pub(super) fn status(&mut self, folder: i32, path: u64, address: u64, flags: i32) -> Result<()> {
+    pub(super) fn status(
+        &mut self,
+        folder: i32,
+        path: u64,
+        address: u64,
+        flags: i32,
+    ) -> Result<()> {
         let status = self.status_at(folder, path, flags)?;
         self.space().put(address, &status)
     }

@@ -35,7 +35,9 @@ impl Trial {
         file.write_all(profile.as_bytes()).map_err(Failure::host)?;
         let (name, arguments) = workload.split_once(' ').unwrap_or((workload, ""));
         let mut command = tiervm()?;
-        command.args(["run", "--workload", name, "--profile"]).arg(file.path());
+        command
+            .args(["run", "--workload", name, "--profile"])
+            .arg(file.path());
         Self::finish(command, arguments.split_whitespace(), workload)
     }
 
@@ -47,7 +49,11 @@ impl Trial {
         environment: &[(&str, &str)],
     ) -> Result<Self, Failure> {
         let mut command = tiervm()?;
-        command.arg("run").args(options).current_dir(folder).envs(environment.iter().copied());
+        command
+            .arg("run")
+            .args(options)
+            .current_dir(folder)
+            .envs(environment.iter().copied());
         Self::finish(command, line.iter().map(String::as_str), &line[0])
     }
 
@@ -58,7 +64,11 @@ impl Trial {
     ) -> Result<Self, Failure> {
         let folder = Scratch::create().map_err(Failure::host)?;
         let [out, log, output] = ["out", "log", "output"].map(|name| folder.path().join(name));
-        command.args(["--quiet", "--out"]).arg(&out).arg("--").args(arguments);
+        command
+            .args(["--quiet", "--out"])
+            .arg(&out)
+            .arg("--")
+            .args(arguments);
         command.stdout(std::fs::File::create(&output).map_err(Failure::host)?);
         command.stderr(std::fs::File::create(&log).map_err(Failure::host)?);
 

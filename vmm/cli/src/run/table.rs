@@ -90,8 +90,13 @@ fn footnote(vm: &VmSummary, keys: &VmProfile) -> String {
             "\nThe run ended before its first scan at {}, so there are no ages.\n",
             format_duration(keys.scan_period)
         ),
-        _ if vm.last_scan.as_ref().is_some_and(|it| it.sampled_bytes.is_some()) => {
-            "\nAges are from a sample of the pages; tracker.shortcuts=none tracks each one.\n".into()
+        _ if vm
+            .last_scan
+            .as_ref()
+            .is_some_and(|it| it.sampled_bytes.is_some()) =>
+        {
+            "\nAges are from a sample of the pages; tracker.shortcuts=none tracks each one.\n"
+                .into()
         }
         _ => String::new(),
     }

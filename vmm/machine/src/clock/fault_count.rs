@@ -32,12 +32,18 @@ impl FaultCount {
         let mut header = [0_u32; 6];
         statistics.read_exact_at(header.as_mut_bytes(), 0).ok()?;
         let [_, name_bytes, count, _, descriptions, data] = header;
-        let (name, place) = (size_of::<kvm_stats_desc>(), std::mem::offset_of!(kvm_stats_desc, offset));
+        let (name, place) = (
+            size_of::<kvm_stats_desc>(),
+            std::mem::offset_of!(kvm_stats_desc, offset),
+        );
         let each = name + name_bytes as usize;
         let mut all = vec![0; each * count as usize];
-        statistics.read_exact_at(&mut all, descriptions.into()).ok()?;
+        statistics
+            .read_exact_at(&mut all, descriptions.into())
+            .ok()?;
         let found = all.chunks(each).find(|it| it[name..].starts_with(NAME))?;
-        let offset = u64::from(data) + u64::from(u32::from_ne_bytes(*found[place..].first_chunk()?));
+        let offset =
+            u64::from(data) + u64::from(u32::from_ne_bytes(*found[place..].first_chunk()?));
         Some(Self { statistics, offset })
     }
 

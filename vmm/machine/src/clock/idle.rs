@@ -34,7 +34,11 @@ impl Timekeeper {
 
     pub(super) fn skip_idle_time(&self) {
         let shared = self.lock();
-        if shared.clock.skips_from().is_some_and(|from| from <= tsc::now()) {
+        if shared
+            .clock
+            .skips_from()
+            .is_some_and(|from| from <= tsc::now())
+        {
             let time = shared.clock.time();
             drop(shared);
             self.wake_ready_waiters(time);

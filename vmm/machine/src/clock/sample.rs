@@ -72,14 +72,21 @@ impl ThreadClock {
     pub fn copies(&mut self, space: &dyn AddressSpace, range: Range<u64>, writes: bool) {
         let memory = self.memory.clone();
         self.add_copy(|sampler, latencies| {
-            sampler.copy(&mut View::new(&memory, space, None), range, writes, latencies)
+            sampler.copy(
+                &mut View::new(&memory, space, None),
+                range,
+                writes,
+                latencies,
+            )
         });
     }
 
     /// The same for a read of pages at these `places`, none of which is in a cache.
     pub fn copies_uncached(&mut self, range: Range<u64>, places: &[Place]) {
         let mut places = places.iter().copied();
-        self.add_copy(|_, latencies| Sampler::copy_missing(range, false, latencies, |_| places.next()));
+        self.add_copy(|_, latencies| {
+            Sampler::copy_missing(range, false, latencies, |_| places.next())
+        });
     }
 
     fn add_copy(&mut self, price: impl FnOnce(&mut Sampler, &Latencies) -> (Cost, Vec<Sample>)) {

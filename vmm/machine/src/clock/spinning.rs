@@ -11,20 +11,30 @@ use super::usage::cpu_time_of;
 use crate::tsc;
 
 /// Each look at the clock takes its lock from threads that need it.
-const POLLS_A_LOOK: u32 = 16;
+const POLLS_A_LOOK: u32 = 4;
+const PAUSES_A_POLL: u32 = 32;
 
 impl ThreadClock {
-    /// As [`Self::wait`], and calls `poll` all the while if the host has a core for that.
-    pub fn wait_polling(&mut self, deadline: EmulatedInstant, poll: impl Fn(&Self)) -> Wake {
+    /// As [`Self::wait`], and calls `poll`, if any, all the while if the host has a core for that.
+    pub fn wait_polling(
+        &mut self,
+        deadline: EmulatedInstant,
+        poll: Option<impl Fn(&Self)>,
+    ) -> Wake {
         let began = self.now();
         let wake = self.wait_after(&mut [], Some(deadline), |this| {
+            let Some(poll) = poll else { return };
             let core = SpareCore::take(&this.ticket.vm.time);
             let others_run = || {
                 let clock = &this.lock().clock;
                 clock.is_waiting(this.id) && clock.running_count() > 0
             };
             while core.as_ref().is_some_and(SpareCore::is_still_spare) && others_run() {
-                (0..POLLS_A_LOOK).for_each(|_| poll(this));
+                for _ in 0..POLLS_A_LOOK {
+                    poll(this);
+                    // The core may share its units with the one that is being timed.
+                    (0..PAUSES_A_POLL).for_each(|_| std::hint::spin_loop());
+                }
             }
         });
         let time = self.now() - began;

@@ -128,7 +128,12 @@ impl Timekeeper {
     }
 
     /// Calls `callback` on the timekeeper's own thread once the clock has reached `deadline`.
-    pub(super) fn add_alarm(&self, deadline: EmulatedInstant, owner: Owner, callback: Callback) -> AlarmId {
+    pub(super) fn add_alarm(
+        &self,
+        deadline: EmulatedInstant,
+        owner: Owner,
+        callback: Callback,
+    ) -> AlarmId {
         let mut shared = self.lock();
         let alarm = shared.clock.add_alarm(deadline, owner, tsc::now());
         shared.callbacks.insert(alarm, callback);

@@ -104,7 +104,8 @@ impl VmClock {
 impl Shared {
     fn find(&self, thread: HostThread) -> Option<(ThreadId, &Peer)> {
         let mut peers = self.peers.iter();
-        let (id, peer) = peers.find(|(_, peer)| [peer.thread, peer.helper].contains(&Some(thread)))?;
+        let (id, peer) =
+            peers.find(|(_, peer)| [peer.thread, peer.helper].contains(&Some(thread)))?;
         Some((*id, peer))
     }
 }
@@ -118,10 +119,19 @@ impl Clock for VmClock {
         !self.time.emulated
     }
 
-    fn call_at(&self, deadline: EmulatedInstant, is_urgent: bool, wake: Box<dyn FnOnce(Errand) + Send>) {
+    fn call_at(
+        &self,
+        deadline: EmulatedInstant,
+        is_urgent: bool,
+        wake: Box<dyn FnOnce(Errand) + Send>,
+    ) {
         let time = Arc::downgrade(&self.time);
         let ring = move || wake(Box::new(time.upgrade().map(|time| time.hold_idle())));
-        let owner = if is_urgent { Owner::Emulator } else { Owner::Idler };
+        let owner = if is_urgent {
+            Owner::Emulator
+        } else {
+            Owner::Idler
+        };
         self.time.add_alarm(deadline, owner, Box::new(ring));
     }
 

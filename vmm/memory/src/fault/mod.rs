@@ -63,7 +63,12 @@ impl Handler {
     }
 }
 
-pub(crate) fn prefault(vm: &Vm, range: PageRange, write: bool, sequel: Option<Sequel>) -> Result<()> {
+pub(crate) fn prefault(
+    vm: &Vm,
+    range: PageRange,
+    write: bool,
+    sequel: Option<Sequel>,
+) -> Result<()> {
     let range = vm.ram.clip(range);
     if (range.pages()).all(|page| vm.book.lock().resident_state(page).is_some()) {
         return Ok(());
@@ -95,7 +100,13 @@ pub(crate) fn prefault(vm: &Vm, range: PageRange, write: bool, sequel: Option<Se
     served
 }
 
-fn serve(vm: &Vm, fault: PageFault, sequel: Option<Sequel>, now: EmulatedInstant, resume: Resume) -> Result<()> {
+fn serve(
+    vm: &Vm,
+    fault: PageFault,
+    sequel: Option<Sequel>,
+    now: EmulatedInstant,
+    resume: Resume,
+) -> Result<()> {
     let page = fault.page;
     let book = &mut vm.book.lock();
     book.wait_until_settled(page.into());

@@ -37,7 +37,8 @@ fn claim(
     let mut claimed = PageRange::new(range.start, 0);
     while claimed.count < range.count.min(bound.count).min(MOST_PAGES) {
         let (page, entry) = (claimed.end(), book.pages.get(claimed.end()));
-        if entry.state != State::Untouched || entry.is_busy() || book.placement.wish(page).is_strict {
+        if entry.state != State::Untouched || entry.is_busy() || book.placement.wish(page).is_strict
+        {
             break;
         }
         if claimed.count == 0 && !places.any(|place| is_roomy(book, place)) {
@@ -87,8 +88,12 @@ pub(crate) fn read_many(vm: &Vm, range: PageRange, now: EmulatedInstant) -> Resu
         });
     };
     let book = &mut vm.book.lock();
-    if !vm.is_halted() && let Some(claimed) = claim(vm, book, range, now, enter) {
-        load(book, claimed, |data| vm.ram.userfault.fill(range.start, data, true))?;
+    if !vm.is_halted()
+        && let Some(claimed) = claim(vm, book, range, now, enter)
+    {
+        load(book, claimed, |data| {
+            vm.ram.userfault.fill(range.start, data, true)
+        })?;
         reclaim::step_cores(vm, book, now)?;
     }
     Ok(())
@@ -96,7 +101,11 @@ pub(crate) fn read_many(vm: &Vm, range: PageRange, now: EmulatedInstant) -> Resu
 
 /// Counts all of `range` as read, for a caller who takes the data from the file itself. Returns where
 /// the pages are, or None if some must be read from RAM.
-pub(crate) fn count_as_read(vm: &Vm, range: PageRange, now: EmulatedInstant) -> Result<Option<Vec<Place>>> {
+pub(crate) fn count_as_read(
+    vm: &Vm,
+    range: PageRange,
+    now: EmulatedInstant,
+) -> Result<Option<Vec<Place>>> {
     let enter = |book: &mut Book, page, place| {
         book.pages.update(page, |entry| {
             entry.state = State::at(place);
@@ -108,7 +117,10 @@ pub(crate) fn count_as_read(vm: &Vm, range: PageRange, now: EmulatedInstant) -> 
     // The last read may have ended within the first page.
     let first = book.pages.get(range.start);
     let is_begun = first.is_hollow() && !first.is_busy() && range.count > 1;
-    let rest = PageRange::new(Page(range.start.0 + u32::from(is_begun)), range.count - u32::from(is_begun));
+    let rest = PageRange::new(
+        Page(range.start.0 + u32::from(is_begun)),
+        range.count - u32::from(is_begun),
+    );
     let is_read = |entry: Entry| entry.state != State::Untouched || entry.is_busy();
     if vm.is_halted() || book.pages.any(rest, is_read) {
         return Ok(None);
@@ -120,7 +132,10 @@ pub(crate) fn count_as_read(vm: &Vm, range: PageRange, now: EmulatedInstant) -> 
     if is_begun {
         book.pages.note_touch(range.start);
     }
-    let places = range.pages().map(|page| book.pages.get(page).state.place()).collect();
+    let places = range
+        .pages()
+        .map(|page| book.pages.get(page).state.place())
+        .collect();
     reclaim::step_cores(vm, book, now)?;
     Ok(if claimed == rest { places } else { None })
 }
@@ -130,7 +145,8 @@ pub(crate) fn fill_hollow(vm: &Vm, book: &mut Locked, page: Page) -> Result<()> 
     let Some((bound, backing)) = book.bindings.run_from(page) else {
         return Ok(());
     };
-    let is_due = |page: &Page| book.pages.get(*page).is_hollow() && !book.pages.get(*page).is_busy();
+    let is_due =
+        |page: &Page| book.pages.get(*page).is_hollow() && !book.pages.get(*page).is_busy();
     let due = bound.pages().take(FEWEST_PAGES as usize).take_while(is_due);
     let pages = PageRange::new(page, due.fold(0, |count, _| count + 1));
     pages.pages().for_each(|page| book.pages.claim(page));
@@ -145,7 +161,12 @@ fn put_unmapped(vm: &Vm, pages: PageRange, data: &[u8]) -> Result<()> {
 }
 
 /// Prepares the file pages after one that has faulted. Each counts once it is seen touched.
-pub(crate) fn read_around(vm: &Vm, book: &mut Locked, page: Page, now: EmulatedInstant) -> Result<()> {
+pub(crate) fn read_around(
+    vm: &Vm,
+    book: &mut Locked,
+    page: Page,
+    now: EmulatedInstant,
+) -> Result<()> {
     let is_read = |back| {
         let before = page.0.checked_sub(back).map(|it| book.pages.get(Page(it)));
         before.is_some_and(|entry| entry.has(flag::FILE))
@@ -157,7 +178,10 @@ pub(crate) fn read_around(vm: &Vm, book: &mut Locked, page: Page, now: EmulatedI
     let after = vm.ram.clip(PageRange::new(Page(page.0 + 1), count));
     let enter = |book: &mut Book, page, place| book.pages.prepare(page, place, false);
     let is_file = book.pages.get(page).has(flag::FILE);
-    let Some(claimed) = is_file.then(|| claim(vm, book, after, now, enter)).flatten() else {
+    let Some(claimed) = is_file
+        .then(|| claim(vm, book, after, now, enter))
+        .flatten()
+    else {
         return Ok(());
     };
     let pages = claimed.0;

@@ -88,7 +88,12 @@ impl Bindings {
     pub fn run_from(&self, page: Page) -> Option<(PageRange, Backing)> {
         let (start, (count, backing)) = self.0.range(..=page).next_back()?;
         let before = page.0 - start.0;
-        (before < *count).then(|| (PageRange::new(page, count - before), backing.advanced(before)))
+        (before < *count).then(|| {
+            (
+                PageRange::new(page, count - before),
+                backing.advanced(before),
+            )
+        })
     }
 
     pub fn is_private(&self, page: Page) -> bool {

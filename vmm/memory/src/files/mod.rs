@@ -134,7 +134,8 @@ pub(crate) fn read_in(
     book.pages.update(page, |entry| {
         entry.state = State::at(place);
         entry.word = 0;
-        entry.flags = entry.flags & !(flag::FILE | flag::CLEAN | flag::HOLLOW) | kind | flag::REFERENCED;
+        entry.flags =
+            entry.flags & !(flag::FILE | flag::CLEAN | flag::HOLLOW) | kind | flag::REFERENCED;
     });
     let stall = Stall::reading(admitted..done, book.pages.is_pressure(page), true);
     reclaim::step_cores(vm, book, admitted)?;

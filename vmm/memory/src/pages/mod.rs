@@ -343,7 +343,8 @@ impl Pages {
     pub fn note_bits(&mut self, range: PageRange, bits: &[bool], epoch: Epoch) {
         for (page, _) in range.pages().zip(bits).filter(|(_, bit)| **bit) {
             let entry = self.get(page);
-            let is_newer = entry.is_prepared() && entry.word.wrapping_sub(epoch.0).cast_signed() > 0;
+            let is_newer =
+                entry.is_prepared() && entry.word.wrapping_sub(epoch.0).cast_signed() > 0;
             if !is_newer && !entry.is_mapped_ahead() {
                 self.note_touch(page);
             }

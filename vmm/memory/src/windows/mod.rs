@@ -148,7 +148,10 @@ pub(crate) fn close_before(
 ) -> Result<Option<(u32, Stream)>> {
     let last = book.windows.take_latest(|window| match neighbour {
         Some(Neighbour::Below(frame) | Neighbour::Above(frame)) => window.contains(frame),
-        None => page.0.checked_sub(window.end().0).is_some_and(|gap| gap <= window.count / GAPS),
+        None => page
+            .0
+            .checked_sub(window.end().0)
+            .is_some_and(|gap| gap <= window.count / GAPS),
     });
     let mut continued = None;
     if let Some(last) = last {

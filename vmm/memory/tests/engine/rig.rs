@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 use rand::{RngCore, SeedableRng, rngs::SmallRng};
 use tiervm_devices::{DramSpec, Storage, TierContext, TierSpec};
 use tiervm_memory::{
-    Clock, CpuTime, Errand, Error, HostThread, Memory, MemoryEvent, Pool, PoolConfig, Shortcuts, Snapshot,
-    TrackerKind, VmConfig,
+    Clock, CpuTime, Errand, Error, HostThread, Memory, MemoryEvent, Pool, PoolConfig, Shortcuts,
+    Snapshot, TrackerKind, VmConfig,
 };
 use tiervm_policies::{Context, TierInfo};
 use tiervm_settings::Settings;

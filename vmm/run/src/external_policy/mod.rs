@@ -149,7 +149,11 @@ struct External {
 
 impl External {
     fn ask(&mut self, question: Question) {
-        self.unanswered += u32::from(self.questions.send((question, self.clock.hold_idle())).is_ok());
+        self.unanswered += u32::from(
+            self.questions
+                .send((question, self.clock.hold_idle()))
+                .is_ok(),
+        );
     }
 }
 

@@ -5,8 +5,8 @@
 
 use std::time::Duration;
 
-use super::schedule::Owner;
 use super::Clock;
+use super::schedule::Owner;
 use crate::{Span, Wall};
 
 /// A guest that sleeps for longer means to wait for ever, and scans would only pile up.
@@ -39,7 +39,11 @@ impl Clock {
 
     /// From when on idle time may be skipped, if nothing changes.
     pub fn skips_from(&self) -> Option<Wall> {
-        let Skipping { is_allowed, holds, held_until } = self.skipping;
+        let Skipping {
+            is_allowed,
+            holds,
+            held_until,
+        } = self.skipping;
         let is_free = is_allowed && holds == 0 && !self.ringing && !self.has_alarms_due();
         (is_free && self.idle_since.is_some() && self.wakes_by_itself()).then_some(held_until)
     }

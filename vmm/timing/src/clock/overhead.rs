@@ -123,7 +123,10 @@ impl Overhead {
     /// Takes a small step toward the median, or down to it at once after a slow first.
     pub fn note_trap(&mut self, time: Span) {
         let time = time.clamp(Span::ZERO, SLOWEST_TRAP);
-        let usual = self.trap.filter(|usual| *usual < time * 1.25).unwrap_or(time);
+        let usual = self
+            .trap
+            .filter(|usual| *usual < time * 1.25)
+            .unwrap_or(time);
         self.trap = Some(usual + (time - usual).clamp(-usual / 8.0, usual / 8.0) / 8.0);
     }
 
@@ -160,7 +163,8 @@ impl Overhead {
 
     /// The same of all its time, for faults of both kinds.
     pub fn fault_share(&self, window: Window) -> f64 {
-        let unseen = self.minor.each() * window.minor_faults + self.pager.each() * window.pager_faults;
+        let unseen =
+            self.minor.each() * window.minor_faults + self.pager.each() * window.pager_faults;
         unseen.share_of(window.in_guest - window.in_pager).min(1.0)
     }
 

@@ -116,7 +116,9 @@ impl Clock {
         // What exceeds the thread's time on a core, the host gave to something else. Waiting for
         // the pager counts as a switch too, and is in the cost of a fault already.
         let preemptions = match thread.faults_since_entry {
-            0 if !(thread.entered_in_place || exit.is_in_place) => usage.preemptions.saturating_sub(thread.usage.preemptions),
+            0 if !(thread.entered_in_place || exit.is_in_place) => {
+                usage.preemptions.saturating_sub(thread.usage.preemptions)
+            }
             _ => 0,
         };
         let ways = u8::from(!thread.entered_in_place) + u8::from(!exit.is_in_place);
@@ -128,7 +130,8 @@ impl Clock {
         }
 
         let known_calls = exit.stamps.map_or(0, |it| it.known_calls);
-        let new_calls = known_calls.saturating_sub(std::mem::replace(&mut thread.known_calls, known_calls));
+        let new_calls =
+            known_calls.saturating_sub(std::mem::replace(&mut thread.known_calls, known_calls));
         // No call is quicker than a nanosecond, whatever the guest says.
         slice.work += null_call * (new_calls as f64).min(in_guest.positive().as_ns());
 

@@ -110,7 +110,10 @@ impl Clock {
         let passes_by_itself = !self.emulated || self.idle_since.is_some();
         let due = passes_by_itself.then(|| self.next_deadline())??;
         let by_the_wall = now + Span::from(due - self.time);
-        Some(self.skips_from().map_or(by_the_wall, |from| from.max(now).min(by_the_wall)))
+        Some(
+            self.skips_from()
+                .map_or(by_the_wall, |from| from.max(now).min(by_the_wall)),
+        )
     }
 
     pub fn hurry(&mut self, id: ThreadId, now: Wall) {
@@ -233,7 +236,11 @@ impl Clock {
     }
 
     pub fn add_alarm(&mut self, due: EmulatedInstant, owner: Owner, now: Wall) -> AlarmId {
-        let alarm = AlarmId { due, number: self.new_id(), owner };
+        let alarm = AlarmId {
+            due,
+            number: self.new_id(),
+            owner,
+        };
         self.alarms.insert(alarm);
         if self.emulated && owner != Owner::Idler {
             self.hurry_all(now);

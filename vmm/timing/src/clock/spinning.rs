@@ -31,9 +31,16 @@ impl Clock {
         let overhead = &self.vms[thread.vm.0].overhead;
         let has_left = (thread.entered..=now).contains(&stamps.exited);
         let has_begun = !thread.in_stub || stamps.entered >= thread.entered;
-        let end = if has_left { stamps.exited - overhead.trap() } else { now };
+        let end = if has_left {
+            stamps.exited - overhead.trap()
+        } else {
+            now
+        };
         let run = match thread.is_in_guest() && has_begun {
-            true => thread.slice(now, end, Some(stamps)).length.min(cpu - thread.usage.cpu),
+            true => thread
+                .slice(now, end, Some(stamps))
+                .length
+                .min(cpu - thread.usage.cpu),
             false => Span::ZERO,
         };
         Some(Runner {

@@ -42,7 +42,9 @@ pub fn measure(args: &Args) -> Result<String, Failure> {
     let compare = |(what, baseline, measure): &(&str, &str, Measure)| {
         Comparison::of(what, baseline, args.repeat, || measure().map(Some))
     };
-    Ok(table(&chosen.iter().map(compare).collect::<Result<Vec<_>, _>>()?))
+    Ok(table(
+        &chosen.iter().map(compare).collect::<Result<Vec<_>, _>>()?,
+    ))
 }
 
 fn in_engine(error: bench::Error) -> Failure {
@@ -70,4 +72,3 @@ fn against_qemu() -> Result<Pair, Failure> {
         tiervm: Trial::run(ON_CXL, CHASE)?.wall.as_secs_f64() * 1e9,
     })
 }
-

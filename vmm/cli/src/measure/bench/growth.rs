@@ -11,7 +11,11 @@ use crate::output::{columns, tell};
 const ROOMY: &str = "[vm]\nmemory = '64GiB'\n[tracker]\nperiod = '1h'\n";
 
 pub fn measure(args: &Args) -> Result<String, Failure> {
-    Ok(format!("{}\n{}", with_footprint(args)?, with_threads(args)?))
+    Ok(format!(
+        "{}\n{}",
+        with_footprint(args)?,
+        with_threads(args)?
+    ))
 }
 
 /// The same job at a tenth of the footprint and at all of it.
@@ -57,7 +61,14 @@ fn with_footprint(args: &Args) -> Result<String, Failure> {
 
 /// Each thread has the same work and the same memory.
 fn with_threads(args: &Args) -> Result<String, Failure> {
-    let heading = ["threads", "wall time", "a thread", "native", "VMM's memory", "a thread"];
+    let heading = [
+        "threads",
+        "wall time",
+        "a thread",
+        "native",
+        "VMM's memory",
+        "a thread",
+    ];
     let mut lines = vec![heading.map(String::from).to_vec()];
     for threads in [2_u32, 8, 64] {
         tell(format_args!("measuring {threads} threads"));

@@ -57,7 +57,10 @@ pub fn run(args: &Args) -> Outcome {
             Part::Clock => clock::measure(args),
             Part::Growth => growth::measure(args),
         }?;
-        print(&format!("{}{text}", std::mem::replace(&mut separator, "\n")))?;
+        print(&format!(
+            "{}{text}",
+            std::mem::replace(&mut separator, "\n")
+        ))?;
     }
     Ok(0)
 }
@@ -109,7 +112,10 @@ fn show_ratio(ratio: f64) -> String {
 fn table(comparisons: &[Comparison]) -> String {
     let heading = ["", "baseline", "tiervm", "baseline", "ratio", "range"];
     let lines = [heading.map(String::from).to_vec()].into_iter();
-    columns(&Vec::from_iter(lines.chain(comparisons.iter().map(Comparison::line))), 2)
+    columns(
+        &Vec::from_iter(lines.chain(comparisons.iter().map(Comparison::line))),
+        2,
+    )
 }
 
 fn time(mut command: Command) -> Result<f64, Failure> {
@@ -134,10 +140,12 @@ fn succeeds(line: &[&str]) -> bool {
 
 /// The first Python that can import this, by its own path, so that no launcher is timed with it.
 fn python_with(module: &str) -> Option<String> {
-    ["/usr/bin/python3", "python3"].into_iter().find_map(|python| {
-        let script = format!("import sys, {module}; print(sys.executable)");
-        let output = Command::new(python).args(["-c", &script]).output().ok();
-        let path = String::from_utf8(output.filter(|it| it.status.success())?.stdout);
-        Some(path.ok()?.trim_end().into())
-    })
+    ["/usr/bin/python3", "python3"]
+        .into_iter()
+        .find_map(|python| {
+            let script = format!("import sys, {module}; print(sys.executable)");
+            let output = Command::new(python).args(["-c", &script]).output().ok();
+            let path = String::from_utf8(output.filter(|it| it.status.success())?.stdout);
+            Some(path.ok()?.trim_end().into())
+        })
 }
