@@ -37,7 +37,11 @@ pub fn in_repository(path: &str) -> PathBuf {
 
 /// Builds `tests/programs/NAME.c` with `gcc -O2 -pthread` and these flags.
 pub fn compile(name: &str, flags: &[&str]) -> PathBuf {
-    let source = in_repository(&format!("tests/programs/{name}.c"));
+    compile_from("tests/programs", name, flags)
+}
+
+pub fn compile_from(folder: &str, name: &str, flags: &[&str]) -> PathBuf {
+    let source = in_repository(&format!("{folder}/{name}.c"));
     let folder = Path::new(env!("CARGO_TARGET_TMPDIR"));
     fs::create_dir_all(folder).unwrap();
     let program = folder.join(format!("{name}{}", flags.concat()).replace('/', "_"));

@@ -7,11 +7,13 @@ mod commands;
 mod common;
 mod counter;
 mod huge_pages;
+mod idle;
 mod lab;
 mod linux_guest;
 mod policies;
 mod released;
 mod slowdown;
+mod spinning;
 mod tiering;
 mod timing;
 

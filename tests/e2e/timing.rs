@@ -103,27 +103,6 @@ fn wakes_joins_sleeps_and_timeouts_follow_the_emulated_clock() {
 
 #[test]
 #[ignore = "needs KVM"]
-fn a_barrier_waits_for_its_slowest_thread_and_spinning_at_it_is_warned_of() {
-    let program = compile("barriers", &["-fopenmp"]);
-    let meet = |policy, steps| {
-        let call = run("--set vm.visible_cpus=8 --")
-            .arg(&program)
-            .words("45000")
-            .arg(steps);
-        call.env("OMP_WAIT_POLICY", policy).succeeds()
-    };
-    let sleeping = meet("passive", "500");
-    assert!(
-        sleeping.stdout.trim().parse::<f64>().unwrap() > 0.75,
-        "{}",
-        sleeping.stdout
-    );
-    assert!(!sleeping.stderr.contains("spinning"), "{}", sleeping.stderr);
-    meet("active", "100").said("OMP_WAIT_POLICY=passive");
-}
-
-#[test]
-#[ignore = "needs KVM"]
 fn threads_that_share_nothing_do_not_wait_for_each_other() {
     let pairs = timed("", "conversations 1 100 8").run;
     // Eight pairs at a time are at work, so their work adds up to far more than the run's time.

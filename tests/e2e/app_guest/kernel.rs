@@ -76,3 +76,14 @@ fn events() {
         passes_as_on_linux("events", options);
     }
 }
+
+#[test]
+#[ignore = "needs KVM"]
+fn frequent_calls_keep_their_results_signals_and_unwinding() {
+    let program = crate::common::compile("calls", &["-fexceptions"]);
+    assert_eq!(crate::common::Call::of(&program).succeeds().stdout, "ok\n");
+    assert_eq!(
+        crate::common::run("--").arg(&program).succeeds().stdout,
+        "ok\n"
+    );
+}

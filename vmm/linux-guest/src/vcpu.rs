@@ -106,9 +106,7 @@ fn run(
                     vcpu.get_mp_state().map_err(&failed)?.mp_state != KVM_MP_STATE_RUNNABLE;
                 // KVM hides a halt from us, so each sample stands for the time since the last.
                 let sampled = std::mem::take(&mut since_sample);
-                if is_idle {
-                    thread.was_halted(sampled);
-                }
+                thread.was_halted(is_idle.then_some(sampled));
                 thread.interrupted(vcpu, &PageTables::of(&sregs, is_idle, memory));
             }
             // A waiting vCPU has just been woken.

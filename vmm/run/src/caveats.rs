@@ -124,9 +124,9 @@ fn spinning(time: &Breakdown) -> Option<String> {
         .div_duration_f64(work(time).max(time.spinning));
     (time.samples >= FEWEST_SAMPLES && share > NOTABLE_SPINNING).then(|| {
         format!(
-            "threads spent {:.0}% of their time spinning for each other, which the emulated clock \
-             cannot follow: its time may be wrong severalfold; have them sleep instead, as OpenMP \
-             does under OMP_WAIT_POLICY=passive",
+            "threads spent {:.0}% of their time spinning for each other in a way that the emulated \
+             clock cannot follow: its time may be wrong severalfold; have them sleep instead, or \
+             spin in a loop that only reads and pauses",
             share * 100.0
         )
     })
@@ -136,8 +136,9 @@ fn dense_calls(time: &Breakdown) -> Option<String> {
     let between = work(time).div_f64(time.traps.max(1) as f64);
     (time.traps >= FEWEST_CALLS && between < DENSE_CALLS).then(|| {
         format!(
-            "the program made a system call for every {} of work; each leaves the caches cold, \
-             which counts as work, so its time is overstated and a tier's slowdown understated",
+            "the program left the guest for a system call after every {} of work; each leaves the \
+             caches cold, which counts as work, so its time is overstated and a tier's slowdown \
+             understated; calls that do not wait are served in place if the host has a core to spare",
             round_duration(between)
         )
     })

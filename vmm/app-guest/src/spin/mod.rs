@@ -24,7 +24,7 @@ use crate::kernel::Kernel;
 use crate::messages::Channel;
 use crate::space::Space;
 use crate::thread::{Thread, ThreadId};
-use watched::{Word, watched};
+use watched::{Loop, Word, watched};
 
 /// A loop may also count its turns and give up. So a wait ends after this long, and twice as long
 /// each further time, and the thread really spins for a quarter of that.
@@ -132,7 +132,7 @@ impl Thread {
         }
     }
 
-    fn watched_words(&mut self) -> (Vec<Word>, bool) {
+    fn watched_words(&mut self) -> (Vec<Word>, Loop) {
         let r = &self.regs;
         let registers = Registers {
             general: [
@@ -153,17 +153,18 @@ impl Thread {
 
     /// Serves [`CALL`].
     pub fn sit_out_spin(&mut self) {
-        let (words, waits) = self.watched_words();
-        let pauses = match waits {
-            true => self.wait_for_change(words),
-            false => {
+        let (words, kind) = self.watched_words();
+        let pauses = match kind {
+            Loop::Waits => self.wait_for_change(words),
+            Loop::HasEnded | Loop::Other => {
                 self.release_spinners(None);
                 // The wait may have ended since the thread left the guest.
                 for word in words {
                     self.received_on(channel(self.space(), &word));
                 }
                 let unseen = &mut self.spin.pauses_unseen;
-                *unseen = (*unseen * 2).clamp(PAUSES_A_LOOK, MOST_PAUSES_UNSEEN);
+                let growth = if kind == Loop::Other { *unseen } else { 1 };
+                *unseen = (*unseen + growth).clamp(PAUSES_A_LOOK, MOST_PAUSES_UNSEEN);
                 *unseen
             }
         };

@@ -81,12 +81,21 @@ impl Program for Frozen<'_> {
     }
 }
 
-/// The words that a thread reads from here on, and whether it only goes round until one changes.
+#[derive(PartialEq, Eq)]
+pub enum Loop {
+    /// It only goes round until one of its words changes.
+    Waits,
+    HasEnded,
+    /// It does more than that, or ends soon by itself.
+    Other,
+}
+
+/// The words that a thread reads from here on, and what it does with them.
 pub fn watched(
     lookahead: &mut Lookahead,
     space: &Space,
     registers: &Registers,
-) -> (Vec<Word>, bool) {
+) -> (Vec<Word>, Loop) {
     let stack = registers.general[4];
     let own = stack.saturating_sub(OWN_FRAME.0)..stack.saturating_add(OWN_FRAME.1);
     let is_shared = |address: &u64| *address < PROGRAM_END && !own.contains(address);
@@ -113,7 +122,7 @@ pub fn watched(
             match (access.address, access.kind) {
                 // Locks are tried with an exchange, which changes nothing while they are held.
                 (Some(at), AccessKind::Load | AccessKind::Modify) => {
-                    drop(loads.insert((at, access.bytes)))
+                    loads.insert((at, access.bytes));
                 }
                 (_, AccessKind::Prefetch) => {}
                 _ => break 'steps,
@@ -124,6 +133,10 @@ pub fn watched(
         .into_iter()
         .filter_map(|(at, bytes)| program.find(at, bytes.into()).cloned());
     let words = Vec::from_iter(words);
-    let waits = pauses == PAUSES && !words.is_empty();
-    (words, waits)
+    let kind = match pauses {
+        0 => Loop::HasEnded,
+        PAUSES if !words.is_empty() => Loop::Waits,
+        _ => Loop::Other,
+    };
+    (words, kind)
 }

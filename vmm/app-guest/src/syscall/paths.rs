@@ -175,10 +175,13 @@ impl Thread {
         self.space().put(address, &file.file_system()?)
     }
 
-    pub(super) fn access(&self, folder: i32, path: u64, mode: u32, flags: i32) -> Result<()> {
+    pub(super) fn access(&mut self, folder: i32, path: u64, mode: u32, flags: i32) -> Result<()> {
         valid(mode <= 0o7)?;
         let at = self.locate(folder, path, flags)?;
-        let (status, access) = (at.status()?, Access::from_bits_retain(mode));
+        let (status, access) = (
+            self.clock.work(|| at.status())?,
+            Access::from_bits_retain(mode),
+        );
         match &at.place {
             Place::Node(Node::Host(entry)) => {
                 if access.contains(Access::WRITE_OK) {

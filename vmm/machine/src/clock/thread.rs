@@ -156,9 +156,9 @@ impl ThreadClock {
         self.lock().clock.hurry(self.id, tsc::now());
     }
 
-    /// Counts time that a Linux guest's vCPU spent halted as idle, and not as overhead.
-    pub fn was_halted(&mut self, time: Duration) {
-        self.lock().clock.was_halted(self.id, time.into());
+    /// See [`Clock::was_halted`].
+    pub fn was_halted(&mut self, time: Option<Duration>) {
+        self.lock().clock.was_halted(self.id, time.map(Span::from));
     }
 
     pub(super) fn guest_faults(&self) -> Option<u64> {

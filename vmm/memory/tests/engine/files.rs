@@ -96,3 +96,36 @@ fn a_failed_read_ends_the_vm_and_writes_nothing_to_the_file() {
     assert!(rig.failure().to_string().contains("read a mapped file"));
     assert!(page_of(named.as_file(), 0) == noise(0));
 }
+
+#[test]
+#[ignore = "needs userfaultfd"]
+fn pages_read_around_a_fault_or_straight_from_the_file_count_once_touched_and_stay_true() {
+    let (rig, file) = (TRACK_ONLY.start(), Arc::new(tempfile::tempfile().unwrap()));
+    let put = |page: u32, data| {
+        file.write_all_at(&text(data), u64::from(page) * 4096)
+            .unwrap()
+    };
+    (0..600).for_each(|page| put(page, page));
+    rig.memory
+        .bind_file(range(0, 600), file.clone(), 0, Sharing::Shared);
+    rig.check(0..100, text);
+    let counted = |first, count| {
+        rig.memory
+            .count_as_read(range(first, count), Default::default())
+    };
+    assert_eq!(counted(400, 50).map(|places| places.len()), Some(50));
+    assert!(counted(400, 50).is_none() && counted(50, 1).is_none());
+    assert_eq!(pages(rig.memory.snapshot().held_bytes), 150);
+
+    // One was read around a fault, and the other is not in RAM at all.
+    for page in [101, 410] {
+        put(page, 7);
+        rig.memory.refresh(range(page, 1));
+        assert_eq!(rig.read(page), text(7));
+        rig.write(page + 1, &text(8));
+    }
+    rig.memory.write_back(range(0, 600)).unwrap();
+    assert_eq!([page_of(&file, 102), page_of(&file, 411)], [text(8); 2]);
+    assert_eq!(pages(rig.scan().held_bytes), 152);
+    rig.check(412..600, text);
+}

@@ -9,4 +9,5 @@ mod paging;
 mod races;
 mod reclaim;
 mod rig;
+mod shortcuts;
 mod tracking;

@@ -205,9 +205,11 @@ impl Clock {
         })
     }
 
-    /// Counts time that a Linux guest's vCPU spent halted as idle, and not as overhead.
-    pub fn was_halted(&mut self, id: ThreadId, time: Span) {
-        if let Some((_, vm)) = self.get(id) {
+    /// At each sample of a Linux guest's vCPU. Time that it was `halted` is idle, and no overhead.
+    pub fn was_halted(&mut self, id: ThreadId, halted: Option<Span>) {
+        if let Some((thread, vm)) = self.get(id) {
+            thread.halted_samples = halted.map_or(0, |_| thread.halted_samples.saturating_add(1));
+            let time = halted.unwrap_or_default();
             vm.wall_running -= time;
             vm.breakdown.idle += time.duration();
         }

@@ -29,6 +29,9 @@ const UNOBSERVED_SHARE: f64 = 1.0 / 128.0;
 const LONGEST_UNOBSERVED: f64 = 16.0;
 const LONGEST_AMONG_FAULTS: f64 = 4.0;
 
+/// In sample intervals, for a vCPU that stays halted. What it runs meanwhile is priced later.
+const LONGEST_REST: f64 = 64.0;
+
 /// A trace costs more than a sample, so at the full rate only about every other sample has one.
 const SHORTEST_TRACED: Span = Span::ms(1.0);
 /// A second look comes this long after its trace: before most loops over uncached data end, and
@@ -134,6 +137,9 @@ impl Clock {
                     }
                     false => until_due.clamp(jittered, HEARTBEAT),
                 };
+                let rest = (f64::from(thread.halted_samples) / 2.0).clamp(1.0, LONGEST_REST);
+                thread.window.interval =
+                    (thread.window.interval * rest).min(SAMPLE_INTERVAL * LONGEST_REST);
                 expires += thread.window.interval;
                 if expires > now {
                     break;

@@ -101,6 +101,8 @@ pub(super) struct Thread {
     /// Its work since it last waited or read its clock, and the share of faults in its last window.
     pub unobserved: Span,
     pub fault_share: f64,
+    /// The samples in a row that have found a Linux guest's vCPU halted.
+    pub halted_samples: u32,
     /// Wall time up to here is in the VM's total.
     pub counted_until: Wall,
     /// When the present slice may have begun, at the earliest and the latest, and its rate.
@@ -160,6 +162,7 @@ impl Thread {
             may_spin: false,
             unobserved: Span::ZERO,
             fault_share: 0.0,
+            halted_samples: 0,
             counted_until: Wall::ORIGIN,
             resumed: Wall::ORIGIN,
             anchor: Wall::ORIGIN,
