@@ -13,6 +13,7 @@ pub const SUITES: &[(&str, &str)] = suites![
     "real-senpai",
     "google",
     "tmo",
+    "tmo-production",
     "redis",
     "hermit-capacity",
     "hermit-load",

@@ -136,11 +136,7 @@ fn serve(
     }
     book.settle([page]);
     book.announce_progress();
-    served?;
-    match state == State::Untouched && !fault.write {
-        true => files::read_around(vm, book, page, now),
-        false => Ok(()),
-    }
+    served
 }
 
 /// A write to a protected page, or a fault that another has served since.

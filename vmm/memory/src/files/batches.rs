@@ -110,7 +110,7 @@ pub(crate) fn count_as_read(
         book.pages.update(page, |entry| {
             entry.state = State::at(place);
             entry.word = 0;
-            entry.flags |= flag::FILE | flag::CLEAN | flag::HOLLOW | flag::REFERENCED;
+            entry.flags |= flag::FILE | flag::CLEAN | flag::HOLLOW | flag::REFERENCED | flag::YOUNG;
         });
     };
     let book = &mut vm.book.lock();
@@ -161,7 +161,7 @@ fn put_unmapped(vm: &Vm, pages: PageRange, data: &[u8]) -> Result<()> {
 }
 
 /// Prepares the file pages after one that has faulted. Each counts once it is seen touched.
-pub(crate) fn read_around(
+pub(super) fn read_around(
     vm: &Vm,
     book: &mut Locked,
     page: Page,
@@ -177,11 +177,7 @@ pub(crate) fn read_around(
     };
     let after = vm.ram.clip(PageRange::new(Page(page.0 + 1), count));
     let enter = |book: &mut Book, page, place| book.pages.prepare(page, place, false);
-    let is_file = book.pages.get(page).has(flag::FILE);
-    let Some(claimed) = is_file
-        .then(|| claim(vm, book, after, now, enter))
-        .flatten()
-    else {
+    let Some(claimed) = claim(vm, book, after, now, enter) else {
         return Ok(());
     };
     let pages = claimed.0;

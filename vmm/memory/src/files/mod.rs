@@ -17,7 +17,7 @@ use crate::pages::{Entry, State, flag};
 use crate::userfault::PageFault;
 use crate::vm::Vm;
 use crate::{placement, reclaim, release};
-pub(crate) use batches::{count_as_read, fill_hollow, read_around, read_many};
+pub(crate) use batches::{count_as_read, fill_hollow, read_many};
 pub use bindings::Sharing;
 pub(crate) use bindings::{Backing, Bindings};
 pub(crate) use ledger::FileLedger;
@@ -63,7 +63,8 @@ pub(crate) fn write_back(vm: &Vm, range: PageRange) -> io::Result<()> {
 
 /// Makes the file pages that pass `test` show what their file holds now.
 pub(crate) fn refresh(vm: &Vm, range: PageRange, test: impl Fn(Entry) -> bool) -> Result<()> {
-    let test = |entry: Entry| !entry.is_hollow() && test(entry);
+    // A hollow page that is claimed may be getting what the file held before.
+    let test = |entry: Entry| (!entry.is_hollow() || entry.is_busy()) && test(entry);
     let refreshed = for_file_pages(vm, range, test, |book, page, backing| {
         if book.pages.get(page).state == State::Dropped {
             // A write leaves its data in the page cache, so the next read is no refault.
@@ -121,8 +122,8 @@ pub(crate) fn read_in(
 ) -> Result<()> {
     let page = fault.page;
     let (place, admitted) = placement::admit(vm, book, page, now)?;
-    let mut done = admitted;
-    if book.pages.get(page).state == State::Dropped {
+    let (mut done, is_refault) = (admitted, book.pages.get(page).state == State::Dropped);
+    if is_refault {
         done = (vm.pool.storage()).request(Direction::Read, admitted, PAGE_BYTES);
         book.files.count_refault(fault.thread, admitted, done);
     }
@@ -138,6 +139,9 @@ pub(crate) fn read_in(
             entry.flags & !(flag::FILE | flag::CLEAN | flag::HOLLOW) | kind | flag::REFERENCED;
     });
     let stall = Stall::reading(admitted..done, book.pages.is_pressure(page), true);
+    if !is_refault && !fault.write {
+        batches::read_around(vm, book, page, admitted)?;
+    }
     reclaim::step_cores(vm, book, admitted)?;
     book.unlocked(move || {
         let data = backing.read().map_err(failed_to("read a mapped file"))?;

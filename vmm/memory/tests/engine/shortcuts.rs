@@ -73,18 +73,18 @@ fn a_large_working_set_is_sampled_without_bias_and_a_small_one_is_exact() {
     };
     assert_eq!(
         pages(scan_after(&mut (0..ALL)).working_set_bytes),
-        ALL.into()
+        u64::from(ALL)
     );
     let half = scan_after(&mut (ALL / 2..ALL));
     assert!(pages(half.sampled_bytes) > u64::from(ALL / 2));
-    assert_eq!(pages(half.working_set_bytes), (ALL / 2).into());
+    assert_eq!(pages(half.working_set_bytes), u64::from(ALL / 2));
 
     // The error of 512 scouts is about 700 pages.
     let scattered = || (ALL / 2..ALL).filter(|page| page % 4 != 0);
     scan_after(&mut scattered());
     let ages = scan_after(&mut scattered()).age_histogram;
-    assert_eq!(ages.at_least(Age(3)), (ALL / 2).into());
-    assert!(ages.at_least(Age(2)).abs_diff((ALL / 2 + ALL / 8).into()) < 2500);
+    assert_eq!(ages.at_least(Age(3)), u64::from(ALL / 2));
+    assert!(ages.at_least(Age(2)).abs_diff(u64::from(ALL / 2 + ALL / 8)) < 2500);
 
     rig.memory.release(range(ALL - 100, 100));
     let few = || (0..ALL - 100).step_by(100);
