@@ -13,7 +13,8 @@ type Keys = BTreeMap<String, String>;
 
 fn inherited_keys(profile: &ProfileKeys) -> Keys {
     let keys = profile.assignments().into_iter();
-    keys.filter(|(key, _)| Inherited::of(key).is_some() && key != "vm.name")
+    let changes_results = |key: &str| !["vm.name", "time.skip_idle"].contains(&key);
+    keys.filter(|(key, _)| Inherited::of(key).is_some() && changes_results(key))
         .collect()
 }
 

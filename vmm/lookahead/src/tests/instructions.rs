@@ -379,6 +379,13 @@ fn every_known_value_and_flag_is_the_cpus() {
         } else {
             3
         };
+        // Random operands seldom give some results, such as roots with no NaN among them.
+        let weight = weight
+            * if was_known.get(&mnemonic) == Some(&false) {
+                8
+            } else {
+                1
+            };
         if *count >= weight * CASES_FOR_EACH_ENCODING || !is_harmless(&instruction) {
             continue;
         }

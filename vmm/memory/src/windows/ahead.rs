@@ -6,7 +6,8 @@
 //! them left such proof.
 //!
 //! Programs also clear memory in bulk. So a stream's window keeps some *guards* unmapped, and in a
-//! stream that has skipped no page, a page of zeros between two touched guards counts as touched.
+//! stream that has skipped no page and has been seen to leave zeros, a page of zeros between two
+//! touched guards counts as touched.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -133,6 +134,7 @@ pub(super) struct Mapped(BTreeMap<Page, Progress>);
 struct Progress {
     pages: PageRange,
     infers: bool,
+    leaves_zeros: bool,
     has_inferred: bool,
     /// How many of its pages showed no touch at the last look, and since when.
     waiting: (usize, Instant),
@@ -144,6 +146,7 @@ impl Mapped {
             let progress = Progress {
                 pages: window.pages,
                 infers: window.mapping == Mapping::Guarded { infers: true },
+                leaves_zeros: window.stream.leaves_zeros,
                 has_inferred: false,
                 waiting: (usize::MAX, Instant::now()),
             };
@@ -177,19 +180,31 @@ impl Mapped {
 
 /// Counts the pages of zeros between touched guards. `range` has just been inspected.
 pub(super) fn infer(vm: &Vm, book: &mut Locked, range: PageRange) -> Result<()> {
-    for window in Vec::from_iter(book.windows.mapped.inferring(range).map(|it| it.pages)) {
+    let windows = book.windows.mapped.inferring(range);
+    for (window, leaves_zeros) in Vec::from_iter(windows.map(|it| (it.pages, it.leaves_zeros))) {
         let is_held = |book: &Locked, page| book.pages.get(page).state.place().is_some();
         if window != range {
             inspect(vm, book, window, Look::Count)?;
         }
         let guards = Vec::from_iter(window.pages().filter(|page| is_guard(window, *page)));
-        let passed = |pair: &&[Page]| pair.iter().all(|guard| is_held(book, *guard));
-        let between = guards.windows(2).filter(passed);
-        let pages = between.flat_map(|pair| (pair[0].0..pair[1].0).map(Page));
-        let zeros = Vec::from_iter(pages.filter(|page| book.pages.get(*page).is_mapped_ahead()));
-        zeros.iter().for_each(|page| book.pages.note_touch(*page));
+        let mut has_inferred = false;
+        for pair in guards.windows(2) {
+            let zeros = |book: &Locked| {
+                let between = (pair[0].0..pair[1].0).map(Page);
+                Vec::from_iter(between.filter(|page| book.pages.get(*page).is_mapped_ahead()))
+            };
+            let is_passed = pair.iter().all(|guard| is_held(book, *guard));
+            if is_passed
+                && !zeros(book).is_empty()
+                && (leaves_zeros || any_left_zeros(vm, book, pair.iter().copied())?)
+                && book.windows.mapped.infers_in(window)
+            {
+                (zeros(book).into_iter()).for_each(|page| book.pages.note_touch(page));
+                has_inferred = true;
+            }
+        }
         if let Some(progress) = book.windows.mapped.0.get_mut(&window.start) {
-            progress.has_inferred |= !zeros.is_empty();
+            progress.has_inferred |= has_inferred;
         }
     }
     Ok(())

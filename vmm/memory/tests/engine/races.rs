@@ -88,6 +88,8 @@ fn no_first_touch_is_lost_or_invented_while_its_window_closes() {
     });
     assert_eq!(pages(rig.scan().held_bytes), u64::from(SPAN / 4 * 3));
     rig.check(0..SPAN, runs_of_text);
+    // A page that was mapped ahead and only read shows no touch.
+    rig.fill(0..SPAN, text);
     assert_holds(&rig, SPAN);
 }
 

@@ -24,10 +24,11 @@ const LATE_SAMPLE: Span = Span::us(400.0);
 
 /// A thread that nobody watches is sampled more rarely: a window may be this share of what it has
 /// run since it last waited or read its clock, and so may the error of its next reading.
-const UNOBSERVED_SHARE: f64 = 1.0 / 128.0;
-/// In sample intervals. Where faults take half the time, the samples must tell them from the work.
+const UNOBSERVED_SHARE: f64 = 1.0 / 256.0;
+/// In sample intervals. The second holds where faults take more than the share below.
 const LONGEST_UNOBSERVED: f64 = 16.0;
 const LONGEST_AMONG_FAULTS: f64 = 4.0;
+const FEW_FAULTS: f64 = 0.15;
 
 /// In sample intervals, for a vCPU that stays halted. What it runs meanwhile is priced later.
 const LONGEST_REST: f64 = 64.0;
@@ -77,7 +78,7 @@ impl Thread {
     /// The factor on the sample interval.
     fn calm(&self) -> f64 {
         let longest = match self.fault_share {
-            ..0.5 => LONGEST_UNOBSERVED,
+            ..FEW_FAULTS => LONGEST_UNOBSERVED,
             _ => LONGEST_AMONG_FAULTS,
         };
         (self.unobserved * UNOBSERVED_SHARE / SAMPLE_INTERVAL).clamp(1.0, longest)

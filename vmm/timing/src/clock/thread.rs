@@ -297,7 +297,11 @@ impl Thread {
     pub fn end_window(&mut self, vm: &mut Vm) {
         vm.overhead.steer(self.window);
         self.fault_share = vm.overhead.fault_share(self.window);
-        self.unobserved += self.window.work.positive();
+        self.unobserved = match self.window.has_frequent_faults() || self.fault_share > 0.5 {
+            // The samples must then tell microseconds of work from the faults around them.
+            true => self.unobserved / 2.0,
+            false => self.unobserved + self.window.work.positive(),
+        };
         if self.window.has_frequent_faults() {
             vm.work_in_fault_windows += self.window.work;
         }

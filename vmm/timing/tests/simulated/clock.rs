@@ -221,3 +221,16 @@ fn a_thread_that_starts_during_a_scan_shows_the_wall_on_the_real_clock() {
     }
     assert_eq!(page.read(now), Some(EmulatedInstant(1_000_000_000)));
 }
+
+#[test]
+fn faults_are_still_left_out_once_samples_have_grown_rare() {
+    for machine in machines() {
+        for (work, times) in [(8.0, 800_000), (40.0, 200_000)] {
+            let ops = [Op::Work(Span::us(work)), Op::MinorFault];
+            let run = run(machine, vec![program(&ops, times)]);
+            let truth = work * times as f64 / 1e3;
+            assert_near(mean_end(&run), truth, 0.03, (machine, work));
+            assert!((run.breakdown.samples as f64) < truth);
+        }
+    }
+}
