@@ -27,6 +27,8 @@ const SAVED_A_CALL: u32 = 3;
 const MOST_SAVINGS: u32 = 1024;
 const FIRST_SAVINGS: u32 = 64;
 
+const PAUSES_A_LOOK: u32 = 12;
+
 /// So many dense calls start a helper. Each turn of its that did not pay doubles the number.
 const FEWEST_DENSE_CALLS: u32 = 16;
 const MOST_DENSE_CALLS: u32 = 1 << 14;
@@ -142,7 +144,8 @@ fn listen(thread: &Mutex<Thread>, door: &Door, core: &SpareCore, exit: Duration)
         } else if now - last_call > exit * PATIENCE && door.close() {
             break;
         }
-        std::hint::spin_loop();
+        // The core may share its units with the guest's.
+        (0..PAUSES_A_LOOK).for_each(|_| std::hint::spin_loop());
     }
     served >= FEWEST_DENSE_CALLS && (exit * SAVED_A_CALL).saturating_mul(served) > lost
 }
@@ -167,12 +170,12 @@ impl Thread {
         if !self.may_serve_in_place(&call) || self.has_to_stop() {
             return None;
         }
-        self.clock.call_begins_in_place();
+        let began = self.clock.call_begins_in_place();
         self.regs = call;
         let interrupted = self.system_call();
         let is_plain = interrupted.is_none() && self.saved_mask.is_none() && !self.has_to_stop();
         let result = self.regs.rax;
-        if self.clock.call_ends_in_place() && is_plain {
+        if self.clock.call_ends_in_place(began) && is_plain {
             return Some(result);
         }
         self.served = Some(Served {

@@ -4,11 +4,20 @@ use std::time::Duration;
 
 use tiervm_memory::HostThread;
 use tiervm_timing::clock::Usage;
+use tiervm_timing::{Span, Wall};
 
 use super::spare::SpareCore;
 use super::thread::ThreadClock;
 use super::usage::cpu_time_of;
 use crate::tsc;
+
+const BRIEF: Span = Span::us(30.0);
+
+/// When a call began, and what the host had counted for its thread by then.
+pub struct InPlace {
+    at: Wall,
+    usage: Usage,
+}
 
 impl ThreadClock {
     /// What a system call's way out of the guest and back takes.
@@ -28,21 +37,26 @@ impl ThreadClock {
         self.lock().peers.entry(self.id).or_default().helper = Some(HostThread::current());
     }
 
-    fn usage_from_afar(&self) -> Usage {
-        Usage {
-            cpu: cpu_time_of(self.host_thread),
-            guest_faults: self.guest_faults(),
-            ..Usage::default()
-        }
-    }
-
-    pub fn call_begins_in_place(&mut self) {
-        self.checkpoint(tsc::now(), self.usage_from_afar(), true);
+    pub fn call_begins_in_place(&mut self) -> InPlace {
+        let (at, usage) = (
+            tsc::now(),
+            Usage {
+                cpu: cpu_time_of(self.host_thread),
+                guest_faults: self.guest_faults(),
+                ..Usage::default()
+            },
+        );
+        self.checkpoint(at, usage, true);
+        InPlace { at, usage }
     }
 
     /// Returns whether the thread may go on. If not it must leave the guest, to be held there.
-    pub fn call_ends_in_place(&mut self) -> bool {
-        let usage = self.usage_from_afar();
+    pub fn call_ends_in_place(&mut self, InPlace { at, mut usage }: InPlace) -> bool {
+        // It has spun meanwhile, and in so short a time the host has not set it aside.
+        usage.cpu = match tsc::now() - at {
+            time if time < BRIEF => usage.cpu + time,
+            _ => cpu_time_of(self.host_thread),
+        };
         let (clock, now) = (&mut self.lock().clock, tsc::now());
         clock.advance(now);
         clock.enter_in_place(self.id, now, usage);

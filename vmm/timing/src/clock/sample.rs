@@ -29,6 +29,8 @@ const UNOBSERVED_SHARE: f64 = 1.0 / 256.0;
 const LONGEST_UNOBSERVED: f64 = 16.0;
 const LONGEST_AMONG_FAULTS: f64 = 4.0;
 const FEW_FAULTS: f64 = 0.15;
+/// After thick faults the interval grows by one for so much work without them.
+const QUIET_A_STEP: Span = Span::ms(32.0);
 
 /// In sample intervals, for a vCPU that stays halted. What it runs meanwhile is priced later.
 const LONGEST_REST: f64 = 64.0;
@@ -81,7 +83,14 @@ impl Thread {
             ..FEW_FAULTS => LONGEST_UNOBSERVED,
             _ => LONGEST_AMONG_FAULTS,
         };
-        (self.unobserved * UNOBSERVED_SHARE / SAMPLE_INTERVAL).clamp(1.0, longest)
+        (self.quiet / QUIET_A_STEP)
+            .clamp(1.0, longest)
+            .min(self.seclusion())
+    }
+
+    /// The most that the factor may be, for samples and for traces.
+    fn seclusion(&self) -> f64 {
+        (self.unobserved * UNOBSERVED_SHARE / SAMPLE_INTERVAL).clamp(1.0, LONGEST_UNOBSERVED)
     }
 }
 
@@ -117,9 +126,13 @@ impl Clock {
                 || sampling.often
                 || together;
             let until_due = deadline.map_or(HEARTBEAT, |due| (due - thread.time).into());
-            let calm = match together || sampling.often || sampling.addresses || !emulated {
-                true => 1.0,
-                false => thread.calm(),
+            // Threads that run together must keep in step, and report their traffic on shared links.
+            let is_apart = emulated && !together && !sampling.addresses;
+            thread.trace_calm = if is_apart { thread.seclusion() } else { 1.0 };
+            let calm = if is_apart && !sampling.often {
+                thread.calm()
+            } else {
+                1.0
             };
             // After this many, where the moments lie no longer depends on where they began.
             expires = expires.max(now - SAMPLE_INTERVAL * calm * 8.0);
@@ -224,7 +237,9 @@ impl Clock {
         let end = self.due_time(id, self.threads.get(&id)?.exited);
         let (thread, _) = self.get(id)?;
         let run = thread.unsampled;
-        (run.work > Span::ZERO && run.in_guest > SHORTEST_TRACED).then(|| {
+        // Somewhat short of the whole, or a sample that is just early would wait for the next.
+        let shortest = SHORTEST_TRACED * (thread.trace_calm * 0.75).max(1.0);
+        (run.work > Span::ZERO && run.in_guest > shortest).then(|| {
             thread.unsampled = Unsampled::default();
             Sampled {
                 start: end + -run.work,

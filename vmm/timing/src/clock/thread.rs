@@ -98,9 +98,13 @@ pub(super) struct Thread {
     pub known_calls: u64,
     /// It spins because it was let, after the clock had sat out part of the same wait.
     pub may_spin: bool,
-    /// Its work since it last waited or read its clock, and the share of faults in its last window.
+    /// Its work since it last waited or read its clock.
     pub unobserved: Span,
+    /// Its work since faults were last thick, and their share of its last window.
+    pub quiet: Span,
     pub fault_share: f64,
+    /// The factor on the time between traces, where samples must be more frequent than they.
+    pub trace_calm: f64,
     /// The samples in a row that have found a Linux guest's vCPU halted.
     pub halted_samples: u32,
     /// Wall time up to here is in the VM's total.
@@ -161,7 +165,9 @@ impl Thread {
             known_calls: 0,
             may_spin: false,
             unobserved: Span::ZERO,
+            quiet: Span::ZERO,
             fault_share: 0.0,
+            trace_calm: 1.0,
             halted_samples: 0,
             counted_until: Wall::ORIGIN,
             resumed: Wall::ORIGIN,
@@ -297,10 +303,11 @@ impl Thread {
     pub fn end_window(&mut self, vm: &mut Vm) {
         vm.overhead.steer(self.window);
         self.fault_share = vm.overhead.fault_share(self.window);
-        self.unobserved = match self.window.has_frequent_faults() || self.fault_share > 0.5 {
+        self.unobserved += self.window.work.positive();
+        self.quiet = match self.window.has_frequent_faults() || self.fault_share > 0.5 {
             // The samples must then tell microseconds of work from the faults around them.
-            true => self.unobserved / 2.0,
-            false => self.unobserved + self.window.work.positive(),
+            true => self.quiet / 2.0,
+            false => self.quiet + self.window.work.positive(),
         };
         if self.window.has_frequent_faults() {
             vm.work_in_fault_windows += self.window.work;

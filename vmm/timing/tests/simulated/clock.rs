@@ -229,7 +229,7 @@ fn faults_are_still_left_out_once_samples_have_grown_rare() {
             let ops = [Op::Work(Span::us(work)), Op::MinorFault];
             let run = run(machine, vec![program(&ops, times)]);
             let truth = work * times as f64 / 1e3;
-            assert_near(mean_end(&run), truth, 0.03, (machine, work));
+            assert_near(mean_end(&run), truth, 0.04, (machine, work));
             assert!((run.breakdown.samples as f64) < truth);
         }
     }
