@@ -57,9 +57,8 @@ impl Thread {
         let is_worth_it = self.vcpu.is_paravirtual
             && process.rewrites_counter()
             && process.counter.calls.becomes_frequent(next)
-            // Sites are found by unwinding from the call, and a `vfork` parent would not know the patch.
-            && !self.kernel.platform.memory.wants_sites()
-            && process.space.has_one_user();
+            // Sites are found by unwinding from the call.
+            && !self.kernel.platform.memory.wants_sites();
         let address = next
             .checked_sub(SYSCALL.len() as u64)
             .filter(|_| is_worth_it)?;

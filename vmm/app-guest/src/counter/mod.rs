@@ -45,6 +45,12 @@ pub struct Counter {
 }
 
 impl Counter {
+    /// A copy of memory must not hold half a patch.
+    pub fn between_patches<T>(&self, work: impl FnOnce() -> T) -> T {
+        let _no_patch = self.patches.lock();
+        work()
+    }
+
     /// For a child, whose memory has the same patches.
     pub fn fork(&self) -> Self {
         Self {

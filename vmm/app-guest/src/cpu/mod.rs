@@ -4,6 +4,7 @@ mod door;
 mod numa;
 mod system_memory;
 mod vcpu;
+mod ways;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};

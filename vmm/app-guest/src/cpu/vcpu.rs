@@ -15,7 +15,7 @@ use tiervm_guest_kernel::{stubs, thread_page};
 use vmm_sys_util::ioctl::{ioctl, ioctl_with_ref};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{Door, Machine, SystemPage};
+use super::{Machine, SystemPage};
 use crate::Error;
 use crate::space::{Protection, Space};
 use tiervm_machine::clock::{ClockPage, Resume};
@@ -31,8 +31,6 @@ mod ioctls {
 /// The arithmetic flags, DF, AC and ID: those that a program may choose.
 const PROGRAM_FLAGS: u64 = 0x24_0cd5;
 
-/// A system call's way to its stub is timed after one in so many.
-const CALLS_A_TIMING: u32 = 8;
 /// [`thread_page::PAUSES_A_LOOK`] pauses within this time are a spin. Each takes up to 60 ns.
 const SPIN_MICROSECONDS: u64 = 2;
 
@@ -83,12 +81,12 @@ impl FloatState {
 
 pub struct Vcpu {
     pub fd: VcpuFd,
-    page: SystemPage,
+    pub(super) page: SystemPage,
     page_address: u64,
     index: u32,
     /// The program's registers at the last probe, in case the probe faults.
     probed_at: kvm_regs,
-    calls: u32,
+    pub(super) calls: u32,
     /// `syscall` stays in ring 3, and is slow.
     pub is_paravirtual: bool,
 }
@@ -291,41 +289,6 @@ impl Vcpu {
             ..*regs
         };
         self.fd.set_sync_dirty_reg(SyncReg::Register);
-    }
-
-    /// After a system call that left the registers as `syscall` does, lets the next take the shorter
-    /// ways, and now and then has the guest time one. [`Self::resume`] comes first.
-    pub fn resume_after_call(&mut self, process: i32, thread: i32) {
-        self.page
-            .set(thread_page::PROCESS_ID, process.cast_unsigned().into());
-        self.page
-            .set(thread_page::THREAD_ID, thread.cast_unsigned().into());
-        // A slow `syscall` must come to the VMM, to be rewritten.
-        let way_in = if self.is_paravirtual {
-            stubs::ALWAYS_POSTED
-        } else {
-            stubs::KNOWN_OR_POSTED
-        };
-        self.set_ways_in([way_in, stubs::KNOWN_OR_POSTED]);
-        self.calls = self.calls.wrapping_add(1);
-        if self.calls < CALLS_A_TIMING || self.calls.is_multiple_of(CALLS_A_TIMING) {
-            self.fd.sync_regs_mut().regs.rip = STUBS + stubs::TIME_TRAP;
-        }
-    }
-
-    fn set_ways_in(&self, [trapped, rewritten]: [u64; 2]) {
-        self.page.set(thread_page::WAY_IN, STUBS + trapped);
-        self.page
-            .set(thread_page::REWRITTEN_WAY_IN, STUBS + rewritten);
-    }
-
-    pub fn door(&self) -> Door {
-        Door(self.page.clone())
-    }
-
-    /// Lets so many pauses go by before the thread is next taken to spin.
-    pub fn allow_pauses(&self, count: u64) {
-        self.page.set(thread_page::PAUSES_LEFT, count);
     }
 
     pub fn page_address(&self) -> u64 {

@@ -119,10 +119,6 @@ impl Space {
         self.tables.root()
     }
 
-    pub fn has_one_user(&self) -> bool {
-        self.users.load(SeqCst) == 1
-    }
-
     /// When this returns, no CPU runs code from `range` that it fetched before.
     pub fn synchronise_code(&self, range: Range<u64>) {
         let _frames_stay = self.layout.read();

@@ -28,6 +28,7 @@ mod timers;
 use std::sync::Arc;
 
 use rustix::io::{Errno, Result};
+use tiervm_firmware::memory_map::VDSO;
 
 pub(super) use ipc::Ipc;
 pub(super) use network::{Network, Socket};
@@ -80,7 +81,7 @@ impl Thread {
     /// start again.
     pub(super) fn system_call(&mut self) -> Option<u64> {
         let r = self.regs;
-        if r.rax == crate::spin::CALL {
+        if r.rax == crate::spin::CALL && r.rip >= VDSO {
             self.sit_out_spin();
             return None;
         }

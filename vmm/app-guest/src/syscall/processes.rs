@@ -65,7 +65,7 @@ impl Thread {
         }
         let start = self.start_of_child(request)?;
         let space = (!request.has(libc::CLONE_VM))
-            .then(|| own.space.fork())
+            .then(|| own.counter.between_patches(|| own.space.fork()))
             .transpose();
         let space = space.map_err(|_| Errno::NOMEM)?;
         let release = request

@@ -18,17 +18,32 @@ pub fn measure(args: &Args) -> Result<String, Failure> {
     ))
 }
 
+/// The job's wall time, what that and the native time come to for each of its `parts`, and the most
+/// that the VMM held.
+fn figures(args: &Args, workload: &str, parts: u64) -> Result<([String; 4], u64), Failure> {
+    let (mut own, mut bare, mut vmm_bytes) = (Vec::new(), Vec::new(), 0);
+    for _ in 0..args.repeat {
+        bare.push(time(native(workload)?)?);
+        let trial = Trial::run(ROOMY, workload)?;
+        own.push(trial.wall.as_secs_f64() * 1e9);
+        vmm_bytes = trial.vmm_bytes.max(vmm_bytes);
+    }
+    let [own, bare] = [own, bare].map(|it| Spread::of(it).map_or(f64::NAN, |it| it.median));
+    let [whole, each, native] = [own, own / parts as f64, bare / parts as f64].map(nanoseconds);
+    Ok((
+        [whole, each, native, round_size(vmm_bytes)],
+        vmm_bytes / parts,
+    ))
+}
+
+fn heading(size: &str, part: &str) -> Vec<Vec<String>> {
+    let names = [size, "wall time", part, "native", "VMM's memory", part];
+    vec![names.map(String::from).to_vec()]
+}
+
 /// The same job at a tenth of the footprint and at all of it.
 fn with_footprint(args: &Args) -> Result<String, Failure> {
-    let heading = [
-        "footprint",
-        "wall time",
-        "a page",
-        "native",
-        "VMM's memory",
-        "a page",
-    ];
-    let mut lines = vec![heading.map(String::from).to_vec()];
+    let mut lines = heading("footprint", "a page");
     for bytes in [args.footprint / 10, args.footprint].map(|bytes| bytes >> 20 << 20) {
         tell(format_args!(
             "measuring a footprint of {}",
@@ -37,60 +52,21 @@ fn with_footprint(args: &Args) -> Result<String, Failure> {
         let workload = format!("stream --size {bytes}B --passes 1");
         // On a host that is itself a VM, the first use of so much memory also pays for backing it.
         time(native(&workload)?)?;
-        let (mut own, mut bare, mut vmm_bytes) = (Vec::new(), Vec::new(), 0);
-        for _ in 0..args.repeat {
-            bare.push(time(native(&workload)?)?);
-            let trial = Trial::run(ROOMY, &workload)?;
-            own.push(trial.wall.as_secs_f64() * 1e9);
-            vmm_bytes = trial.vmm_bytes.max(vmm_bytes);
-        }
-        let pages = (bytes / tiervm_units::PAGE_BYTES) as f64;
-        if let Some((own, bare)) = Spread::of(own).zip(Spread::of(bare)) {
-            lines.push(vec![
-                round_size(bytes),
-                nanoseconds(own.median),
-                nanoseconds(own.median / pages),
-                nanoseconds(bare.median / pages),
-                round_size(vmm_bytes),
-                format!("{:.1} B", vmm_bytes as f64 / pages),
-            ]);
-        }
+        let (figures, each) = figures(args, &workload, bytes / tiervm_units::PAGE_BYTES)?;
+        lines.push([&[round_size(bytes)][..], &figures, &[format!("{each} B")]].concat());
     }
     Ok(columns(&lines, 1))
 }
 
 /// Each thread has the same work and the same memory.
 fn with_threads(args: &Args) -> Result<String, Failure> {
-    let heading = [
-        "threads",
-        "wall time",
-        "a thread",
-        "native",
-        "VMM's memory",
-        "a thread",
-    ];
-    let mut lines = vec![heading.map(String::from).to_vec()];
-    for threads in [2_u32, 8, 64] {
+    let mut lines = heading("threads", "a thread");
+    for threads in [2, 8, 64] {
         tell(format_args!("measuring {threads} threads"));
-        let bytes = (args.footprint / 2560).max(1 << 16) * u64::from(threads);
+        let bytes = (args.footprint / 2560).max(1 << 16) * threads;
         let workload = format!("batch --size {bytes}B --threads {threads} --work 100");
-        let (mut own, mut bare, mut vmm_bytes) = (Vec::new(), Vec::new(), 0);
-        for _ in 0..args.repeat {
-            bare.push(time(native(&workload)?)?);
-            let trial = Trial::run(ROOMY, &workload)?;
-            own.push(trial.wall.as_secs_f64() * 1e9);
-            vmm_bytes = trial.vmm_bytes.max(vmm_bytes);
-        }
-        if let Some((own, bare)) = Spread::of(own).zip(Spread::of(bare)) {
-            lines.push(vec![
-                threads.to_string(),
-                nanoseconds(own.median),
-                nanoseconds(own.median / f64::from(threads)),
-                nanoseconds(bare.median / f64::from(threads)),
-                round_size(vmm_bytes),
-                round_size(vmm_bytes / u64::from(threads)),
-            ]);
-        }
+        let (figures, each) = figures(args, &workload, threads)?;
+        lines.push([&[threads.to_string()][..], &figures, &[round_size(each)]].concat());
     }
     Ok(columns(&lines, 1))
 }
