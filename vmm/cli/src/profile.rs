@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use tiervm_process::Outcome;
 use tiervm_profile::{DEFAULT_PROFILE, Draft, Error, Profile, SHIPPED, schema};
 
-use crate::output::print;
+use crate::output::{columns, print};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -79,9 +79,10 @@ impl Choice {
 
 pub fn run(command: Command) -> Outcome {
     print(&match command {
-        Command::List => (SHIPPED.iter())
-            .map(|profile| format!("{:<15}{}\n", profile.name, profile.purpose()))
-            .collect(),
+        Command::List => {
+            let rows = (SHIPPED.iter()).map(|it| vec![it.name.into(), it.purpose().into()]);
+            columns(&Vec::from_iter(rows), 2)
+        }
         Command::Show {
             choice,
             json: false,
