@@ -90,9 +90,9 @@ fn choose_window(
     continued: Option<(u32, Stream)>,
     run: Option<PageRange>,
 ) -> Result<Window> {
-    let room = (book.pages.frames().free(place)).min(book.pages.room_under_limit());
+    let room = book.pages.room_in(place);
     let thick = book.windows.count_fault(page) >= THICK_TOUCHES;
-    let is_roomy = book.pages.counts().prepared + u64::from(CHUNK_PAGES) <= room / 4;
+    let is_roomy = book.pages.can_spare(CHUNK_PAGES, place);
     let Some((last, stream)) = continued else {
         if !(thick && is_roomy) {
             return Ok(Window::unmapped(page.into()));

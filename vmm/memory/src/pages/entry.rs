@@ -137,10 +137,6 @@ impl Entry {
         self.is_prepared() && self.stamp != 0
     }
 
-    pub fn forget_mapping_ahead(&mut self) {
-        self.stamp = 0;
-    }
-
     pub fn kind(self) -> Kind {
         if self.has(flag::FILE) {
             Kind::File

@@ -136,6 +136,15 @@ impl Pages {
         &mut self.frames
     }
 
+    pub fn room_in(&self, place: Place) -> u64 {
+        self.frames.free(place).min(self.room_under_limit())
+    }
+
+    /// Whether so many more pages can be prepared there, and leave most of the room.
+    pub fn can_spare(&self, pages: u32, place: Place) -> bool {
+        self.counts().prepared + u64::from(pages) <= self.room_in(place) / 4
+    }
+
     pub fn room_under_limit(&self) -> u64 {
         (self.limit).saturating_sub(self.counts.held + self.counts.prepared)
     }
@@ -298,7 +307,14 @@ impl Pages {
         });
     }
 
-    /// Released pages have left the memfd, and bits that were read before say nothing of them.
+    /// A prepared page's mapping has gone, so from now on its bit shows a touch.
+    pub fn forget_mapping_ahead(&mut self, page: Page) {
+        let releases = self.releases;
+        self.update(page, |entry| (entry.word, entry.stamp) = (releases, 0));
+    }
+
+    /// Pages have left the memfd, or lost a mapping that was made ahead. Bits that were read before
+    /// say nothing of them.
     pub fn note_release(&mut self) {
         self.releases = self.releases.wrapping_add(1);
     }

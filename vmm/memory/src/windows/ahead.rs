@@ -18,7 +18,7 @@ use super::Window;
 use super::findings::{Look, inspect};
 use crate::error::Result;
 use crate::locks::Locked;
-use crate::pages::{CHUNK_PAGES, State};
+use crate::pages::CHUNK_PAGES;
 use crate::tracker::Shortcuts;
 use crate::vm::Vm;
 
@@ -102,6 +102,19 @@ fn any_left_zeros(vm: &Vm, book: &mut Locked, pages: impl Iterator<Item = Page>)
     })
 }
 
+/// Whether the guards at `index` and after it show that the program clears memory. The write to the
+/// guard that was touched last may still be on its way, so its zeros alone prove nothing.
+fn show_clearing(vm: &Vm, book: &mut Locked, guards: &[Page], index: usize) -> Result<bool> {
+    let is_held = |at: Option<usize>| {
+        (at.and_then(|at| guards.get(at)))
+            .is_some_and(|it| book.pages.get(*it).state.place().is_some())
+    };
+    let [has_one_before, has_one_after] = [index.checked_sub(1), Some(index + 2)].map(is_held);
+    let mut left_zeros = |at: usize| any_left_zeros(vm, book, std::iter::once(guards[at]));
+    let (first, second) = (left_zeros(index)?, left_zeros(index + 1)?);
+    Ok(first && (second || has_one_before) || second && has_one_after)
+}
+
 /// The stream after it has `passed` that part of a window, which is closed.
 pub(super) fn judge(
     vm: &Vm,
@@ -113,7 +126,8 @@ pub(super) fn judge(
     if vm.config.shortcuts < Shortcuts::FirstTouch || window.pages.count < SHORTEST_HISTORY {
         return Ok(Stream::default());
     }
-    let is_skipped = |page: &Page| book.pages.get(*page).state == State::Untouched;
+    // One that another window has prepared since was skipped too.
+    let is_skipped = |page: &Page| book.pages.get(*page).state.place().is_none();
     let skipped = passed.pages().filter(is_skipped).count();
     let certain = passed.pages().filter(|page| !window.maps(*page));
     let left_zeros = any_left_zeros(vm, book, certain)?;
@@ -188,7 +202,7 @@ pub(super) fn infer(vm: &Vm, book: &mut Locked, range: PageRange) -> Result<()> 
         }
         let guards = Vec::from_iter(window.pages().filter(|page| is_guard(window, *page)));
         let mut has_inferred = false;
-        for pair in guards.windows(2) {
+        for (index, pair) in guards.windows(2).enumerate() {
             let zeros = |book: &Locked| {
                 let between = (pair[0].0..pair[1].0).map(Page);
                 Vec::from_iter(between.filter(|page| book.pages.get(*page).is_mapped_ahead()))
@@ -196,7 +210,7 @@ pub(super) fn infer(vm: &Vm, book: &mut Locked, range: PageRange) -> Result<()> 
             let is_passed = pair.iter().all(|guard| is_held(book, *guard));
             if is_passed
                 && !zeros(book).is_empty()
-                && (leaves_zeros || any_left_zeros(vm, book, pair.iter().copied())?)
+                && (leaves_zeros || show_clearing(vm, book, &guards, index)?)
                 && book.windows.mapped.infers_in(window)
             {
                 (zeros(book).into_iter()).for_each(|page| book.pages.note_touch(page));

@@ -32,8 +32,11 @@ pub(super) fn inspect(vm: &Vm, book: &mut Locked, window: PageRange, look: Look)
     let mut findings = Findings::default();
     let looked = book.unlocked_briefly(|| findings.gather(&vm.ram, window, &pages, look));
     book.settle(pages.iter().map(|(page, _)| *page));
+    if look != Look::Count && pages.iter().any(|(_, entry)| entry.is_mapped_ahead()) {
+        book.pages.note_release();
+    }
     for page in findings.unmapped {
-        book.pages.update(page, Entry::forget_mapping_ahead);
+        book.pages.forget_mapping_ahead(page);
     }
     for page in findings.touched {
         book.pages.note_touch(page);
