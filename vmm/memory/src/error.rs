@@ -22,6 +22,8 @@ pub enum Error {
     NoHardwareTracker(String),
     #[error("a guest of {} is too large; lower vm.memory", format_size(*.0))]
     TooLarge(u64),
+    #[error("the host will not map {} of addresses for guest RAM ({source}); lower vm.memory", format_size(*.bytes))]
+    NotMapped { bytes: u64, source: io::Error },
     #[error("the guest needs more than vm.memory ({}); raise vm.memory", format_size(*.0))]
     MemoryLimit(u64),
     #[error("DRAM ({}) is full and {cause}", format_size(*.capacity))]

@@ -61,7 +61,7 @@ pub use panel::Panel;
 pub use placement::Wish;
 pub use pool::{Pool, PoolConfig};
 pub use pressure::Pressure;
-pub use ram::{Ram, check_host};
+pub use ram::{HugeSharedMemory, RAM_FILE_NAME, Ram, check_host};
 pub use snapshot::{FileSnapshot, Heat, Latency, ReclaimSnapshot, Snapshot, TierSnapshot};
 pub use tracker::{Shortcuts, TrackerKind, check_hardware_tracker};
 pub use userfault::{PageFault, Userfault};

@@ -19,8 +19,16 @@ const FEWEST_PAGES: u32 = 8;
 const MOST_PAGES: u32 = 128;
 
 fn is_roomy(book: &Book, place: Place) -> bool {
-    let room = (book.pages.frames().free(place)).min(book.pages.room_under_limit());
-    book.pages.counts().prepared + u64::from(MOST_PAGES) <= room / 4
+    book.pages.can_spare(MOST_PAGES, place)
+}
+
+/// Enters a page that the guest reads now.
+fn enter_read(book: &mut Book, page: Page, place: Place, flags: u8) {
+    book.pages.update(page, |entry| {
+        entry.state = State::at(place);
+        entry.word = 0;
+        entry.flags |= flag::FILE | flag::CLEAN | flag::REFERENCED | flags;
+    });
 }
 
 /// Claims the unread pages at the start of `range`, and has `enter` put each in the book.
@@ -49,7 +57,6 @@ fn claim(
             break;
         }
         enter(book, page, place);
-        (book.pages).update(page, |entry| entry.flags |= flag::FILE | flag::CLEAN);
         book.pages.claim(page);
         claimed.count += 1;
         // Only now, since the policy may count the pages that it has placed.
@@ -80,13 +87,7 @@ fn load(
 
 /// Reads in what it can at the start of `range`, all of which the guest is about to touch.
 pub(crate) fn read_many(vm: &Vm, range: PageRange, now: EmulatedInstant) -> Result<()> {
-    let enter = |book: &mut Book, page, place| {
-        book.pages.update(page, |entry| {
-            entry.state = State::at(place);
-            entry.word = 0;
-            entry.flags |= flag::FILE | flag::CLEAN | flag::REFERENCED;
-        });
-    };
+    let enter = |book: &mut Book, page, place| enter_read(book, page, place, 0);
     let book = &mut vm.book.lock();
     if !vm.is_halted()
         && let Some(claimed) = claim(vm, book, range, now, enter)
@@ -106,13 +107,8 @@ pub(crate) fn count_as_read(
     range: PageRange,
     now: EmulatedInstant,
 ) -> Result<Option<Vec<Place>>> {
-    let enter = |book: &mut Book, page, place| {
-        book.pages.update(page, |entry| {
-            entry.state = State::at(place);
-            entry.word = 0;
-            entry.flags |= flag::FILE | flag::CLEAN | flag::HOLLOW | flag::REFERENCED | flag::YOUNG;
-        });
-    };
+    let enter =
+        |book: &mut Book, page, place| enter_read(book, page, place, flag::HOLLOW | flag::YOUNG);
     let book = &mut vm.book.lock();
     // The last read may have ended within the first page.
     let first = book.pages.get(range.start);
@@ -157,7 +153,7 @@ pub(crate) fn fill_hollow(vm: &Vm, book: &mut Locked, page: Page) -> Result<()> 
 
 fn put_unmapped(vm: &Vm, pages: PageRange, data: &[u8]) -> Result<()> {
     vm.ram.userfault.protect(pages)?;
-    vm.ram.write(pages.start, data)
+    vm.ram.put(pages.start, data)
 }
 
 /// Prepares the file pages after one that has faulted. Each counts once it is seen touched.
@@ -176,7 +172,10 @@ pub(super) fn read_around(
         false => FEWEST_PAGES,
     };
     let after = vm.ram.clip(PageRange::new(Page(page.0 + 1), count));
-    let enter = |book: &mut Book, page, place| book.pages.prepare(page, place, false);
+    let enter = |book: &mut Book, page, place| {
+        book.pages.prepare(page, place, false);
+        (book.pages).update(page, |entry| entry.flags |= flag::FILE | flag::CLEAN);
+    };
     let Some(claimed) = claim(vm, book, after, now, enter) else {
         return Ok(());
     };

@@ -74,7 +74,7 @@ pub(crate) fn refresh(vm: &Vm, range: PageRange, test: impl Fn(Entry) -> bool) -
             });
             return Ok(());
         }
-        book.unlocked(move || (vm.ram.write(page, &backing.read()?)).map_err(io::Error::other))
+        book.unlocked(move || (vm.ram.overwrite(page, &backing.read()?)).map_err(io::Error::other))
     });
     refreshed.map_err(failed_to("read a mapped file"))
 }

@@ -19,14 +19,14 @@ use tiervm_units::{PAGE_BYTES, Page, PageRange};
 use super::Tracker;
 use crate::error::{Result, failed_to};
 use crate::locks::assert_unlocked;
-use crate::ram::Ram;
+use crate::ram::{PAGEMAP_PRESENT, Ram};
 
 const BITMAP: &str = "/sys/kernel/mm/page_idle/bitmap";
 const SECOND_LEVEL_SWITCHES: [&str; 2] = [
     "/sys/module/kvm_intel/parameters/ept",
     "/sys/module/kvm_amd/parameters/npt",
 ];
-const PAGEMAP_PRESENT: u64 = 1 << 63;
+const GENERATIONS_SWITCH: &str = "/sys/kernel/mm/lru_gen/enabled";
 const PAGEMAP_FRAME: u64 = (1 << 55) - 1;
 const WORD_BYTES: u64 = 8;
 const FRAMES_A_WORD: u64 = 64;
@@ -52,6 +52,12 @@ fn open_bitmap() -> std::result::Result<File, String> {
     let is_on = |path| fs::read_to_string(path).is_ok_and(|flag| matches!(flag.trim(), "Y" | "1"));
     if !SECOND_LEVEL_SWITCHES.into_iter().any(is_on) {
         return Err("KVM uses neither EPT nor NPT".into());
+    }
+    let has_generations =
+        fs::read_to_string(GENERATIONS_SWITCH).is_ok_and(|features| features.trim() != "0x0000");
+    // Without swap it leaves shared memory alone.
+    if has_generations && rustix::system::sysinfo().totalswap > 0 {
+        return Err("the host's multi-generational LRU clears accessed bits unseen".into());
     }
     let bitmap = File::options().read(true).write(true).open(BITMAP);
     let bitmap = bitmap.map_err(|cause| match cause.kind() {

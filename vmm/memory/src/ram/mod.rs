@@ -3,6 +3,9 @@
 //! The pager reads and writes the file, never the mapping, so that its own work neither faults
 //! nor counts as a touch. Pages that are mapped ahead are the one exception.
 
+mod mapping;
+mod small_pages;
+
 use std::fs::File;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::sync::Arc;
@@ -10,15 +13,21 @@ use std::sync::Arc;
 use rustix::fs::{FallocateFlags, MemfdFlags};
 use rustix::mm::Advice;
 use tiervm_units::{PAGE_BYTES, PAGE_SIZE, Page, PageRange};
-use vm_memory::{
-    FileOffset, GuestAddress, GuestMemoryMmap, GuestRegionMmap, MmapRegion, VolatileMemory,
-};
+use vm_memory::{GuestAddress, GuestMemoryMmap, GuestRegionMmap, VolatileMemory};
 
 use crate::error::{Error, Result, failed_to};
 use crate::locks::assert_unlocked;
 use crate::userfault::Userfault;
+use mapping::Mapping;
+pub use small_pages::HugeSharedMemory;
+use small_pages::SecondMapping;
 
-const PAGEMAP_PRESENT: u64 = 1 << 63;
+/// As the host's lists of mappings show it.
+pub const RAM_FILE_NAME: &str = "tiervm-ram";
+
+pub(crate) const PAGEMAP_PRESENT: u64 = 1 << 63;
+/// A swap entry that names a file's page: the host is moving it to another frame.
+const PAGEMAP_MIGRATING: u64 = 1 << 62 | 1 << 61;
 
 /// Says whether this host lets the pager work.
 pub fn check_host() -> Result<()> {
@@ -27,7 +36,9 @@ pub fn check_host() -> Result<()> {
 
 pub struct Ram {
     file: Arc<File>,
-    mapping: Arc<MmapRegion>,
+    mapping: Mapping,
+    /// Only where the host would give the file huge pages.
+    second: Option<SecondMapping>,
     guest: GuestMemoryMmap,
     pagemap: File,
     pages: PageRange,
@@ -39,31 +50,27 @@ impl Ram {
         let count =
             u32::try_from(bytes.div_ceil(PAGE_BYTES)).map_err(|_| Error::TooLarge(bytes))?;
         let pages = PageRange::new(Page(0), count);
-        let file = rustix::fs::memfd_create("tiervm-ram", MemfdFlags::CLOEXEC)
+        let file = rustix::fs::memfd_create(RAM_FILE_NAME, MemfdFlags::CLOEXEC)
             .map(|fd| Arc::new(File::from(fd)))
             .map_err(failed_to("create guest RAM"))?;
         file.set_len(pages.bytes())
             .map_err(failed_to("size guest RAM"))?;
-        let source = FileOffset::from_arc(file.clone(), 0);
-        let mapping = MmapRegion::from_file(source, count as usize * PAGE_SIZE)
-            .map(Arc::new)
-            .map_err(|_| Error::TooLarge(bytes))?;
-        let guest = GuestRegionMmap::with_arc(mapping.clone(), GuestAddress(0))
+        let mapping = Mapping::new(&file, pages)?;
+        let guest = GuestRegionMmap::with_arc(mapping.region().clone(), GuestAddress(0))
             .and_then(|region| GuestMemoryMmap::from_regions(vec![region]).ok())
             .ok_or(Error::TooLarge(bytes))?;
-        let ram = Self {
-            userfault: Userfault::register(mapping.clone())?,
+        let second = (HugeSharedMemory::setting().is_guarded_against())
+            .then(|| SecondMapping::new(Mapping::new(&file, pages)?));
+        Ok(Self {
+            userfault: Userfault::register(mapping.region().clone())?,
             pagemap: File::open("/proc/self/pagemap")
                 .map_err(failed_to("open /proc/self/pagemap"))?,
+            second: second.transpose()?,
             file,
             mapping,
             guest,
             pages,
-        };
-        // A huge page would make 512 pages look touched. Kernels without them refuse the advice.
-        let _ = ram.advise(pages, Advice::LinuxNoHugepage);
-        ram.advise(pages, Advice::LinuxDontDump)?;
-        Ok(ram)
+        })
     }
 
     pub fn guest(&self) -> &GuestMemoryMmap {
@@ -90,7 +97,16 @@ impl Ram {
             .map_err(failed_to("read guest RAM"))
     }
 
-    pub(crate) fn write(&self, page: Page, data: &[u8]) -> Result<()> {
+    /// Puts whole pages in a hole, each in one step, without mapping them.
+    pub(crate) fn put(&self, page: Page, data: &[u8]) -> Result<()> {
+        match &self.second {
+            Some(second) => second.put(page, data),
+            None => self.overwrite(page, data),
+        }
+    }
+
+    /// The pages must be in the file.
+    pub(crate) fn overwrite(&self, page: Page, data: &[u8]) -> Result<()> {
         assert_unlocked();
         self.file
             .write_all_at(data, page.address())
@@ -99,8 +115,11 @@ impl Ram {
 
     /// Puts zeroed pages in place without mapping them: a touch then needs no pager.
     pub fn allocate(&self, range: PageRange) -> Result<()> {
-        self.fallocate(range, FallocateFlags::empty())
-            .map_err(failed_to("find memory for the guest"))
+        match &self.second {
+            Some(second) => second.allocate(range),
+            None => (self.fallocate(range, FallocateFlags::empty()))
+                .map_err(failed_to("find memory for the guest")),
+        }
     }
 
     /// The same, and maps them if the host will.
@@ -116,7 +135,8 @@ impl Ram {
 
     /// The same with no system call, for a page that is in the file and may as well look touched.
     pub(crate) fn holds_zeros_in_place(&self, page: Page) -> bool {
-        let line = |offset: usize| self.mapping.get_ref::<[u64; 8]>(offset).map(|it| it.load());
+        let region = self.mapping.region();
+        let line = |offset: usize| region.get_ref::<[u64; 8]>(offset).map(|it| it.load());
         let mut lines = (page.index() * PAGE_SIZE..)
             .step_by(64)
             .take(PAGE_SIZE / 64);
@@ -132,20 +152,23 @@ impl Ram {
 
     /// Drops the host's and KVM's mappings. The data and its write protection stay.
     pub fn unmap(&self, range: PageRange) -> Result<()> {
-        self.advise(range, Advice::LinuxDontNeed)
+        self.mapping.advise(range, Advice::LinuxDontNeed)
     }
 
     /// For each page, whether anything has touched it since it was allocated or unmapped.
     pub fn mapped(&self, range: PageRange) -> Result<Vec<bool>> {
         let entries = self.pagemap(range)?;
-        Ok(entries.map(|entry| entry & PAGEMAP_PRESENT != 0).collect())
+        let is_mapped = |entry: u64| {
+            entry & PAGEMAP_PRESENT != 0 || entry & PAGEMAP_MIGRATING == PAGEMAP_MIGRATING
+        };
+        Ok(entries.map(is_mapped).collect())
     }
 
     /// The kernel's pagemap entry for each page.
     pub(crate) fn pagemap(&self, range: PageRange) -> Result<impl Iterator<Item = u64>> {
         assert_unlocked();
         let mut entries = vec![[0_u8; 8]; range.count as usize];
-        let first = self.mapping.as_ptr() as u64 / PAGE_BYTES + u64::from(range.start.0);
+        let first = self.mapping.region().as_ptr() as u64 / PAGE_BYTES + u64::from(range.start.0);
         self.pagemap
             .read_exact_at(entries.as_flattened_mut(), first * 8)
             .map_err(failed_to("read /proc/self/pagemap"))?;
@@ -157,14 +180,5 @@ impl Ram {
         rustix::io::retry_on_intr(|| {
             rustix::fs::fallocate(&self.file, mode, range.start.address(), range.bytes())
         })
-    }
-
-    fn advise(&self, range: PageRange, advice: Advice) -> Result<()> {
-        assert_unlocked();
-        let range = self.clip(range);
-        let start = (self.mapping.as_ptr()).wrapping_add(range.start.index() * PAGE_SIZE);
-        // SAFETY: the range lies in our mapping, which is shared, so no advice here loses data.
-        unsafe { rustix::mm::madvise(start.cast(), range.count as usize * PAGE_SIZE, advice) }
-            .map_err(failed_to("change the mapping of guest RAM"))
     }
 }
