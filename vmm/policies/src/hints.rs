@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use tiervm_settings::{SettingError, Settings};
-use tiervm_units::{Age, EmulatedInstant, PAGE_BYTES};
+use tiervm_units::{Age, EmulatedInstant, HUGE_PAGES, PAGE_BYTES};
 
 use crate::context::{KERNEL_BATCH, cost};
 use crate::{
@@ -20,8 +20,8 @@ pub struct Balancer {
     demotion: Reclaim,
     window_pages: u64,
     pass: Duration,
-    /// Ticks since the scanner last came.
-    waited: u32,
+    /// Towards the scanner's next window, which is due at `MOST_WINDOWS`.
+    progress: u64,
     fault_cost: Duration,
     promotion_cost: Duration,
     /// Pages a second as written, and how long that second takes.
@@ -65,13 +65,16 @@ impl Balancer {
         };
         let limit = limit.map(|bytes| bytes as f64 / PAGE_BYTES as f64);
         let doc = "The guest's time for each promotion, apart from the fault and the copy";
+        // A huge page's promotion that finds no room has Linux free a whole one.
+        let huge_page = u64::from(HUGE_PAGES * u32::from(context.huge_pages));
+        let headroom_pages = context.headroom(keys, headroom)?;
         Ok(Self {
             tiers,
-            headroom_pages: context.headroom(keys, headroom)?,
+            headroom_pages: headroom_pages.max(huge_page.min(context.dram_pages / 2)),
             demotion,
             window_pages: window / PAGE_BYTES,
             pass,
-            waited: 0,
+            progress: 0,
             promotion_cost: cost(keys, "promotion_cost", 4000, doc)?,
             fault_cost: cost(
                 keys,
@@ -93,12 +96,13 @@ impl Balancer {
     pub fn scan(&mut self, status: &Status) -> Vec<Action> {
         let far: u64 = (self.tiers.iter().map(|it| status.tiers[it.index()].pages)).sum();
         let windows = far.div_ceil(self.window_pages);
-        self.waited = self.waited.saturating_add(1);
-        if u64::from(self.waited) * windows < MOST_WINDOWS.into() {
+        self.progress += windows.min(MOST_WINDOWS.into());
+        if windows == 0 || self.progress < MOST_WINDOWS.into() {
             return Vec::new();
         }
-        self.waited = 0;
-        let pages = self.window_pages;
+        self.progress -= u64::from(MOST_WINDOWS);
+        // Equal windows, so that a pass arms each page once.
+        let pages = far.div_ceil(windows);
         vec![Action::ArmHints { pages }]
     }
 

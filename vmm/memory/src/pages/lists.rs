@@ -151,6 +151,8 @@ impl Lists {
             if self.evictions_unpublished as f64 > self.rules.counter_lag * self.all() as f64 {
                 self.publish();
             }
+        } else if self.rules.counter_lag == 0.0 {
+            self.publish();
         }
     }
 

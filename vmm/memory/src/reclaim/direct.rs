@@ -202,6 +202,10 @@ fn give_up(vm: &Vm, book: &mut Locked, shared_is_full: bool) -> Result<()> {
 fn why_nothing_leaves(pool: &Pool, book: &Book) -> String {
     let is_full =
         |tier: &_| book.ledgers.was_full(*tier) || pool.free_pages(Place::Tier(*tier)) == 0;
+    let last_is_compressed = pool
+        .tiers()
+        .last()
+        .is_some_and(|tier| tier.kind == "compressed");
     if let Some(tier) = pool.tier_ids().filter(is_full).last() {
         let name = &pool.tier(tier).name;
         format!("so is tier {name:?}; raise its capacity or dram.capacity, or add a tier")
@@ -209,7 +213,7 @@ fn why_nothing_leaves(pool: &Pool, book: &Book) -> String {
         "nothing more may leave it, as the program has locked or bound its pages; raise \
          dram.capacity"
             .to_owned()
-    } else if book.ledgers.has_refusals() {
+    } else if book.ledgers.has_refusals() && last_is_compressed {
         "the pages that may leave it do not compress; raise dram.capacity, or add an ssd or rdma \
          tier after the compressed one"
             .to_owned()

@@ -49,6 +49,15 @@ fn weights(lists: &Lists, shift: u32, effort: Effort) -> [f64; 2] {
     weights.map(|weight| weight / (weights[0] + weights[1]))
 }
 
+/// How many pages of each kind are scanned in a turn. Where a turn finishes neither share, Linux
+/// scans on in the larger until they are in proportion; here the smaller takes smaller steps.
+fn steps(shares: [u64; 2]) -> [u64; 2] {
+    match shares.iter().all(|share| *share > STEP) {
+        true => shares.map(|share| (STEP * share).div_ceil(shares[0].max(shares[1]))),
+        false => [STEP; 2],
+    }
+}
+
 impl Choice<'_> {
     pub(super) fn take_by_lists(&mut self, book: &mut Locked) -> Result<()> {
         use Effort::{Blind, Deactivating, Swapping, Usual};
@@ -84,10 +93,15 @@ impl Choice<'_> {
             work.extend([List::inactive(kind)].into_iter().chain(active).map(share));
         }
         let counts = |(list, left): &(List, u64)| *left > 0 && *list != List::active(Kind::Anon);
+        let steps = steps(KINDS.map(|kind| {
+            let of_kind = work.iter().filter(|(list, _)| list.kind == kind);
+            of_kind.map(|(_, share)| share).sum()
+        }));
         while self.missing() > 0 && work.iter().any(counts) {
             for (list, left) in &mut work {
-                self.scan(book, *list, STEP.min(*left), effort)?;
-                *left = left.saturating_sub(STEP);
+                let step = steps[list.kind as usize];
+                self.scan(book, *list, step.min(*left), effort)?;
+                *left = left.saturating_sub(step);
             }
         }
         if self.anon && (book.pages.lists()).is_some_and(|it| it.is_inactive_low(Kind::Anon)) {
@@ -113,6 +127,8 @@ impl Choice<'_> {
             }
         }
         let (mut written, mut kept) = (0, 0);
+        // A demotion to another node is no write.
+        let is_swap = (self.demotion.to.iter()).all(|tier| self.vm.pool.store(tier).is_some());
         for page in pages {
             let entry = book.pages.get(page);
             let is_listed = book.pages.lists().is_none_or(|it| it.is_listed(page));
@@ -134,7 +150,8 @@ impl Choice<'_> {
             let is_used_twice =
                 !list.is_active && lists.swap_referenced(page, is_young) && is_young;
             if can_go && !is_young {
-                written += u64::from(entry.state == State::Dram && !entry.has(flag::CLEAN));
+                written +=
+                    u64::from(is_swap && entry.state == State::Dram && !entry.has(flag::CLEAN));
                 self.take(book, page);
             } else {
                 let is_active = is_running || is_used_twice || !can_ever_go;
@@ -150,5 +167,16 @@ impl Choice<'_> {
 
     fn can_ever_go(&self, book: &Book, page: Page) -> bool {
         self.contents_may_go(book.pages.get(page)) && book.placement.may_move(page)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn long_lists_are_scanned_in_proportion_to_their_shares() {
+        assert_eq!(steps([77, 179]), [14, STEP]);
+        assert_eq!([steps([20, 179]), steps([0, 179])], [[STEP; 2]; 2]);
     }
 }
