@@ -69,8 +69,14 @@ pub fn is_about_timing(warning: &str) -> bool {
         "between faults",
         "taskset",
         "unattributed",
+        "timing may be off on this host",
     ];
     topics.iter().any(|topic| warning.contains(topic))
+}
+
+/// How many seeds each fuzzer tries.
+pub fn fuzz_seeds() -> u32 {
+    std::env::var("TIERVM_FUZZ_SEEDS").map_or(2, |count| count.parse().unwrap())
 }
 
 /// A loopback port that was free a moment ago.

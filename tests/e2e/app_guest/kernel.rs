@@ -65,6 +65,12 @@ fn sharing() {
 
 #[test]
 #[ignore = "needs KVM"]
+fn corners() {
+    passes_as_on_linux("corners", TIGHT);
+}
+
+#[test]
+#[ignore = "needs KVM"]
 fn signals() {
     passes_as_on_linux("signals", TIGHT);
 }

@@ -111,12 +111,18 @@ fn wild_pointers_and_huge_lengths_give_errors() {
 #[test]
 #[ignore = "needs KVM"]
 fn random_system_calls_never_hurt_the_vmm() {
-    let seeds = std::env::var("TIERVM_FUZZ_SEEDS").map_or(2, |n| n.parse().unwrap());
     let program = kernel_check("fuzz", &[]);
-    for seed in 0..seeds {
-        let careful = run("--").arg(&program).arg(seed.to_string());
-        careful.arg("5000").succeeds();
-        let reckless = run("--timeout 1s --").arg(&program).arg(seed.to_string());
+    for seed in 0..crate::common::fuzz_seeds() {
+        let machine = ["", "--profile cxl-numa --set vm.huge_pages=true"][seed as usize % 2];
+        let fuzz = |words| {
+            run(machine)
+                .words(words)
+                .arg(&program)
+                .arg(seed.to_string())
+        };
+        let careful = fuzz("--").arg("5000").succeeds();
+        assert!(careful.figure("metrics/deep_calls_that_worked") > 0.8);
+        let reckless = fuzz("--timeout 1s --");
         let finished = reckless.words("5000 reckless").finish();
         let is_the_guests_own_doing = matches!(finished.status, 0 | 1 | 124 | 129..=192);
         assert!(is_the_guests_own_doing, "seed {seed}: {}", finished.stderr);

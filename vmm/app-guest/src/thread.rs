@@ -236,7 +236,7 @@ impl Thread {
     /// Whether something must be seen to before the program goes on.
     pub fn has_to_stop(&self) -> bool {
         let signals = &self.process.signals;
-        self.process.has_ended() || signals.is_stopped() || signals.claim(self.id)
+        self.process.has_ended() || signals.is_stopped() || signals.is_signalled(self.id)
     }
 
     fn finish(mut self) {

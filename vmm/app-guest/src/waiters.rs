@@ -13,9 +13,11 @@ pub struct Waiters(Vec<Waiter>);
 
 impl Waiters {
     pub fn extend(&mut self, waiter: Option<Waiter>) {
-        let is_new = |new: &Waiter| self.0.iter().all(|(id, _)| *id != new.0);
-        let new = waiter.filter(is_new);
-        self.0.extend(new);
+        if let Some(new) = waiter {
+            // After `execve` the id may be another thread's.
+            self.0.retain(|(id, _)| *id != new.0);
+            self.0.push(new);
+        }
     }
 
     pub fn wake_all(&mut self, now: EmulatedInstant) {

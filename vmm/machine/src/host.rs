@@ -7,6 +7,7 @@ use tiervm_memory::Ram;
 use tiervm_timing::{Host, Span};
 use tiervm_units::{PAGE_SIZE, Page, PageRange};
 
+pub use crate::probe::cycle;
 use crate::probe::{self, MEMORY};
 use crate::toucher::{self, Toucher};
 
@@ -37,7 +38,7 @@ pub(crate) fn measure() -> Result<Host, Error> {
     };
     let thread = std::thread::Builder::new().name("tiervm-measure".into());
     thread.spawn(measure).map_err(|error| Error(error.into()))?;
-    let (memory, cycle) = (&*MEMORY, probe::cycle());
+    let (memory, cycle) = (&*MEMORY, cycle());
     let costs = costs.recv().map_err(|error| Error(error.into()))?;
     let [entry, minor_fault, pager_fault] = costs.map_err(Error)?.map(|cost| cost.max(QUICKEST));
     Ok(Host {
@@ -87,18 +88,23 @@ fn time_exits(ram: &Arc<Ram>, guest: &mut Toucher) -> Result<[Span; 3], toucher:
     Ok([exit / 2.0, each(minor), each(pager)])
 }
 
+pub(crate) fn this_core() -> CpuSet {
+    let mut here = CpuSet::new();
+    here.set(sched_getcpu().min(CpuSet::MAX_CPU - 1));
+    here
+}
+
 /// Runs `work` beside a thread on the same core that fills this many missing pages.
 pub(crate) fn with_bare_pager<T>(
     ram: &Arc<Ram>,
     faults: u32,
     work: impl FnOnce() -> Result<T, toucher::Error>,
 ) -> Result<T, toucher::Error> {
-    let (cores, mut here) = (sched_getaffinity(None)?, CpuSet::new());
-    here.set(sched_getcpu().min(CpuSet::MAX_CPU - 1));
+    let cores = sched_getaffinity(None)?;
     // Only for speed, so a refusal changes nothing that matters.
-    let _ = sched_setaffinity(None, &here);
+    let _ = sched_setaffinity(None, &this_core());
     let ram = ram.clone();
-    let pager = std::thread::spawn(move || -> Result<(), toucher::Error> {
+    let pager = std::thread::Builder::new().spawn(move || -> Result<(), toucher::Error> {
         for _ in 0..faults {
             let page = ram.userfault.next_fault()?.page;
             ram.userfault.fill(page, &[1; PAGE_SIZE], false)?;
@@ -106,9 +112,11 @@ pub(crate) fn with_bare_pager<T>(
         }
         Ok(())
     });
-    let result = work();
+    let result = pager
+        .map_err(toucher::Error::from)
+        .and_then(|pager| Ok((work()?, pager)));
     let _ = sched_setaffinity(None, &cores);
-    let result = result?;
+    let (result, pager) = result?;
     pager.join().map_err(|_| "the fault handler died")??;
     Ok(result)
 }

@@ -37,6 +37,7 @@ pub fn failed_to(action: &'static str) -> impl Fn(kvm_ioctls::Error) -> Error {
 pub fn open() -> Result<Kvm, Error> {
     let kvm = Kvm::new().map_err(|cause| match cause.errno() {
         libc::EACCES | libc::EPERM => Error::Denied,
+        libc::EMFILE | libc::ENFILE | libc::ENOMEM => failed_to("be opened")(cause),
         errno => Error::Missing(io::Error::from_raw_os_error(errno)),
     })?;
     if kvm.get_api_version() != API_VERSION {
@@ -90,4 +91,12 @@ pub fn enable_extended_state(vcpu: &VcpuFd, components: u32) -> Result<(), Error
     };
     registers.xcrs[0].value = components.into();
     (vcpu.set_xcrs(&registers)).map_err(failed_to("enable vector registers"))
+}
+
+/// In the order in which instructions number them.
+pub fn general_registers(r: &kvm_bindings::kvm_regs) -> [u64; 16] {
+    [
+        r.rax, r.rcx, r.rdx, r.rbx, r.rsp, r.rbp, r.rsi, r.rdi, r.r8, r.r9, r.r10, r.r11, r.r12,
+        r.r13, r.r14, r.r15,
+    ]
 }

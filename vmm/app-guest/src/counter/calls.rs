@@ -8,9 +8,9 @@ use std::collections::HashMap;
 use parking_lot::Mutex;
 
 use super::bytes::{decoder, is_pause, is_reading};
-use super::flow::{falls_through, is_padding};
+use super::flow::{falls_through, may_cover};
 use super::image_of;
-use super::trampoline::{JUMP_BYTES, SYSCALL, can_move};
+use super::trampoline::{JUMP_BYTES, SYSCALL};
 use crate::thread::Thread;
 
 /// A patch costs about as much time as so many traps, and a page or two of the program's.
@@ -39,12 +39,7 @@ fn window(code: &[u8]) -> Option<&[u8]> {
     let (mut rest, mut has_left) = (decoder(code.strip_prefix(SYSCALL)?, 0), false);
     while SYSCALL.len() + rest.position() < JUMP_BYTES {
         let next = rest.decode();
-        let fits = if has_left {
-            is_padding(&next)
-        } else {
-            can_move(&next)
-        };
-        (fits && !is_reading(&next) && !is_pause(&next)).then_some(())?;
+        (may_cover(&next, has_left) && !is_reading(&next) && !is_pause(&next)).then_some(())?;
         has_left |= !falls_through(&next);
     }
     Some(&code[..SYSCALL.len() + rest.position()])

@@ -239,11 +239,7 @@ impl<'a> Flow<'a> {
         while is_short(&window)
             && !is_entered(self, window.end)
             && let Some(next) = self.instruction(window.end)
-            && if has_left {
-                is_padding(&next)
-            } else {
-                can_move(&next)
-            }
+            && may_cover(&next, has_left)
         {
             window.end = next.next_ip();
             has_left |= !falls_through(&next);
@@ -256,6 +252,14 @@ impl<'a> Flow<'a> {
             window.start = start;
         }
         Some(window)
+    }
+}
+
+/// Whether a patch may cover the next instruction. Once control `has_left`, only padding is free.
+pub(super) fn may_cover(next: &Instruction, has_left: bool) -> bool {
+    match has_left {
+        true => is_padding(next),
+        false => can_move(next),
     }
 }
 

@@ -136,19 +136,36 @@ impl PageCache {
             }),
         });
         files.insert(file.identity, Arc::downgrade(&file));
-        if file.segment.is_some() && status.links > 0 {
-            self.kept
-                .lock()
-                .named_memory
-                .insert(file.identity, file.clone());
-        }
+        drop(files);
+        self.note_name(status);
         Ok(file)
+    }
+
+    fn find(&self, status: &Status) -> Option<Arc<CachedFile>> {
+        self.files.lock().get(&status.identity())?.upgrade()
+    }
+
+    pub fn is_memory(&self, status: &Status) -> bool {
+        self.find(status).is_some_and(|file| file.segment.is_some())
+    }
+
+    /// Shared memory stays for as long as it has a name.
+    pub fn note_name(&self, status: &Status) {
+        if let Some(file) = self
+            .find(status)
+            .filter(|it| it.segment.is_some() && status.links > 0)
+        {
+            self.kept.lock().named_memory.insert(file.identity, file);
+        }
+    }
+
+    pub fn write_back(&self, status: &Status) -> Result<()> {
+        self.find(status).map_or(Ok(()), |file| file.write_back())
     }
 
     /// Drops a file's pages if its last name has gone.
     pub fn forget_if_deleted(&self, status: &Status) {
-        let file = self.files.lock().get(&status.identity()).cloned();
-        if let Some(file) = file.as_ref().and_then(Weak::upgrade) {
+        if let Some(file) = self.find(status) {
             file.forget_if_deleted();
         }
     }
@@ -226,12 +243,14 @@ impl CachedFile {
     fn notice_changes(&self, state: &mut State) -> Result<u64> {
         let status = self.status()?;
         // Opening a file may truncate it.
-        if let Some(segment) = self
-            .segment
-            .as_ref()
-            .filter(|_| status.size < state.version.0)
-        {
-            (segment.clear(&(status.size..u64::MAX))).map_err(|_| Errno::NOMEM)?;
+        if status.size < state.version.0 {
+            if let Some(segment) = &self.segment {
+                (segment.clear(&(status.size..u64::MAX))).map_err(|_| Errno::NOMEM)?;
+            }
+            let cut = status.size.next_multiple_of(PAGE_BYTES)..u64::MAX;
+            for chunk in state.overlapping(&cut) {
+                self.memory().refresh(chunk.frames_of(&cut));
+            }
         }
         if state.version != (status.size, status.modified) {
             state.version = (status.size, status.modified);

@@ -38,6 +38,11 @@ impl RecordLocks {
             .clone())
     }
 
+    /// The same, if the process has ever locked it since it last closed it.
+    pub fn existing_holder(&self, file: &OpenFile) -> Option<Arc<File>> {
+        self.0.lock().get(&file.status().ok()?.identity()).cloned()
+    }
+
     /// Closing any descriptor of a file gives up all of the process's locks on it.
     pub fn release(&self, file: &OpenFile) {
         let mut holders = self.0.lock();

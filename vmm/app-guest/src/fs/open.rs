@@ -11,6 +11,7 @@ use rustix::io::{Errno, Result};
 
 use super::{HostEntry, Kind, Location, Node, OpenFile, Place, Status};
 use crate::errno;
+use crate::host::through_descriptor;
 use crate::process::Process;
 use crate::report::ReportLines;
 
@@ -137,12 +138,11 @@ impl Process {
             file.cached()?
                 .change(0..u64::MAX, || rustix::fs::ftruncate(&file.host, 0))?;
         }
-        let mut copy = self.adopt(
-            file.host.try_clone().map_err(errno)?,
-            &file.path(),
-            flags,
-            false,
-        )?;
+        // A copy of the descriptor would share its locks, but some hosts cannot open a deleted file.
+        let access = flags & (OFlags::ACCMODE | OFlags::PATH) | OFlags::CLOEXEC;
+        let host = rustix::fs::open(through_descriptor(&file.host), access, Mode::empty());
+        let host = (host.map(File::from)).or_else(|_| file.host.try_clone().map_err(errno))?;
+        let mut copy = self.adopt(host, &file.path(), flags, false)?;
         copy.changeable = file.changeable;
         Ok(Arc::new(copy))
     }

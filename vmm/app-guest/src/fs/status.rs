@@ -23,7 +23,7 @@ pub struct Status {
     represents: u64,
     pub size: u64,
     block_size: u64,
-    blocks: u64,
+    pub blocks: u64,
     accessed: [u64; 2],
     pub modified: [u64; 2],
     changed: [u64; 2],

@@ -124,7 +124,7 @@ impl Tree {
     }
 
     /// Whether a new file at this path is shared memory. In a folder of the host's it is not.
-    pub(super) fn is_memory(&self, path: &Path) -> bool {
+    pub fn is_memory(&self, path: &Path) -> bool {
         path.starts_with(SHM) && !self.is_hosts(path)
     }
 

@@ -10,7 +10,7 @@ mod table;
 use std::ffi::OsString;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -63,6 +63,8 @@ pub struct Settings {
 #[derive(Clone)]
 pub struct Command {
     pub executable: PathBuf,
+    /// What was executed: a script, where `executable` is its interpreter.
+    path: PathBuf,
     pub arguments: Vec<OsString>,
     /// Where the environment lies on its first stack.
     pub environment: OnceLock<Range<u64>>,
@@ -142,6 +144,7 @@ impl Command {
     fn of(program: &Program) -> Self {
         Self {
             executable: program.executable().into(),
+            path: program.files.first().cloned().unwrap_or_default(),
             arguments: program.arguments.clone(),
             environment: OnceLock::new(),
         }
@@ -190,7 +193,7 @@ impl Process {
 
     /// The first thread's name until it is changed, padded with zeros.
     pub fn name(&self) -> [u8; 16] {
-        let program = Path::new(&self.command.arguments[0]).file_name();
+        let program = self.command.path.file_name();
         let mut name = [0; 16];
         let bytes = program.unwrap_or_default().as_bytes();
         name.iter_mut()

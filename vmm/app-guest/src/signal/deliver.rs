@@ -18,7 +18,8 @@ const SEGV_MAPERR: i32 = 1;
 const SEGV_ACCERR: i32 = 2;
 const ILL_ILLOPN: i32 = 2;
 const FPE_INTDIV: i32 = 1;
-const FPE_FLTINV: i32 = 7;
+/// The flags of invalid, division by zero, overflow, underflow and inexact, and the code of each.
+const FLOAT_CAUSES: [(u32, i32); 5] = [(0x01, 7), (0x04, 3), (0x08, 4), (0x12, 5), (0x20, 6)];
 
 impl Thread {
     pub fn exception(&mut self, exception: Exception) -> Result<(), Error> {
@@ -46,7 +47,20 @@ impl Thread {
             1 | 3 => (libc::SIGTRAP, libc::SI_KERNEL, None),
             INVALID_OPCODE => (libc::SIGILL, ILL_ILLOPN, Some(here)),
             11 | 12 | 17 => (libc::SIGBUS, libc::SI_KERNEL, None),
-            16 | 19 => (libc::SIGFPE, FPE_FLTINV, Some(here)),
+            vector @ (16 | 19) => {
+                let state = self.vcpu.float_state()?.0;
+                // The x87's or SSE's flags, less their masks.
+                let raised = match vector {
+                    16 => state[0] >> 16 & !state[0],
+                    _ => state[6] & !(state[6] >> 7),
+                };
+                let cause = FLOAT_CAUSES.iter().find(|(flags, _)| raised & flags != 0);
+                (
+                    libc::SIGFPE,
+                    cause.unwrap_or(&FLOAT_CAUSES[0]).1,
+                    Some(here),
+                )
+            }
             _ => (libc::SIGSEGV, libc::SI_KERNEL, None),
         };
         self.regs.rip = here;

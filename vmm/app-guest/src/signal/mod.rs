@@ -75,6 +75,10 @@ fn take_from(queue: &mut Vec<Info>, blocked: SignalSet) -> Option<Info> {
     Some(queue.remove(index))
 }
 
+fn signals_of<'a>(infos: impl Iterator<Item = &'a Info>) -> SignalSet {
+    infos.fold(SignalSet::EMPTY, |set, it| set | SignalSet::of(it.signal()))
+}
+
 impl State {
     fn action(&self, signal: Signal) -> Action {
         self.actions.get(&signal.0).copied().unwrap_or_default()
@@ -97,7 +101,20 @@ impl State {
     }
 
     fn all_pending(&mut self) -> SignalSet {
-        (self.queues().flatten()).fold(SignalSet::EMPTY, |set, it| set | SignalSet::of(it.signal()))
+        signals_of(self.queues().flat_map(|queue| queue.iter()))
+    }
+
+    fn pending_for(&mut self, thread: ThreadId) -> SignalSet {
+        signals_of(self.member(thread).pending.iter()) | signals_of(self.pending.iter())
+    }
+
+    /// Whether a pending signal that the thread does not block passes `test`.
+    fn has_open(&mut self, thread: ThreadId, test: fn(Signal, Action) -> bool) -> bool {
+        let open = self.pending_for(thread) - self.member(thread).mask;
+        open.0 != 0
+            && (1..=64)
+                .map(Signal)
+                .any(|it| open.has(it) && test(it, self.action(it)))
     }
 
     fn show_pending(&mut self) {
@@ -138,8 +155,7 @@ impl State {
 
     /// Finds a thread for each signal that the process has pending.
     fn offer_pending(&self, now: EmulatedInstant) {
-        let pending = self.pending.iter();
-        let pending = pending.fold(SignalSet::EMPTY, |set, i| set | SignalSet::of(i.signal()));
+        let pending = signals_of(self.pending.iter());
         for signal in (1..=64).map(Signal).filter(|&signal| pending.has(signal)) {
             if let Some(member) = self.threads.values().find(|m| m.wants(signal)) {
                 member.interrupt(now);
@@ -258,10 +274,12 @@ impl Signals {
     }
 
     pub fn pending(&self, thread: ThreadId) -> SignalSet {
-        let mut state = self.0.lock();
-        let own = state.member(thread).pending.clone();
-        let all = own.iter().chain(&state.pending);
-        all.fold(SignalSet::EMPTY, |set, i| set | SignalSet::of(i.signal()))
+        self.0.lock().pending_for(thread)
+    }
+
+    /// Whether the thread has a signal to act on, which another may still take.
+    pub fn is_signalled(&self, thread: ThreadId) -> bool {
+        (self.0.lock()).has_open(thread, |signal, action| !action.ignores(signal))
     }
 
     /// Sends to a thread, or else to the process. Returns whether that has ended a stop.
@@ -280,12 +298,13 @@ impl Signals {
         };
         let merges = signal.0 < FIRST_REAL_TIME || info.code == libc::SI_TIMER;
         let is_same = |other: &Info| {
-            other.number == signal.0 && (signal.0 < FIRST_REAL_TIME || other.fields == info.fields)
+            // Each timer queues its own, whatever the number.
+            other.number == signal.0 && (info.code != libc::SI_TIMER || other.fields == info.fields)
         };
         if merges && queue.iter().any(is_same) {
             return Ok(goes_on);
         }
-        if !merges && queue.len() >= MOST_QUEUED {
+        if (!merges || info.code == libc::SI_TIMER) && queue.len() >= MOST_QUEUED {
             return Err(Errno::AGAIN);
         }
         queue.push(info);
@@ -308,11 +327,15 @@ impl Signals {
 
     /// Takes a signal of `set` whether it is blocked or not. Until one is found, or this is called
     /// with no signals, such signals wake the thread.
-    pub fn accept(&self, thread: ThreadId, set: SignalSet) -> Option<Info> {
+    pub fn accept(&self, thread: ThreadId, set: SignalSet, now: EmulatedInstant) -> Option<Info> {
         let mut state = self.0.lock();
         let set = set - SignalSet::UNBLOCKABLE;
         let info = state.take(thread, SignalSet(!set.0));
         state.member(thread).awaited = info.map_or(set, |_| SignalSet::EMPTY);
+        // It may have been chosen for more than it takes.
+        if state.member(thread).awaited.0 == 0 {
+            state.offer_pending(now);
+        }
         info
     }
 
@@ -341,8 +364,15 @@ impl Signals {
         self.0.lock().is_stopped
     }
 
-    pub fn is_killed(&self) -> bool {
-        self.0.lock().all_pending().has(Signal(libc::SIGKILL))
+    /// Whether a signal is pending that will end the process once this thread sees to it.
+    pub fn is_killed(&self, thread: ThreadId) -> bool {
+        let is_fatal = |signal: Signal, action: Action| {
+            action.handler == Action::DEFAULT
+                && !action.ignores(signal)
+                && !signal.stops_by_default()
+        };
+        let mut state = self.0.lock();
+        state.all_pending().has(Signal(libc::SIGKILL)) || state.has_open(thread, is_fatal)
     }
 
     /// Takes a pending signal whose action is to stop the process, and stops it if it `may`.

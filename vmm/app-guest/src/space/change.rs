@@ -154,8 +154,12 @@ impl Space {
         }
         self.split_huge_at_ends(range);
         for mut area in layout.areas.remove(range) {
+            let before = area.wishes;
             change(&mut area.wishes);
-            changed(&layout, &area);
+            // After a fork the frames may be another process's too.
+            if area.wishes != before {
+                changed(&layout, &area);
+            }
             layout.areas.insert(area);
         }
         Ok(())

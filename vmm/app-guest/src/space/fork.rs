@@ -96,8 +96,11 @@ impl Space {
             .ram()
             .write_slice(&data, at(new))
             .map_err(|_| Error::Exhausted)?;
-        leaf.set(Entry::new(new.start, area.protection));
+        // No thread may write to the copy while another's TLB still leads to the old frame.
+        let entry = Entry::new(new.start, area.protection);
+        leaf.set(entry.read_only());
         self.frames.free(old);
+        leaf.set(entry);
         Ok(())
     }
 }

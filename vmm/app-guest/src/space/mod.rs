@@ -309,6 +309,9 @@ impl Space {
             entry.frame()
         };
         for run in PageRange::runs(self.tables().entries(range).map(take)) {
+            if area.is_shared() && area.wishes.is_locked {
+                self.frames.memory().forget_wishes(run);
+            }
             match area.is_shared() {
                 true => self.frames.memory().flush(run),
                 false => self.frames.free(run),

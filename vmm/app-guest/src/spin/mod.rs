@@ -133,14 +133,10 @@ impl Thread {
     }
 
     fn watched_words(&mut self) -> (Vec<Word>, Loop) {
-        let r = &self.regs;
         let registers = Registers {
-            general: [
-                r.rax, r.rcx, r.rdx, r.rbx, r.rsp, r.rbp, r.rsi, r.rdi, r.r8, r.r9, r.r10, r.r11,
-                r.r12, r.r13, r.r14, r.r15,
-            ],
-            rip: r.rip,
-            rflags: r.rflags,
+            general: tiervm_machine::kvm::general_registers(&self.regs),
+            rip: self.regs.rip,
+            rflags: self.regs.rflags,
             fs_base: self.vcpu.thread_pointer(),
             gs_base: self.vcpu.page_address(),
             counter: None,

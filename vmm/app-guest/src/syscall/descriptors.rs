@@ -204,8 +204,34 @@ impl Thread {
             libc::F_SETLKW | libc::F_OFD_SETLKW => self.keep_trying(|_| apply(Lock::Set)),
             _ => {
                 apply(Lock::Test)?;
+                self.name_holder(file, &mut record);
                 self.space().write(address, &record.0[..FLOCK_BYTES])
             }
+        }
+    }
+
+    /// The host knows no process for a guest's lock. It is the one to which the lock is no obstacle.
+    fn name_holder(&self, file: &OpenFile, found: &mut Record) {
+        const KIND: std::ops::Range<usize> = 0..2;
+        const HOLDER: std::ops::Range<usize> = 24..28;
+        let is = |record: &Record, kind: i32| record.0[KIND] == kind.to_le_bytes()[KIND];
+        if is(found, libc::F_UNLCK) || found.0[HOLDER] != [0xff; 4] {
+            return;
+        }
+        let others = (self.kernel.processes.living().into_iter())
+            .filter(|other| other.id != self.process.id)
+            .filter_map(|other| Some((other.id, other.locks.existing_holder(file)?)));
+        let others = Vec::from_iter(others);
+        let is_free_for = |holder| {
+            let mut wish = Record(found.0);
+            wish.0[KIND].copy_from_slice(&libc::F_WRLCK.to_le_bytes()[KIND]);
+            wish.0[HOLDER].fill(0);
+            host::record_lock(holder, Lock::Test, &mut wish).is_ok() && is(&wish, libc::F_UNLCK)
+        };
+        let only = others.iter().find(|(_, holder)| is_free_for(holder));
+        let one_reader = others.first().filter(|_| is(found, libc::F_RDLCK));
+        if let Some((id, _)) = only.or(one_reader) {
+            found.0[HOLDER].copy_from_slice(&id.to_le_bytes());
         }
     }
 

@@ -3,12 +3,13 @@
 use std::fs::File;
 use std::time::Duration;
 
-use rustix::fs::{AtFlags, FallocateFlags, FlockOperation, Gid, Mode, SeekFrom, Uid};
+use rustix::fs::{AtFlags, FallocateFlags, FlockOperation, Gid, Mode, OFlags, SeekFrom, Uid};
 use rustix::io::{Errno, Result};
 
 use super::io::PIECE;
 use super::valid;
-use crate::fs::{Kind, OpenFile};
+use crate::fs::{Follow, Kind, OpenFile};
+use crate::host;
 use crate::thread::Thread;
 
 /// Nothing that the guest leaves behind may run with its owner's rights.
@@ -82,14 +83,29 @@ impl Thread {
                 move_own(&mut position.lock())
             }
             Kind::Folder(listing) => move_own(&mut listing.lock().position),
+            _ if target == SeekFrom::Start(0) => {
+                self.renew_text(&file);
+                rustix::fs::seek(&file.host, target)
+            }
             _ => rustix::fs::seek(&file.host, target),
+        }
+    }
+
+    /// A file of /proc that is read from its start again tells of the present.
+    pub(super) fn renew_text(&self, file: &OpenFile) {
+        if file.made_up.is_some()
+            && matches!(file.kind, Kind::Stream)
+            && let Ok(at) = self.process.locate(&file.path(), Follow::Yes)
+            && let Ok(fresh) = self.process.open(&at, OFlags::RDONLY, Mode::empty())
+            && fresh.made_up.is_some()
+        {
+            let _ = host::redirect(&file.host, &fresh.host);
         }
     }
 
     pub(super) fn file_status(&self, descriptor: i32, address: u64) -> Result<()> {
         let status = self.file(descriptor)?.status()?;
-        self.space()
-            .put(address, &status.seen_by(self.process.ids()))
+        self.space().put(address, &self.as_seen(status))
     }
 
     pub(super) fn file_system_of(&self, descriptor: i32, address: u64) -> Result<()> {

@@ -183,7 +183,9 @@ impl Thread {
                 true => lock & libc::FUTEX_WAITERS | libc::FUTEX_OWNER_DIED,
                 false => lock,
             };
-            if is_mine(self.space().update(word, abandon)?) {
+            let lock = self.space().update(word, abandon)?;
+            // It may have let go of the pending one, and not yet woken the next.
+            if is_mine(lock) || (entry == pending && lock & libc::FUTEX_TID_MASK == 0) {
                 self.wake_one(word);
             }
         }

@@ -210,6 +210,9 @@ impl Thread {
             Kind::Regular { position, .. } if at.is_none() => Some(position.lock()),
             _ => None,
         };
+        if at == Some(0) {
+            self.renew_text(&file);
+        }
         let at = at.or(position.as_deref().copied());
         let read = in_pieces(|done| {
             let (at, blocks) = (at.map(|at| at + done), file.blocks() && done == 0);

@@ -64,6 +64,8 @@ struct Bound {
     /// Held so that its inode is not used again for another process's socket.
     file: File,
     host_name: Vec<u8>,
+    /// Held since its descriptor's number is a part of that name.
+    _folder: Arc<std::os::fd::OwnedFd>,
     guest_name: Vec<u8>,
 }
 
@@ -294,6 +296,7 @@ impl Thread {
         bound.push(Bound {
             file,
             host_name: host_name.as_os_str().as_bytes().into(),
+            _folder: entry.folder.clone(),
             guest_name,
         });
         Ok(())

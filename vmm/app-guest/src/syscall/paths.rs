@@ -97,6 +97,9 @@ impl Thread {
 
     pub(super) fn open(&mut self, folder: i32, path: u64, flags: u32, mode: u32) -> Result<i32> {
         let flags = OFlags::from_bits_retain(flags);
+        if flags.contains(OFlags::CREATE) && self.ends_with_slash(path)? {
+            return Err(Errno::ISDIR);
+        }
         let exact =
             flags.contains(OFlags::NOFOLLOW) || flags.contains(OFlags::CREATE | OFlags::EXCL);
         let at = self.locate(folder, path, if exact { NO_FOLLOW } else { 0 })?;
@@ -166,7 +169,15 @@ impl Thread {
     fn status_at(&mut self, folder: i32, path: u64, flags: i32) -> Result<Status> {
         let at = self.locate(folder, path, flags)?;
         let status = self.clock.work(|| at.status())?;
-        Ok(status.seen_by(self.process.ids()))
+        Ok(self.as_seen(status))
+    }
+
+    pub(super) fn as_seen(&self, mut status: Status) -> Status {
+        // The host has no blocks for shared memory, and tar takes such a file to be one hole.
+        if status.blocks == 0 && status.size > 0 && self.kernel.cache.is_memory(&status) {
+            status.blocks = status.size.div_ceil(512);
+        }
+        status.seen_by(self.process.ids())
     }
 
     pub(super) fn file_system_at(&self, path: u64, address: u64) -> Result<()> {
@@ -255,10 +266,15 @@ impl Thread {
     pub(super) fn rename(&self, at: i32, old: u64, to: i32, new: u64, flags: u32) -> Result<()> {
         let flags = RenameFlags::from_bits_retain(flags);
         valid((RenameFlags::NOREPLACE | RenameFlags::EXCHANGE).contains(flags))?;
+        let wants_folder = self.ends_with_slash(new)?;
         let (old, new) = (
             self.locate(at, old, NO_FOLLOW)?,
             self.locate(to, new, NO_FOLLOW)?,
         );
+        if wants_folder && old.status()?.kind() != FileType::Directory {
+            return Err(Errno::NOTDIR);
+        }
+        self.on_one_file_system(&old, &new)?;
         let (from, to, replaced) = (
             self.to_write(&old, old.to_remove())?,
             self.to_write(&new, new.writable())?,
@@ -270,6 +286,21 @@ impl Thread {
         (replaced.iter()).for_each(|status| self.kernel.cache.forget_if_deleted(status));
         self.follow_rename(&old.path, &new.path, flags.contains(RenameFlags::EXCHANGE));
         Ok(())
+    }
+
+    /// Shared memory is not in the host's file, so only a copy can take it elsewhere.
+    fn on_one_file_system(&self, old: &Location, new: &Location) -> Result<()> {
+        let is_memory = |at: &Location| match &at.place {
+            Place::Open(file) => self.kernel.tree.is_memory(&file.path()),
+            _ => self.kernel.tree.is_memory(&at.path),
+        };
+        (is_memory(old) == is_memory(new))
+            .then_some(())
+            .ok_or(Errno::XDEV)
+    }
+
+    fn ends_with_slash(&self, path: u64) -> Result<bool> {
+        Ok(self.space().string(path, PATH_MAX)?.ends_with(b"/"))
     }
 
     /// Open folders are known by their paths, which must move with them.
@@ -303,14 +334,17 @@ impl Thread {
             0
         };
         let old = self.locate(at, old, flags & libc::AT_EMPTY_PATH | follow)?;
-        let old = old
+        let file = old
             .to_change()
             .map_err(|e| if e == Errno::ROFS { Errno::XDEV } else { e })?;
         let new = self.locate(to, new, NO_FOLLOW)?;
-        let (from, to) = (through_descriptor(&old), new.to_create()?);
+        let (from, to) = (through_descriptor(&file), new.to_create()?);
+        self.on_one_file_system(&old, &new)?;
         (self.kernel.network).between_binds(|| {
             rustix::fs::linkat(CWD, from, &to.folder, &to.name, AtFlags::SYMLINK_FOLLOW)
-        })
+        })?;
+        self.kernel.cache.note_name(&old.status()?);
+        Ok(())
     }
 
     pub(super) fn symbolic_link(&self, target: u64, folder: i32, path: u64) -> Result<()> {
@@ -361,6 +395,8 @@ impl Thread {
             last_access,
             last_modification,
         };
+        // A store that reached the file later would move its time again.
+        (self.kernel.cache).write_back(&rustix::fs::fstat(&file)?.into())?;
         rustix::fs::utimensat(CWD, through_descriptor(&file), &times, AtFlags::empty())
     }
 }

@@ -64,7 +64,10 @@ impl Thread {
         for watch in watches.iter_mut() {
             watch.ready = 0;
             match self.file(watch.descriptor) {
-                Ok(file) => open.push((file, watch)),
+                Ok(file) => {
+                    self.show_own_signals(&file);
+                    open.push((file, watch));
+                }
                 Err(_) if watch.descriptor < 0 => {}
                 Err(_) => (watch.ready, timeout) = (libc::POLLNVAL, Some(Duration::ZERO)),
             }
@@ -77,10 +80,23 @@ impl Thread {
             )
         }));
         let check = || rustix::event::poll(&mut entries, Some(&Timespec::default()));
-        self.wait_for_any(&files, timeout, check)?;
+        // Even with no time to wait, a signal that the call's mask lets in is taken.
+        if self.wait_for_any(&files, timeout, check)? == 0
+            && !self.sit_out_stop()
+            && self.process.signals.claim(self.id)
+        {
+            return Err(Errno::INTR);
+        }
         let ready = Vec::from_iter(entries.iter().map(|e| e.revents().bits().cast_signed()));
         (open.iter_mut().zip(ready)).for_each(|((_, watch), ready)| watch.ready = ready);
         Ok(watches.iter().filter(|watch| watch.ready != 0).count())
+    }
+
+    /// An inherited signalfd tells of the signals of the process that asks.
+    fn show_own_signals(&self, file: &OpenFile) {
+        if let Kind::Signals(signals) = &file.kind {
+            self.process.signals.watch(signals, signals.mask());
+        }
     }
 
     pub(super) fn poll(&mut self, list: u64, count: usize, timeout: i32) -> Result<usize> {
@@ -169,7 +185,17 @@ impl Thread {
             events,
             ready: 0,
         }));
-        self.watch(&mut watches, timeout)?;
+        let is_in = |watch: &Watch, set: usize| {
+            watch.events & WANTED[set] != 0 && watch.ready & (WANTED[set] | ALSO[set]) != 0
+        };
+        let counts = |it: &Watch| it.ready == libc::POLLNVAL || (0..3).any(|set| is_in(it, set));
+        let deadline = timeout.map(|span| self.clock.now() + span);
+        // A hang-up ends a poll, but counts here only for a reader.
+        while self.watch(&mut watches, deadline.map(|end| end - self.clock.now()))? > 0
+            && !watches.iter().any(counts)
+        {
+            watches.retain(|watch| watch.ready == 0);
+        }
         if watches.iter().any(|watch| watch.ready == libc::POLLNVAL) {
             return Err(Errno::BADF);
         }
@@ -177,7 +203,7 @@ impl Thread {
         for set in given() {
             let mut bits = vec![0_u64; words];
             for watch in &watches {
-                if watch.events & WANTED[set] != 0 && watch.ready & (WANTED[set] | ALSO[set]) != 0 {
+                if is_in(watch, set) {
                     let number = watch.descriptor.unsigned_abs() as usize;
                     bits[number / 64] |= 1 << (number % 64);
                     total += 1;
@@ -214,6 +240,7 @@ impl Thread {
         if change == libc::EPOLL_CTL_ADD && matches!(file.kind, Kind::Inherited) {
             self.kernel.expose();
         }
+        self.show_own_signals(&file);
         let data = epoll::EventData::new_u64(event.data);
         let events = epoll::EventFlags::from_bits_retain(event.events) - epoll::EventFlags::WAKEUP;
         let apply = |host: &File| match change {

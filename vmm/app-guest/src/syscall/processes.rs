@@ -92,7 +92,7 @@ impl Thread {
 
         while let Some(release) = &release
             && !own.has_ended()
-            && !own.signals.is_killed()
+            && !own.signals.is_killed(self.id)
         {
             if let Some(time) = release.time() {
                 self.catch_up(time);

@@ -87,13 +87,15 @@ impl Thread {
         let deadline = (self.duration(timeout, NANOSECONDS)?).map(|span| self.clock.now() + span);
         let mut paused = Ok(false);
         loop {
-            if let Some(found) = self.process.signals.accept(self.id, set) {
+            if let Some(found) = self.process.signals.accept(self.id, set, self.clock.now()) {
                 self.catch_up(self.process.signals.latest());
                 self.space().put_optional(info, &found)?;
                 return Ok(found.number);
             }
             if paused != Ok(false) {
-                self.process.signals.accept(self.id, SignalSet::EMPTY);
+                self.process
+                    .signals
+                    .accept(self.id, SignalSet::EMPTY, self.clock.now());
                 return Err(paused.map_or(Errno::INTR, |_| Errno::AGAIN));
             }
             paused = self.pause(&[], deadline);

@@ -158,7 +158,14 @@ impl Thread {
             return Err(Errno::NOPROTOOPT);
         }
         let room = self.space().get::<u32>(length)? as usize;
-        let found = host::socket_option(&file.host, level, name, room)?;
+        let mut found = host::socket_option(&file.host, level, name, room)?;
+        // A peer in the guest is the VMM to the host. Its user is taken to be the asker's.
+        if (level, name, found.len()) == (libc::SOL_SOCKET, libc::SO_PEERCRED, 12)
+            && found[4..8] == rustix::process::geteuid().as_raw().to_le_bytes()
+        {
+            let ids = self.process.ids();
+            found[4..].copy_from_slice([ids.user[1], ids.group[1]].as_bytes());
+        }
         self.put_sized(value, length, &found)
     }
 
@@ -281,6 +288,11 @@ impl Thread {
     fn receive(&mut self, descriptor: i32, mut buffers: Buffers, flags: u32) -> Result<Received> {
         let (file, flags) = (self.file(descriptor)?, RecvFlags::from_bits_retain(flags));
         let is_stream = file.socket().map_or(true, |socket| socket.is_stream);
+        let is_inet = (file.socket()).is_ok_and(|socket| socket.family != AddressFamily::UNIX);
+        if is_inet && flags.contains(RecvFlags::ERRQUEUE) {
+            return Err(Errno::AGAIN);
+        }
+        let discards = is_inet && is_stream && flags.contains(RecvFlags::TRUNC);
         let blocks = file.blocks() && !flags.contains(RecvFlags::DONTWAIT);
         let wants_all =
             is_stream && flags & (RecvFlags::WAITALL | RecvFlags::PEEK) == RecvFlags::WAITALL;
@@ -309,7 +321,10 @@ impl Thread {
             }
             let kept = received.bytes.min(data.len());
             (sender, whole) = (received.address, to_usize(done) + received.bytes);
-            buffers.fill(self, &data[..kept])?;
+            match discards {
+                true => buffers.left -= kept,
+                false => buffers.fill(self, &data[..kept])?,
+            }
             Ok((
                 kept,
                 wants_all && files.is_empty() && kept > 0 && buffers.left > 0,

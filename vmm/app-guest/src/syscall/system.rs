@@ -3,7 +3,7 @@
 use rustix::io::{Errno, Result};
 use rustix::rand::{GetRandomFlags, getrandom};
 
-use super::io::PIECE;
+use super::io::{Buffers, PIECE, in_pieces};
 use super::valid;
 use crate::kernel::RELEASE;
 use crate::process::Ids;
@@ -39,6 +39,35 @@ impl Thread {
 
     pub(super) fn set_group_ids(&self, real: u32, effective: u32, saved: u32) -> Result<()> {
         self.set_ids([real, effective, saved], |ids| &mut ids.group)
+    }
+
+    pub(super) fn set_two_user_ids(&self, real: u32, effective: u32) -> Result<()> {
+        self.set_two_ids(real, effective, |ids| &mut ids.user)
+    }
+
+    pub(super) fn set_two_group_ids(&self, real: u32, effective: u32) -> Result<()> {
+        self.set_two_ids(real, effective, |ids| &mut ids.group)
+    }
+
+    /// The saved id follows the effective one, unless the call only goes back to the real id.
+    fn set_two_ids(
+        &self,
+        real: u32,
+        effective: u32,
+        which: fn(&mut Ids) -> &mut [u32; 3],
+    ) -> Result<()> {
+        let [old_real, old_effective, _] = *which(&mut self.process.ids());
+        let saved = match (real, effective) {
+            (u32::MAX, _) if [u32::MAX, old_real].contains(&effective) => u32::MAX,
+            (_, u32::MAX) => old_effective,
+            _ => effective,
+        };
+        self.set_ids([real, effective, saved], which)
+    }
+
+    /// The C library checks priorities against these, though none has any effect here.
+    pub(super) fn priority_bound(&self, policy: i32, bound: i32) -> Result<i32> {
+        Ok(bound * i32::from([libc::SCHED_FIFO, libc::SCHED_RR].contains(&policy)))
     }
 
     /// An id of -1 stays as it is.
@@ -117,14 +146,16 @@ impl Thread {
     }
 
     pub(super) fn random_bytes(&mut self, address: u64, bytes: usize) -> Result<usize> {
-        let mut data = vec![0; bytes.min(PIECE)];
-        let mut filled = 0;
-        while filled < data.len() {
-            match (self.clock).work(|| getrandom(&mut data[filled..], GetRandomFlags::empty())) {
-                Err(Errno::INTR) => {}
-                result => filled += result?,
-            }
-        }
-        self.space().write(address, &data).map(|()| filled)
+        let mut buffer = Buffers::one(address, bytes as u64)?;
+        in_pieces(|_| {
+            let mut data = vec![0; buffer.left.min(PIECE)];
+            let random = || getrandom(&mut data[..], GetRandomFlags::empty());
+            let filled = match self.clock.work(random) {
+                Err(Errno::INTR) => 0,
+                result => result?,
+            };
+            buffer.fill(self, &data[..filled])?;
+            Ok((filled, buffer.left > 0))
+        })
     }
 }

@@ -192,6 +192,8 @@ impl Thread {
             SYS_getpriority => priority();
             SYS_setpriority => set_priority(b, c);
             SYS_sched_getparam => scheduling_parameters(b);
+            SYS_sched_get_priority_min => priority_bound(a, 1);
+            SYS_sched_get_priority_max => priority_bound(a, 99);
             SYS_getcpu => current_cpu(a, b);
             SYS_futex => futex(a, b, c, d, e, f);
 
@@ -244,8 +246,8 @@ impl Thread {
             SYS_getresgid => group_ids(a, b, c);
             SYS_setuid => set_user_ids(a, a, a);
             SYS_setgid => set_group_ids(a, a, a);
-            SYS_setreuid => set_user_ids(a, b, NONE);
-            SYS_setregid => set_group_ids(a, b, NONE);
+            SYS_setreuid => set_two_user_ids(a, b);
+            SYS_setregid => set_two_group_ids(a, b);
             SYS_setresuid => set_user_ids(a, b, c);
             SYS_setresgid => set_group_ids(a, b, c);
             SYS_capget => capabilities(a, b);
@@ -258,8 +260,8 @@ impl Thread {
 
             // With one scheduling class, and no supplementary groups or capabilities, these change nothing.
             SYS_sync | SYS_sched_setparam | SYS_sched_setscheduler | SYS_sched_getscheduler
-            | SYS_sched_get_priority_min | SYS_sched_get_priority_max | SYS_getgroups
-            | SYS_setgroups | SYS_capset | SYS_personality | SYS_timer_getoverrun => answer(0);
+            | SYS_getgroups | SYS_setgroups | SYS_capset | SYS_personality
+            | SYS_timer_getoverrun => succeed();
             SYS_getxattr | SYS_lgetxattr | SYS_fgetxattr | SYS_listxattr | SYS_llistxattr
             | SYS_flistxattr | SYS_setxattr | SYS_lsetxattr | SYS_fsetxattr | SYS_removexattr
             | SYS_lremovexattr | SYS_fremovexattr => refuse(libc::EOPNOTSUPP as u64);
@@ -269,8 +271,8 @@ impl Thread {
         }
     }
 
-    fn answer(&self, value: u64) -> Result<u64> {
-        Ok(value)
+    fn succeed(&self) -> Result<()> {
+        Ok(())
     }
 
     fn refuse(&self, error: i32) -> Result<()> {

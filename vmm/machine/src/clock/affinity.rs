@@ -1,7 +1,7 @@
 //! Keeps the fault handler on the core of a thread that faults often, which halves what a fault
 //! costs: neither has to wake an idle core.
 
-use rustix::thread::{CpuSet, Pid, sched_getaffinity, sched_getcpu, sched_setaffinity};
+use rustix::thread::{CpuSet, Pid, sched_getaffinity, sched_setaffinity};
 use tiervm_memory::HostThread;
 
 /// Samples after which the scheduler may choose the core anew: another job may have come to it.
@@ -55,9 +55,7 @@ impl Pin {
             let used = if faulting { 1 } else { LEASE / QUIET_SAMPLES };
             self.samples_left = self.samples_left.saturating_sub(used).max(1);
         } else if faulting && alone {
-            let mut here = CpuSet::new();
-            here.set(sched_getcpu().min(CpuSet::MAX_CPU - 1));
-            confine(&here, &handlers());
+            confine(&crate::host::this_core(), &handlers());
             self.samples_left = LEASE;
         }
     }

@@ -3,15 +3,13 @@
 use std::time::Duration;
 
 use tiervm_memory::HostThread;
-use tiervm_timing::clock::Usage;
-use tiervm_timing::{Span, Wall};
+use tiervm_timing::Wall;
+use tiervm_timing::clock::{DESCHEDULED, Usage};
 
 use super::spare::SpareCore;
 use super::thread::ThreadClock;
 use super::usage::cpu_time_of;
 use crate::tsc;
-
-const BRIEF: Span = Span::us(30.0);
 
 /// When a call began, and what the host had counted for its thread by then.
 pub struct InPlace {
@@ -54,7 +52,7 @@ impl ThreadClock {
     pub fn call_ends_in_place(&mut self, InPlace { at, mut usage }: InPlace) -> bool {
         // It has spun meanwhile, and in so short a time the host has not set it aside.
         usage.cpu = match tsc::now() - at {
-            time if time < BRIEF => usage.cpu + time,
+            time if time < DESCHEDULED => usage.cpu + time,
             _ => cpu_time_of(self.host_thread),
         };
         let (clock, now) = (&mut self.lock().clock, tsc::now());

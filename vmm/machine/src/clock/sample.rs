@@ -56,10 +56,7 @@ impl ThreadClock {
     fn registers(&self, state: &kvm_sync_regs) -> Registers {
         let r = &state.regs;
         Registers {
-            general: [
-                r.rax, r.rcx, r.rdx, r.rbx, r.rsp, r.rbp, r.rsi, r.rdi, r.r8, r.r9, r.r10, r.r11,
-                r.r12, r.r13, r.r14, r.r15,
-            ],
+            general: crate::kvm::general_registers(r),
             rip: r.rip,
             rflags: r.rflags,
             fs_base: state.sregs.fs.base,

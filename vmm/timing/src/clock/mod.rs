@@ -43,7 +43,7 @@ use std::time::Duration;
 
 use tiervm_units::EmulatedInstant;
 
-pub use running::{Exit, Usage};
+pub use running::{DESCHEDULED, Exit, Usage};
 pub use sample::{RecentFaults, Sampled, Sampling};
 pub use schedule::{AlarmId, Owner, Wake};
 pub use slew::Rate;

@@ -7,7 +7,7 @@ use crate::{Span, Wall};
 
 /// Wall time and CPU time are read a moment apart, so they never quite agree. A difference up to
 /// this is not put down to the host's scheduler, whose turns are far longer on any host.
-pub(super) const DESCHEDULED: Span = Span::us(30.0);
+pub const DESCHEDULED: Span = Span::us(30.0);
 /// A preemption takes the thread out of the guest and back in, and leaves the caches as cold as
 /// another such trip would. It is in units of the host's own entry.
 const ENTRIES_A_PREEMPTION: f64 = 4.0;

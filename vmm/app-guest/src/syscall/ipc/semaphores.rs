@@ -1,6 +1,7 @@
 //! `semget`, `semop` and `semctl`.
 
 use std::collections::BTreeMap;
+use std::sync::{Arc, OnceLock};
 
 use rustix::io::{Errno, Result};
 use tiervm_units::EmulatedInstant;
@@ -23,9 +24,20 @@ pub(super) struct Set {
     undo: BTreeMap<(ProcessId, usize), i32>,
     /// When a value last changed, and who changed it.
     changed: (EmulatedInstant, ProcessId),
+    /// The calendar time of the last `semop`, in seconds.
+    operated: u64,
+    /// Oldest first. Whoever makes one possible carries it out, since the chance may not last.
+    queued: Vec<Arc<Request>>,
     waiters: Waiters,
     /// For each waiting thread: its semaphore, and whether it waits for zero.
     awaited: BTreeMap<ThreadId, (usize, bool)>,
+}
+
+struct Request {
+    operations: Vec<Operation>,
+    process: ProcessId,
+    /// How and when it ended.
+    outcome: OnceLock<(Result<()>, EmulatedInstant)>,
 }
 
 /// `struct sembuf`.
@@ -89,6 +101,18 @@ impl Set {
 
     fn announce(&mut self, now: EmulatedInstant, process: ProcessId) {
         self.changed = (self.changed.0.max(now), process);
+        let mut index = 0;
+        while let Some(request) = self.queued.get(index).cloned() {
+            match self.apply(&request.operations, request.process) {
+                Ok(Some(_)) => index += 1,
+                outcome => {
+                    let _ = request.outcome.set((outcome.map(drop), self.changed.0));
+                    self.changed.1 = request.process;
+                    self.queued.remove(index);
+                    index = 0;
+                }
+            }
+        }
         self.waiters.wake_all(self.changed.0);
     }
 }
@@ -105,6 +129,8 @@ impl Thread {
             values: vec![0; count as usize],
             undo: BTreeMap::new(),
             changed: (EmulatedInstant::START, 0),
+            operated: 0,
+            queued: Vec::new(),
             waiters: Waiters::default(),
             awaited: BTreeMap::new(),
         };
@@ -128,7 +154,11 @@ impl Thread {
         (count <= MOST_OPERATIONS)
             .then_some(())
             .ok_or(Errno::TOOBIG)?;
-        let operations: Vec<Operation> = self.space().get_many(list, count)?;
+        let request = Arc::new(Request {
+            operations: self.space().get_many(list, count)?,
+            process: self.process.id,
+            outcome: OnceLock::new(),
+        });
         let deadline = self
             .duration(timeout, NANOSECONDS)?
             .map(|span| self.clock.now() + span);
@@ -136,7 +166,9 @@ impl Thread {
         loop {
             let mut sets = kernel.ipc.semaphores.lock();
             let set = &mut sets.get(id).map_err(|_| missing)?.contents;
-            let Some(awaited) = set.apply(&operations, self.process.id)? else {
+            let Some(awaited) = set.apply(&request.operations, self.process.id)? else {
+                set.operated =
+                    (kernel.platform.clock.realtime_offset() + kernel.uptime()).as_secs();
                 set.announce(self.clock.now(), self.process.id);
                 let (latest, _) = set.changed;
                 drop(sets);
@@ -144,12 +176,18 @@ impl Thread {
                 return Ok(());
             };
             set.awaited.insert(self.id, awaited);
+            set.queued.push(request.clone());
             set.waiters.extend(Some(self.as_waiter()));
             drop(sets);
             missing = Errno::IDRM;
             let paused = self.pause(&[], deadline);
             if let Ok(set) = kernel.ipc.semaphores.lock().get(id) {
                 set.contents.awaited.remove(&self.id);
+                (set.contents.queued).retain(|other| !Arc::ptr_eq(other, &request));
+            }
+            if let Some(&(outcome, time)) = request.outcome.get() {
+                self.catch_up(time);
+                return outcome;
             }
             if paused.map_err(|_| Errno::INTR)? {
                 return Err(Errno::AGAIN);
@@ -186,7 +224,7 @@ impl Thread {
                     .map(|()| 0);
             }
             libc::IPC_STAT => {
-                let rest = [0, 0, 0, 0, object.size, 0, 0];
+                let rest = [set.operated, 0, 0, 0, object.size, 0, 0];
                 return self
                     .space()
                     .put(argument, &[&permissions[..], &rest].concat()[..])
