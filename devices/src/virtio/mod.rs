@@ -4,6 +4,7 @@
 //! device in the needs-reset state, where it touches no guest memory until the driver resets it.
 //! Devices reach their buffers by plain loads and stores, so far pages fault back as for any thread.
 
+mod balloon;
 mod block;
 mod console;
 mod mmio;
@@ -16,6 +17,7 @@ mod tests;
 use std::io;
 use std::os::fd::RawFd;
 
+pub use balloon::Balloon;
 pub use block::{Block, Disk, Storage};
 pub use console::Console;
 pub use mmio::{REGISTER_BYTES, Transport};

@@ -1,17 +1,20 @@
 //! Takes checked requests from a device's queues, and hands them back.
 
 use std::io::{Read, Write};
+use std::ops::Range;
 use std::sync::atomic::{Ordering, fence};
 
 use virtio_bindings::virtio_mmio::VIRTIO_MMIO_INT_VRING;
 use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
+use virtio_queue::desc::split::Descriptor;
 use virtio_queue::{DescriptorChain, Queue, QueueOwnedT, QueueT, Reader, Writer};
-use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
+use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
 
 use super::Error;
 use super::mmio::Interrupt;
 
 pub(super) const LONGEST_QUEUE: u16 = 256;
+const OUTSIDE: Error = Error::Driver("named a buffer outside RAM");
 
 pub struct Queues<'a> {
     pub(super) ram: &'a GuestMemoryMmap,
@@ -26,6 +29,8 @@ pub(super) struct Request<'a> {
     pub head: u16,
     pub input: Reader<'a>,
     pub output: Writer<'a>,
+    /// The addresses of the output's buffers.
+    pub buffers: Vec<Range<u64>>,
 }
 
 impl<'a> Queues<'a> {
@@ -43,8 +48,15 @@ impl<'a> Queues<'a> {
             return Ok(None);
         };
         check_shape(chain.clone())?;
-        let outside = |_| Error::Driver("named a buffer outside RAM");
+        let outside = |_| OUTSIDE;
+        // The driver may change a descriptor at any time, so this reading has its own check.
+        let checked = |buffer: Descriptor| {
+            let is_inside = self.ram.check_range(buffer.addr(), buffer.len() as usize);
+            is_inside.then(|| buffer.addr().0..buffer.addr().0 + u64::from(buffer.len()))
+        };
+        let buffers: Option<_> = chain.clone().writable().map(checked).collect();
         Ok(Some(Request {
+            buffers: buffers.ok_or(OUTSIDE)?,
             head: chain.head_index(),
             input: chain.clone().reader(self.ram).map_err(outside)?,
             output: chain.writer(self.ram).map_err(outside)?,

@@ -223,6 +223,23 @@ fn misplaced_queues_and_unoffered_features_are_refused() {
     }
 }
 
+#[test]
+fn a_balloon_passes_on_the_free_ranges_that_lie_in_ram() {
+    let freed = Arc::new(Mutex::new(Vec::new()));
+    let log = freed.clone();
+    let mut driver = Driver::new(|_| Box::new(Balloon::new(move |range| log.lock().push(range))));
+    driver.initialise(2, TABLE);
+    let two_ranges = [
+        (0x8000, 0x2000, WRITE | NEXT, 1),
+        (0xc000, 0x1000, WRITE, 0),
+    ];
+    driver.submit(0, 0, &two_ranges);
+    assert!(!driver.needs_reset());
+    driver.submit(0, 0, &[(RAM_BYTES - 0x1000, 0x2000, WRITE, 0)]);
+    assert!(driver.needs_reset());
+    assert_eq!(*freed.lock(), [0x8000..0xa000, 0xc000..0xd000]);
+}
+
 fn any_link() -> impl Strategy<Value = Link> {
     let address = prop_oneof![Just(HEADER), 0..RAM_BYTES + 64, any::<u64>()];
     (

@@ -39,8 +39,10 @@ const E820_RAM: u32 = 1;
 const E820_RESERVED: u32 = 2;
 
 /// `quiet`, because each character on the serial port costs two exits. A panic resets the machine,
-/// which ends the run. Stalls on far pages would trip the check of the timer.
-const ARGUMENTS: &str = "quiet console=ttyS0 earlyprintk=ttyS0 panic=-1 no_timer_check";
+/// which ends the run. Stalls on far pages would trip the check of the timer. Left alone, Linux
+/// reports free memory only in blocks of 2 MiB, and only while 64 MiB is free.
+const ARGUMENTS: &str = "quiet console=ttyS0 earlyprintk=ttyS0 panic=-1 no_timer_check \
+                         page_reporting.page_reporting_order=3";
 /// NUMA balancing's memory-tiering mode.
 const PROMOTION: &str = "sysctl.kernel.numa_balancing=2";
 

@@ -17,15 +17,17 @@ mod terminal;
 mod vcpu;
 
 use std::io;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use kvm_bindings::{KVM_CAP_HALT_POLL, kvm_enable_cap, kvm_userspace_memory_region};
 use kvm_ioctls::{Kvm, VmFd};
 use rustix::process::{Resource, getrlimit, setrlimit};
-use tiervm_devices::virtio::{Block, Console, Device, Disk, Folders};
+use tiervm_devices::virtio::{Balloon, Block, Console, Device, Disk, Folders};
 use tiervm_guest_kernel::linux::ROOT_TAG;
 use tiervm_guest_kernel::linux::channel::Setup;
+use tiervm_units::{PAGE_BYTES, Page, PageRange};
 use vm_memory::{GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestRegionMmap, MmapRegion};
 
 use board::Board;
@@ -163,6 +165,13 @@ pub fn start(mut config: Config, platform: Platform) -> Result<Box<dyn Guest>, E
         devices.push(("the host's folders".into(), Box::new(folders)));
         relay = Some(Arc::new(host_end));
     }
+    if devices.len() < board::MOST_DEVICES {
+        devices.push(("free pages".into(), free_page_reports(&platform)));
+    } else {
+        let warning = "no device is left to report free pages, so what the guest frees will count \
+                       as cold memory; give fewer disks";
+        (platform.events)(GuestEvent::Warning(warning.into()));
+    }
     let board = Board::new(vm, &ram, devices, &config, &platform)?;
     let processors = vcpu::create(&kvm, &board, config.vcpus)?;
 
@@ -244,6 +253,16 @@ fn attach_ram(vm: &VmFd, layout: &Layout, platform: &Platform) -> Result<GuestMe
 }
 
 type NamedDevice = (String, Box<dyn Device>);
+
+fn free_page_reports(platform: &Platform) -> Box<dyn Device> {
+    let memory = platform.memory.clone();
+    Box::new(Balloon::new(move |free: Range<u64>| {
+        let first = Page::containing(free.start.next_multiple_of(PAGE_BYTES));
+        if let Some((first, end)) = first.zip(Page::containing(free.end)) {
+            memory.release(PageRange::new(first, end.0.saturating_sub(first.0)));
+        }
+    }))
+}
 
 /// The disks and then the swap tiers, which Linux names vda, vdb and so on in that order.
 fn storage_devices(

@@ -4,6 +4,7 @@
 //! cache, as it would a disk's.
 
 mod listing;
+mod nodes;
 mod server;
 mod view;
 mod wire;

@@ -10,6 +10,7 @@ use rustix::fs::{self, AtFlags, CWD, FileType, Mode, OFlags, Stat, Timespec, Tim
 use rustix::io::{Errno, Result};
 
 use super::listing::{Listing, Total};
+use super::nodes::Nodes;
 use super::view::{Access, View};
 use super::wire::{self, Decoder, Encoder, LONGEST_MESSAGE};
 
@@ -33,6 +34,7 @@ pub(super) struct Server {
     view: View,
     fids: HashMap<u32, Fid>,
     listed: Total,
+    nodes: Nodes,
     /// The guest sees one file system, so each host device, with the top 16 bits of its inode
     /// numbers, gets a range of numbers.
     inodes: HashMap<(u64, u64), u64>,
@@ -69,6 +71,7 @@ impl Server {
             view,
             fids: HashMap::new(),
             listed: Total::default(),
+            nodes: Nodes::default(),
             inodes: HashMap::new(),
         }
     }
@@ -123,7 +126,7 @@ impl Server {
             wire::GETATTR => self.attributes(fid),
             wire::SETATTR => self.set_attributes(fid, request),
             wire::STATFS => self.file_system(fid),
-            wire::MKDIR | wire::SYMLINK => self.make(kind, fid, request),
+            wire::MKDIR | wire::MKNOD | wire::SYMLINK => self.make(kind, fid, request),
             wire::LINK => self.link(fid, request.u32()?, request.name()?),
             wire::RENAMEAT => self.rename(fid, request.name()?, request.u32()?, request.name()?),
             wire::UNLINKAT => {
@@ -301,7 +304,7 @@ impl Server {
             let Ok(stat) = self.view.stat(&path) else {
                 continue;
             };
-            let kind = (stat.st_mode >> 12).to_le_bytes()[0];
+            let kind = (self.nodes.mode(&stat) >> 12).to_le_bytes()[0];
             let entry = reply()
                 .bytes(&self.qid(&stat))
                 .u64(next)
@@ -319,7 +322,10 @@ impl Server {
     fn attributes(&mut self, fid: u32) -> Reply {
         let stat = fs::fstat(self.locate(fid, Access::Passage)?)?;
         let start = reply().u64(BASIC_ATTRIBUTES).bytes(&self.qid(&stat));
-        let start = start.u32(stat.st_mode).u32(stat.st_uid).u32(stat.st_gid);
+        let start = start
+            .u32(self.nodes.mode(&stat))
+            .u32(stat.st_uid)
+            .u32(stat.st_gid);
         let sizes = [stat.st_size, stat.st_blksize, stat.st_blocks].map(i64::cast_unsigned);
         let times = [
             (stat.st_atime, stat.st_atime_nsec),
@@ -395,6 +401,15 @@ impl Server {
         let (folder, name) = (self.locate(fid, Access::Write)?, request.name()?);
         match kind {
             wire::MKDIR => fs::mkdirat(&folder, name, permissions(request.u32()?))?,
+            wire::MKNOD => {
+                let mode = request.u32()?;
+                (self.nodes).make(
+                    &folder,
+                    name,
+                    FileType::from_raw_mode(mode),
+                    permissions(mode),
+                )?;
+            }
             _ => fs::symlinkat(request.text()?, &folder, name)?,
         }
         Ok(reply().bytes(&self.qid(&fs::statat(folder, name, AtFlags::SYMLINK_NOFOLLOW)?)))
