@@ -269,6 +269,35 @@ fn slurm_gives_the_same_rows() {
 }
 
 #[test]
+fn a_job_on_another_cluster_is_polled_and_cancelled_there() {
+    let tools = tempfile::tempdir().unwrap();
+    for (name, answer) in [
+        ("sbatch", "41;far"),
+        ("squeue", "CLUSTER: far\nPENDING"),
+        ("scancel", ""),
+    ] {
+        let (script, path) = (tools.path().join("script"), tools.path().join(name));
+        fs::write(
+            &script,
+            format!("#!/bin/sh\necho \"$*\" >\"$0.call\"\necho '{answer}'"),
+        )
+        .unwrap();
+        // Copied by another process, since a file that this one has had open may be busy.
+        Call::of("install").arg(script).arg(path).succeeds();
+    }
+    let call = suite(SUITE, "--slurm --sbatch=--clusters=near,far");
+    let running = call.env("PATH", tools.path()).spawn();
+    let call_of = |name: &str| {
+        let read = || fs::read_to_string(tools.path().join(format!("{name}.call"))).ok();
+        wait_for(name, || read().filter(|call| call.ends_with('\n')))
+    };
+    assert!(call_of("squeue").starts_with("--clusters=far "));
+    running.signal(Signal::INT);
+    assert_eq!(call_of("scancel"), "--clusters=far 41\n");
+    running.finish().said("job 41 on cluster far");
+}
+
+#[test]
 fn a_bad_cell_stops_the_suite_before_any_run() {
     for (line, message) in [
         ("\"dram.capasity\" = [\"1GiB\"]", "capacity"),

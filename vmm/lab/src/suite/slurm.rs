@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::Duration;
-use std::{fs, thread};
+use std::{fmt, fs, thread};
 
 use super::runner::{Progress, Runner, Shard};
 use crate::{Error, files};
@@ -15,6 +15,54 @@ const TASK_LIMIT: usize = 1000;
 /// The queue is asked often at first, then less, to spare the controller.
 const POLLS: std::ops::Range<Duration> = Duration::from_millis(500)..Duration::from_secs(15);
 const QUEUE_FAILURE_LIMIT: usize = 20;
+
+/// Each cluster numbers its own jobs, so every command about one must name its cluster too.
+struct Job {
+    id: String,
+    cluster: Option<String>,
+}
+
+impl Job {
+    /// From `ID` or `ID;CLUSTER`, the last line of `sbatch --parsable`.
+    fn submitted(answer: &str) -> Result<Self, Error> {
+        let line = answer.lines().last().unwrap_or_default();
+        let (id, cluster) = line.split_once(';').unwrap_or((line, ""));
+        if id.parse::<u64>().is_err() {
+            return Err(Error::Slurm(format!(
+                "sbatch answered {answer:?}, which names no job; look for one with squeue, and \
+                 check the options given with --sbatch"
+            )));
+        }
+        Ok(Self {
+            id: id.into(),
+            cluster: (!cluster.is_empty()).then(|| cluster.into()),
+        })
+    }
+
+    fn ask(&self, program: &str, options: &[&str]) -> Result<String, Error> {
+        let cluster = (self.cluster.iter()).map(|name| format!("--clusters={name}"));
+        ask(Command::new(program)
+            .args(cluster)
+            .args(options)
+            .arg(&self.id))
+    }
+
+    fn is_queued(&self) -> Result<bool, Error> {
+        match self.ask("squeue", &["--noheader", "--format=%T", "--jobs"]) {
+            Ok(states) => Ok(states.lines().any(|line| !line.starts_with("CLUSTER:"))),
+            // The controller forgets a job some minutes after it ends.
+            Err(error) if error.to_string().contains("Invalid job id") => Ok(false),
+            Err(error) => Err(error),
+        }
+    }
+}
+
+impl fmt::Display for Job {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.write_str(&self.id)?;
+        (self.cluster.iter()).try_for_each(|name| write!(out, " on cluster {name}"))
+    }
+}
 
 impl Runner<'_> {
     /// `suite` is the name or path by which a task finds the suite; `options` go to sbatch.
@@ -35,18 +83,11 @@ impl Runner<'_> {
 
         let (mut pause, mut failures) = (POLLS.start, 0);
         loop {
-            let queued = match ask(Command::new("squeue").args([
-                "--noheader",
-                "--format=%T",
-                "--jobs",
-                &job,
-            ])) {
-                Ok(states) => {
+            let queued = match job.is_queued() {
+                Ok(queued) => {
                     failures = 0;
-                    !states.is_empty()
+                    queued
                 }
-                // The controller forgets a job some minutes after it ends.
-                Err(error) if error.to_string().contains("Invalid job id") => false,
                 Err(error) if failures == QUEUE_FAILURE_LIMIT => return Err(error),
                 Err(_) => {
                     failures += 1;
@@ -66,7 +107,7 @@ impl Runner<'_> {
             }
             for _ in 0..pause.as_millis() / 100 {
                 if self.stopping() {
-                    return ask(Command::new("scancel").arg(&job)).map(drop);
+                    return job.ask("scancel", &[]).map(drop);
                 }
                 thread::sleep(Duration::from_millis(100));
             }
@@ -80,7 +121,7 @@ impl Runner<'_> {
         tasks: &[String],
         count: usize,
         options: &[String],
-    ) -> Result<String, Error> {
+    ) -> Result<Job, Error> {
         let logs = self.folder.path.join("slurm");
         fs::create_dir_all(&logs).map_err(Error::io("create", &logs))?;
         let here = std::env::current_dir().map_err(Error::io("find", Path::new(".")))?;
@@ -112,8 +153,7 @@ impl Runner<'_> {
             .args((!self.may_share_cores()).then_some("--exclusive"))
             .args(options)
             .arg(&script);
-        let answer = ask(&mut sbatch)?;
-        Ok(answer.split(';').next().unwrap_or_default().into())
+        Job::submitted(&ask(&mut sbatch)?)
     }
 }
 
