@@ -54,6 +54,8 @@ pub enum ToInit {
     Closed(u8),
     /// Init runs on every processor in turn, and answers that it is ready.
     Nudge,
+    /// A control request for the program, which is a run. Each gets one `Answer`.
+    Ask(Vec<u8>),
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -64,6 +66,8 @@ pub enum FromInit {
     Errors(Vec<u8>),
     Report(Vec<u8>),
     Terminal(TerminalMode),
+    /// Empty if the program does not listen yet.
+    Answer(Vec<u8>),
     Ended(Ending),
 }
 
@@ -91,6 +95,7 @@ impl ToInit {
             Self::Signal(signal) => write_frame(port, b'S', &[*signal]),
             Self::Closed(stream) => write_frame(port, b'C', &[*stream]),
             Self::Nudge => write_frame(port, b'N', &[]),
+            Self::Ask(line) => write_frame(port, b'?', line),
         }
     }
 
@@ -102,6 +107,7 @@ impl ToInit {
             (b'S', &[signal]) => Self::Signal(signal),
             (b'C', &[stream @ 1..=2]) => Self::Closed(stream),
             (b'N', []) => Self::Nudge,
+            (b'?', _) => Self::Ask(body),
             _ => return Err(malformed()),
         })
     }
@@ -115,6 +121,7 @@ impl FromInit {
             Self::Output(bytes) => write_frame(port, b'1', bytes),
             Self::Errors(bytes) => write_frame(port, b'2', bytes),
             Self::Report(bytes) => write_frame(port, b'M', bytes),
+            Self::Answer(line) => write_frame(port, b'A', line),
             Self::Terminal(mode) => {
                 let flags = [mode.edits_lines, mode.echoes, mode.sends_signals];
                 write_frame(port, b'T', &flags.map(u8::from))
@@ -133,6 +140,7 @@ impl FromInit {
             (b'1', _) => Self::Output(body),
             (b'2', _) => Self::Errors(body),
             (b'M', _) => Self::Report(body),
+            (b'A', _) => Self::Answer(body),
             (b'T', &[edits_lines, echoes, sends_signals]) => Self::Terminal(TerminalMode {
                 edits_lines: edits_lines != 0,
                 echoes: echoes != 0,

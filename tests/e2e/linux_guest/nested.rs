@@ -5,7 +5,7 @@ use std::io::{Read, Write};
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
 use std::time::Duration;
 
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
 use crate::common::{Finished, compile, run, wait_for};
@@ -119,14 +119,29 @@ fn a_tiny_hot_loop_never_ages_under_the_hardware_tracker() {
 
 #[test]
 #[ignore = "needs QEMU and the guest kernel"]
-fn a_killed_nested_run_leaves_no_temporary_folder() {
-    let temporary = tempfile::tempdir().unwrap();
-    let script = r#"open F, ">/tmp/note" or die; open F, ">ready"; sleep 1000"#;
-    let call = run("--nested --share . -- perl -e").arg(script);
-    let running = call.env("TMPDIR", temporary.path()).spawn();
-    wait_for("the guest", || running.path("ready").exists().then_some(()));
-    let folders = || fs::read_dir(&temporary).unwrap().count();
-    assert_eq!(folders(), 1);
-    running.signal(Signal::KILL);
-    wait_for("the folder to go", || (folders() == 0).then_some(()));
+fn killing_a_nested_run_or_its_qemu_leaves_no_temporary_folder() {
+    for kills_qemu in [false, true] {
+        let temporary = tempfile::tempdir().unwrap();
+        let script = r#"open F, ">/tmp/note" or die; open F, ">ready"; sleep 1000"#;
+        let call = run("--nested --set time.skip_idle=false --share . -- perl -e").arg(script);
+        let running = call.env("TMPDIR", temporary.path()).spawn();
+        wait_for("the guest", || running.path("ready").exists().then_some(()));
+        let folders = || fs::read_dir(&temporary).unwrap().count();
+        assert_eq!(folders(), 1);
+        if kills_qemu {
+            let children = format!("/proc/{0}/task/{0}/children", running.id());
+            let children = fs::read_to_string(children).unwrap();
+            let is_qemu = |id: &&str| {
+                fs::read(format!("/proc/{id}/comm"))
+                    .unwrap()
+                    .starts_with(b"qemu")
+            };
+            let qemu = children.split_whitespace().find(is_qemu).unwrap();
+            kill_process(Pid::from_raw(qemu.parse().unwrap()).unwrap(), Signal::KILL).unwrap();
+            running.finish().exited(125).said("killed by signal 9");
+        } else {
+            running.signal(Signal::KILL);
+        }
+        wait_for("the folder to go", || (folders() == 0).then_some(()));
+    }
 }

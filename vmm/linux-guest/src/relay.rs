@@ -37,6 +37,8 @@ pub struct Relay {
     port: UnixStream,
     /// Takes messages for init once it has its job.
     outbox: Mutex<Option<mpsc::SyncSender<ToInit>>>,
+    /// Where init's next answer goes.
+    asker: Mutex<Option<mpsc::Sender<Vec<u8>>>>,
     terminal: Terminal,
 }
 
@@ -47,6 +49,7 @@ impl Relay {
         let relay = Self {
             port,
             outbox: Mutex::new(None),
+            asker: Mutex::new(None),
             terminal: Terminal::borrow(),
         };
         Ok((relay, machine_end))
@@ -100,6 +103,7 @@ impl Relay {
                 FromInit::Errors(bytes) => if_unread(2, print(io::stderr(), &bytes, &mut notify))?,
                 FromInit::Report(bytes) => notify(Notice::Report(&bytes)),
                 FromInit::Terminal(mode) => self.terminal.set(mode),
+                FromInit::Answer(line) => drop(self.asker.lock().take().map(|to| to.send(line))),
                 FromInit::Ready => {}
                 FromInit::Ended(ending) => return Ok(ending),
             }
@@ -112,6 +116,16 @@ impl Relay {
         outbox
             .as_ref()
             .is_some_and(|outbox| outbox.try_send(ToInit::Signal(signal)).is_ok())
+    }
+
+    /// Passes a control request to the program, for one thread at a time. None if it does not listen
+    /// yet. If the machine ends instead of answering, this never returns.
+    pub fn ask(&self, line: &[u8]) -> Option<Vec<u8>> {
+        let (asker, answer) = mpsc::channel();
+        *self.asker.lock() = Some(asker);
+        let outbox = self.outbox.lock().clone()?;
+        outbox.send(ToInit::Ask(line.to_vec())).ok()?;
+        answer.recv().ok().filter(|answer| !answer.is_empty())
     }
 
     /// Restores the terminal, and makes [`Self::run`] fail if it has not returned.

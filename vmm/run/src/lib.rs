@@ -92,6 +92,7 @@ impl Plan {
             let request = nested::Request {
                 memory: self.profile.vms.iter().map(|vm| vm.memory).sum(),
                 ports: self.jobs.iter().flat_map(|job| job.ports.clone()).collect(),
+                is_run: true,
             };
             return nested::rerun(request)
                 .map(Ran::Nested)

@@ -34,9 +34,12 @@ pub fn is_this_process() -> bool {
             .is_some_and(|last| last == ARGUMENT)
 }
 
+/// Passes a control request to the process with this id, and returns its answer.
+pub type Ask = fn(u32, &[u8]) -> Vec<u8>;
+
 /// Serves the host. Returns only when that is impossible, with the reason.
-pub fn run() -> io::Error {
-    if let Err(error) = serve() {
+pub fn run(ask: Ask) -> io::Error {
+    if let Err(error) = serve(ask) {
         return error;
     }
     match reboot(RebootCommand::PowerOff) {
@@ -55,7 +58,7 @@ impl Host {
     }
 }
 
-fn serve() -> io::Result<()> {
+fn serve(ask: Ask) -> io::Result<()> {
     let port = open_port()?;
     let host = Host(Arc::new(Mutex::new(port.try_clone()?)));
     let mut port = BufReader::new(port);
@@ -63,7 +66,8 @@ fn serve() -> io::Result<()> {
     let ToInit::Run(job) = ToInit::receive(&mut port)? else {
         return Err(io::Error::other("the host sent no job"));
     };
-    let ending = supervise(&job, &host, port).unwrap_or_else(|e| Ending::Failed(e.to_string()));
+    let ending =
+        supervise(&job, &host, port, ask).unwrap_or_else(|e| Ending::Failed(e.to_string()));
     rustix::fs::sync();
     host.send(&FromInit::Ended(ending))?;
     // The host stops the machine once it has read everything; powering off now could lose that.
@@ -88,7 +92,7 @@ fn open_port() -> io::Result<File> {
     ))
 }
 
-fn supervise(job: &Job, host: &Host, port: BufReader<File>) -> io::Result<Ending> {
+fn supervise(job: &Job, host: &Host, port: BufReader<File>, ask: Ask) -> io::Result<Ending> {
     let mut streams = Streams::new(host);
     system::prepare(&job.setup, &mut streams)?;
     let (input, [stdin, stdout, stderr]) = streams.standard(job)?;
@@ -117,7 +121,7 @@ fn supervise(job: &Job, host: &Host, port: BufReader<File>) -> io::Result<Ending
         }
     };
     let host = host.clone();
-    thread::spawn(move || obey(port, &host, program, &input));
+    thread::spawn(move || obey(port, &host, program, &input, ask));
     let ending = reap_until(program)?;
     // What the program left running would keep its streams open for ever.
     sys::kill_all_others();
@@ -126,7 +130,7 @@ fn supervise(job: &Job, host: &Host, port: BufReader<File>) -> io::Result<Ending
     Ok(ending)
 }
 
-fn obey(mut port: BufReader<File>, host: &Host, program: Pid, input: &Input) {
+fn obey(mut port: BufReader<File>, host: &Host, program: Pid, input: &Input, ask: Ask) {
     while let Ok(message) = ToInit::receive(&mut port) {
         match message {
             // Nobody is listening once the program has closed its input.
@@ -141,6 +145,11 @@ fn obey(mut port: BufReader<File>, host: &Host, program: Pid, input: &Input) {
             ToInit::Nudge => {
                 visit_every_processor().ok();
                 host.send(&FromInit::Ready).ok();
+            }
+            ToInit::Ask(line) => {
+                // A run may be slow to answer, and signals and nudges must not wait for that.
+                let (host, id) = (host.clone(), program.as_raw_pid().cast_unsigned());
+                thread::spawn(move || host.send(&FromInit::Answer(ask(id, &line))));
             }
             ToInit::Run(_) => {}
         }

@@ -28,7 +28,7 @@ pub struct Run {
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("found no run{0}; start one with `tiervm run` as this user, and without --nested")]
+    #[error("found no run{0}; start one with `tiervm run` as this user")]
     NoRun(String),
     #[error("several runs are going; choose one with --pid\n{}", .0.trim_end())]
     SeveralRuns(String),
@@ -91,10 +91,7 @@ fn own_processes() -> impl Iterator<Item = u32> {
 
 impl Run {
     fn of(pid: u32) -> Option<Self> {
-        let unlinked = format!("{} (deleted)", control::FILE_NAME);
-        let descriptors = fs::read_dir(format!("/proc/{pid}/fd")).ok()?.flatten();
-        let socket = (descriptors.map(|entry| entry.path()))
-            .find(|path| fs::read_link(path).is_ok_and(|target| target.ends_with(&unlinked)))?;
+        let socket = control::socket_of(pid)?;
         Some(Self { pid, socket })
     }
 

@@ -5,8 +5,8 @@ mod socket;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-pub(crate) use socket::serve;
-pub use socket::{FILE_NAME, ask};
+pub use socket::{ask, socket_of};
+pub(crate) use socket::{exchange, refusal, serve, serve_lines};
 
 const VERSION: u64 = 1;
 

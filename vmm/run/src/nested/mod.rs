@@ -5,12 +5,14 @@
 //! serial port.
 
 mod qemu;
+mod steering;
 
 use std::ffi::OsString;
 use std::io;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Command, ExitCode};
+use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -44,6 +46,8 @@ pub struct Request {
     pub memory: u64,
     /// Loopback ports to forward.
     pub ports: Vec<u16>,
+    /// The command is one run, which `top` and `ctl` are to reach.
+    pub is_run: bool,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -69,7 +73,7 @@ pub enum Error {
 /// Does init's work if the kernel started this process for that; then it returns only on failure.
 pub fn as_init() -> Option<ExitCode> {
     init::is_this_process().then(|| {
-        eprintln!("tiervm init: {}", init::run());
+        eprintln!("tiervm init: {}", init::run(steering::ask_inside));
         ExitCode::FAILURE
     })
 }
@@ -133,6 +137,12 @@ fn execute(program: PathBuf, arguments: Vec<OsString>, request: &Request) -> Res
         ..Job::default()
     };
     let (relay, port) = Relay::new()?;
+    let relay = Arc::new(relay);
+    if request.is_run
+        && let Err(error) = steering::listen_outside(relay.clone())
+    {
+        eprintln!("tiervm: warning: `top` and `ctl` cannot reach this run: {error}");
+    }
     let signals = Signals::new(signals::stopping())?;
     let running = machine.start(port)?;
     let (ending, fatal_signal) = thread::scope(|scope| {
