@@ -1,7 +1,7 @@
 use std::path::Path;
 
 use super::{all_succeed, number, phases};
-use crate::common::{Call, wait_for};
+use crate::common::{Call, fuzz_seeds, in_repository, wait_for};
 
 const GREETS: &str = r#"echo $$ > pid; read hello; echo '{"version": 1}'; read scan; "#;
 
@@ -116,4 +116,31 @@ fn a_policy_that_cannot_start_or_does_not_greet_stops_the_run() {
         .finish()
         .exited(2)
         .said("no answer in 5s");
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn wild_answers_of_the_second_version_lose_no_page() {
+    let policy = in_repository("tests/programs/wild_policy.py");
+    for seed in 0..fuzz_seeds() {
+        let profile = format!(
+            "vm.huge_pages = {}\ndram.capacity = '8MiB'\ntracker.period = '50ms'\n\
+             tier = [{{ name = 'a', kind = 'cxl', capacity = '4MiB' }}, \
+             {{ name = 'b', kind = 'nvm', capacity = '4MiB' }}, \
+             {{ name = 'c', kind = 'compressed', capacity = '2MiB' }}, {{ name = 'd', kind = 'rdma' }}]\n\
+             policy = {{ kind = 'external', command = ['python3', {policy:?}, '{seed}'] }}",
+            seed % 2 == 1
+        );
+        let call = phases(
+            "--profile wild.toml",
+            "--size 12MiB --duration 300ms --verify",
+        );
+        let run = call.file("wild.toml", profile).succeeds();
+        assert!(
+            run.summary()["vms"][0]["policy"]["failed"].is_null(),
+            "{}",
+            run.stderr
+        );
+        assert!(run.figure("policy/answers") > 0.0);
+    }
 }

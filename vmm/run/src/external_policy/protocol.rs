@@ -279,3 +279,84 @@ fn action(context: &Context, request: Request) -> Result<Action, Error> {
 fn is_further(from: &TierInfo, to: &TierInfo) -> bool {
     to.id > from.id && (from.byte_addressable || !to.byte_addressable)
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::sample::select;
+    use tiervm_units::TierId;
+
+    use super::*;
+
+    #[rustfmt::skip]
+    const WORDS: &[&str] = &[
+        "demote", "promote", "limit_dram", "compact", "move", "split", "arm_hints", "dram", "near",
+        "far", "anon", "",
+    ];
+    #[rustfmt::skip]
+    const FIELDS: &[&str] = &[
+        "from", "to", "kind", "min_age", "pages", "min_accesses", "tick_seconds", "sample_period",
+        "census",
+    ];
+
+    fn context() -> Context {
+        let tier = |id, name: &str| TierInfo {
+            id: TierId(id),
+            name: name.into(),
+            kind: "any",
+            byte_addressable: id == 0,
+            read_latency: Duration::ZERO,
+            cost_per_byte: 1.0,
+        };
+        Context {
+            time_scale: 1.0,
+            scan_period: Duration::from_secs(1),
+            dram_pages: 1000,
+            dram_latency: Duration::ZERO,
+            huge_pages: true,
+            tiers: vec![tier(0, "near"), tier(1, "far")],
+        }
+    }
+
+    fn any_fields() -> impl Strategy<Value = Value> {
+        let plain = prop_oneof![
+            select(WORDS).prop_map(Value::from),
+            select(&[0, 1, 256, 1 << 32, u64::MAX][..]).prop_map(Value::from),
+            any::<f64>().prop_map(Value::from),
+            any::<Option<bool>>().prop_map(Value::from),
+        ];
+        let list = prop::collection::vec(plain.clone(), 0..3).prop_map(Value::from);
+        let field = (
+            select(FIELDS).prop_map(String::from),
+            prop_oneof![plain, list],
+        );
+        prop::collection::vec(field, 0..3).prop_map(|fields| Map::from_iter(fields).into())
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig::with_cases(4096))]
+
+        #[test]
+        fn a_greeting_is_refused_or_gives_a_usable_tick(mut line in any_fields()) {
+            line["version"] = 2.into();
+            if let Ok(wishes) = greeting(&context(), line.to_string().as_bytes()) {
+                prop_assert!(wishes.unwrap().tick_period() >= Duration::from_millis(10));
+            }
+        }
+
+        #[test]
+        fn an_answer_is_refused_or_moves_named_pages_only_where_they_stay_mapped(
+            mut request in any_fields(), verb in select(WORDS), cut_at in 0..1000usize
+        ) {
+            request["do"] = verb.into();
+            let mut line = json!({ "actions": [request] }).to_string().into_bytes();
+            let is_cut = cut_at < line.len();
+            line.truncate(cut_at);
+            match decision(&context(), &line).as_ref().map(|it| &it.actions[..]) {
+                Ok([Action::Move(moves)]) => prop_assert_ne!(moves.to, Place::Tier(TierId(1))),
+                Ok(actions) => prop_assert!(actions.len() == 1 && !is_cut),
+                Err(error) => prop_assert!(!error.to_string().is_empty()),
+            }
+        }
+    }
+}
