@@ -1,13 +1,17 @@
 //! The Linux guest and nested runs. Software emulation is slow, so the guests are small.
 
 mod devices;
+mod hosts;
 mod nested;
 mod tiers;
 
 use std::fs;
 use std::path::PathBuf;
+use std::time::Duration;
 
-use crate::common::{Call, TIERVM, run, tiervm};
+use serde_json::Value;
+
+use crate::common::{Call, TIERVM, run, tiervm, wait_for};
 
 /// A run of a small Linux guest; later words override these.
 fn linux(words: &str) -> Call {
@@ -37,6 +41,7 @@ fn a_program_gets_its_streams_files_and_status() {
         cat; echo "$GREETING from $(nproc)" >&2
         echo "speed 2.5" > "$TIERVM_METRICS"
         cp readable shared/copy; mkdir shared/a; mv shared/old shared/a/new
+        mkfifo shared/fifo; echo piped > shared/fifo & cat shared/fifo > shared/piped; test -p shared/fifo
         echo private > /tmp/scratch
         if echo no > readable || ls /var/log || ls /etc/shadow; then exit 1; fi 2> /dev/null
         exit 7"#;
@@ -54,6 +59,7 @@ fn a_program_gets_its_streams_files_and_status() {
     for (name, text) in [
         ("readable", "kept"),
         ("shared/copy", "kept"),
+        ("shared/piped", "piped\n"),
         ("shared/a/new", "moved"),
     ] {
         assert_eq!(fs::read_to_string(ran.path(name)).unwrap(), text);
@@ -95,6 +101,35 @@ fn a_panic_ends_the_run_with_its_log() {
 fn a_program_that_linux_kills_for_memory_ends_the_run_as_out_of_memory() {
     let ran = linux("--set vm.memory=64MiB -- busybox tail /dev/zero").finish();
     assert_eq!(ran.exited(137).summary()["status"], "out-of-memory");
+}
+
+#[test]
+#[ignore = "needs QEMU or KVM, and the guest kernel"]
+fn freed_memory_stops_counting_as_seen_through_ctl() {
+    let script =
+        "dd if=/dev/zero of=/tmp/file bs=1M count=24; rm /tmp/file; touch freed; sleep 1000";
+    let running = shell(linux("--share ."), script).spawn();
+    let ctl = |words| {
+        tiervm("ctl --pid")
+            .arg(running.id().to_string())
+            .words(words)
+    };
+    wait_for("the guest", || running.path("freed").exists().then_some(()));
+    wait_for("the memory to go", || {
+        let stats: Value = serde_json::from_str(&ctl("stats").succeeds().stdout).unwrap();
+        let [held, peak] = ["held_bytes", "peak_held_bytes"].map(|it| stats["vms"][0][it].as_f64());
+        std::thread::sleep(Duration::from_millis(300));
+        (peak.unwrap() - held.unwrap() > 20e6).then_some(())
+    });
+    ctl("set policy.kind=nonsense")
+        .finish()
+        .exited(2)
+        .said("nonsense");
+    ctl("stop").succeeds();
+    assert_eq!(
+        running.finish().exited(143).summary()["status"],
+        "interrupted"
+    );
 }
 
 #[test]

@@ -113,7 +113,15 @@ fn threads_that_share_nothing_do_not_wait_for_each_other() {
 #[ignore = "needs KVM"]
 fn calibrate_sets_the_measured_latency_beside_the_configured() {
     let words = "calibrate --profile tmo-ssd --set tier.far.read_latency=1ms --repeat 1 --json";
-    let report: serde_json::Value = serde_json::from_str(&tiervm(words).succeeds().stdout).unwrap();
+    let ran = tiervm(words).words("--out host.json").succeeds();
+    assert_eq!(
+        std::fs::read_to_string(ran.path("host.json")).unwrap(),
+        ran.stdout
+    );
+    let report: serde_json::Value = serde_json::from_str(&ran.stdout).unwrap();
+    assert!(report["host"]["kernel"].is_string() && report["rows"][0]["error"].is_f64());
+    let taken = tiervm(words).words("--out host.json").file("host.json", "");
+    taken.finish().exited(2).said("a new file");
     let row = &report["rows"][0];
     assert_eq!(row["configured"], 1e6);
     assert_within(row["measured"]["median"].as_f64().unwrap(), 0.9e6..1.1e6);

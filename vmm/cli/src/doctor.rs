@@ -42,6 +42,9 @@ pub fn run() -> Outcome {
         host.memory_bytes.map_or_else(unknown, round_size),
     );
     report.extend(needed.iter().map(|(name, finding)| line(name, finding)));
+    report += "\nNeeded for right timing\n";
+    let conditions = host::timing::conditions();
+    report.extend(conditions.iter().map(|it| line(it.name, &it.found)));
     report += "\nOptional\n";
     report += &line("hardware tracker", &tracker);
     report.extend(for_linux.iter().map(|fact| line(fact.name, &fact.found)));

@@ -20,6 +20,7 @@ use std::process::ExitCode;
 use clap::builder::PossibleValuesParser;
 use clap::{CommandFactory, Parser, Subcommand};
 use tiervm_process::{Failure, Outcome};
+use tiervm_run::host::Suspects;
 use tiervm_run::nested;
 
 const AFTER_HELP: &str = "\
@@ -101,7 +102,11 @@ fn main() -> ExitCode {
     {
         return tiervm_workloads::main(name, args).into();
     }
-    let status = dispatch(Call::parse_from(args)).unwrap_or_else(|failure| {
+    // Guest RAM is a file, so `ulimit -f` would otherwise kill a run without a word.
+    let _ = signal_hook::flag::register(signal_hook::consts::SIGXFSZ, Default::default());
+    let suspects = Suspects::gather();
+    let status = dispatch(Call::parse_from(args)).unwrap_or_else(|mut failure| {
+        suspects.blame(&mut failure.message);
         output::tell(format_args!("error: {}", failure.message));
         failure.status
     });

@@ -44,6 +44,12 @@ pub fn of(end: &End, profile: &Profile, host: &Host) -> Vec<String> {
     warnings
 }
 
+/// Whether the threads of these VMs did clearly more work than one could have.
+pub fn have_computed_at_once<'a>(ends: impl Iterator<Item = &'a End>) -> bool {
+    let busy = |end: &End| ratio(work(&end.breakdown).as_secs_f64(), end.snapshot.seconds);
+    ends.filter_map(busy).sum::<f64>() > 1.0 + NOTABLE_TOGETHER
+}
+
 /// What samples are taken of.
 fn work(time: &Breakdown) -> Duration {
     time.own_work + time.dram_stall

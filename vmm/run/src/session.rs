@@ -20,7 +20,7 @@ use crate::ending::Ending;
 use crate::guest::GuestConfig;
 use crate::meter::Meter;
 use crate::vm::{Mailbox, Vm, VmEvent};
-use crate::{Finished, Observer, Plan, caveats, interruptions, nested, summary};
+use crate::{Finished, Observer, Plan, caveats, host, interruptions, summary};
 
 /// Memory is sampled for its means and the progress line, at first more often, so that a short
 /// run's means rest on several samples too.
@@ -47,6 +47,7 @@ pub struct Session {
     pub(super) steered: Option<Profile>,
     pub(super) started: Instant,
     heading: Heading,
+    suspects: host::Suspects,
     folder: Option<Folder>,
     observer: Arc<dyn Observer>,
     /// What ended all VMs at once, if anything did.
@@ -60,14 +61,14 @@ pub(super) fn run(
 ) -> Result<Finished, Failure> {
     tiervm_machine::kvm::open().map_err(Failure::host)?;
     let (sender, events) = mpsc::channel();
+    let to_session = sender.clone();
+    let end = move |cause| drop(to_session.send(Event::EndAll(Failure::host(cause).into())));
+    let watch = host::Watch::start(end).map_err(Failure::host)?;
     let mut session = Session::new(plan, &configs, observer, &sender)?;
 
     interruptions::forward(&sender).map_err(Failure::host)?;
-    let of_host = nested::timing_warning().map(String::from);
-    for warning in of_host
-        .into_iter()
-        .chain(session.plan.profile.warnings.clone())
-    {
+    let of_host = host::timing_warnings();
+    for warning in (of_host.always.into_iter()).chain(session.plan.profile.warnings.clone()) {
         session.warn(warning);
     }
     session.listen(sender);
@@ -92,6 +93,13 @@ pub(super) fn run(
     session.watch(&events);
     // A guest that was stopped may have had last warnings.
     events.try_iter().for_each(|event| session.handle(event));
+    let ends = session.vms.iter().filter_map(|vm| vm.end.as_ref());
+    if caveats::have_computed_at_once(ends) {
+        (of_host.for_threads.into_iter()).for_each(|warning| session.warn(warning));
+    }
+    if let Err(cause) = watch.check() {
+        (session.cut_short).get_or_insert_with(|| Failure::host(cause).into());
+    }
     Ok(session.close())
 }
 
@@ -164,6 +172,7 @@ impl Session {
             steered: None,
             started,
             heading,
+            suspects: host::Suspects::gather(),
             folder: None,
             cut_short: None,
         })
@@ -303,7 +312,10 @@ impl Session {
             ending.error = ending.error.map(|error| self.about(index, &error));
             is_own.then_some(ending)
         });
-        self.cut_short.clone().into_iter().chain(own).collect()
+        let mut failures = Vec::from_iter(self.cut_short.clone().into_iter().chain(own));
+        let errors = failures.iter_mut().filter_map(|it| it.error.as_mut());
+        errors.for_each(|error| self.suspects.blame(error));
+        failures
     }
 
     fn close(mut self) -> Finished {

@@ -25,7 +25,12 @@ impl Session {
         }
         let work = self.accept(request);
         // A reclaim can take seconds, in which signals and the timeout must still be heard.
-        std::thread::spawn(move || client.send(work.map(|work| work())));
+        let (to_client, thread) = (client.clone(), std::thread::Builder::new());
+        if let Err(error) = thread.spawn(move || to_client.send(work.map(|work| work()))) {
+            let _ = client.send(Err(format!(
+                "the run could not start a thread ({error}); raise `ulimit -u`"
+            )));
+        }
     }
 
     fn accept(&mut self, request: &Request) -> Result<Work, String> {

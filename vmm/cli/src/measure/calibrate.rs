@@ -3,7 +3,8 @@
 //! Each tier is measured alone, with nearly all of the guest's memory on it, and each run is
 //! paired with one that has no added latency.
 
-use std::path::PathBuf;
+use std::fs;
+use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -11,10 +12,9 @@ use tiervm_devices::{DRAM_TIMING_KEYS, Direction};
 use tiervm_process::{Failure, Outcome};
 use tiervm_profile::{Draft, GuestKind, Profile};
 use tiervm_run::host;
-use tiervm_run::nested;
 
 use super::trial::{Spread, Trial, nanoseconds};
-use crate::output::{columns, print, tell};
+use crate::output::{columns, print, tell, warn};
 
 /// One shipped profile for each kind of tier.
 const EVERY_KIND: [&str; 5] = ["cxl", "nvm", "google-zswap", "hermit-rdma", "tmo-ssd"];
@@ -43,6 +43,9 @@ pub struct Args {
     /// Print JSON, in nanoseconds and bytes a second
     #[arg(long)]
     json: bool,
+    /// Also write that JSON, with the host and each error, to attach to a paper or a bug report
+    #[arg(long, value_name = "FILE")]
+    out: Option<PathBuf>,
 }
 
 #[derive(Serialize)]
@@ -53,6 +56,10 @@ struct Row {
     unit: Unit,
     configured: Option<f64>,
     measured: Spread,
+    /// The median over the configured value, less one.
+    error: Option<f64>,
+    /// It is a bandwidth limit that one thread cannot reach on this host, so the gap is no error.
+    is_out_of_reach: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
@@ -99,6 +106,8 @@ impl Readings {
                     unit,
                     configured,
                     measured,
+                    error: None,
+                    is_out_of_reach: false,
                 };
                 (row, vec![value])
             })),
@@ -111,6 +120,8 @@ pub fn run(args: &Args) -> Outcome {
         Some(name) => vec![name.clone()],
         None => EVERY_KIND.map(PathBuf::from).to_vec(),
     };
+    // Before minutes of measuring, so that a wrong path loses nothing.
+    args.out.as_deref().map(check_new_file).transpose()?;
     let mut readings = Readings::default();
     for name in &names {
         let profile = Draft::load(name)?
@@ -126,20 +137,62 @@ pub fn run(args: &Args) -> Outcome {
             tell(format_args!("measuring {} ({})", tier.name(), tier.kind()));
             for _ in 0..args.repeat {
                 measure(&profile, index, &mut readings)?;
+                // Its range shows a changing frequency, even where Linux cannot see one.
+                let cycles = tiervm_machine::host::cycle().as_ns() * 1e3;
+                readings.add(HOST, "1,000 cycles", Unit::Nanoseconds, (None, cycles));
             }
         }
     }
     let mut rows: Vec<Row> = readings.0.into_iter().map(|(row, _)| row).collect();
     rows.sort_by_key(|row| (row.kind == HOST.1, row.kind != DRAM.1));
-    if let Some(warning) = nested::timing_warning() {
-        tell(format_args!("warning: {warning}"));
+    judge(&mut rows);
+    let warnings = host::timing_warnings().always;
+    warnings.iter().for_each(|warning| warn(warning));
+    let report = json!({
+        "format": 1,
+        "version": env!("CARGO_PKG_VERSION"),
+        "host": host::describe(),
+        "warnings": warnings,
+        "profiles": Vec::from_iter(names.iter().map(|name| name.to_string_lossy())),
+        "set": args.set,
+        "repeat": args.repeat,
+        "rows": rows,
+    });
+    let report = format!("{report:#}\n");
+    print(&if args.json {
+        report.clone()
+    } else {
+        table(&rows)
+    })?;
+    let saved = args
+        .out
+        .iter()
+        .try_for_each(|path| fs::write(path, &report));
+    saved.map(|()| 0).map_err(Failure::host)
+}
+
+fn check_new_file(path: &Path) -> Result<(), Failure> {
+    let made = fs::File::create_new(path).and_then(|_| fs::remove_file(path));
+    made.map_err(|cause| {
+        Failure::usage(format!(
+            "cannot write {} ({cause}); give --out the name of a new file",
+            path.display()
+        ))
+    })
+}
+
+fn judge(rows: &mut [Row]) {
+    for index in 0..rows.len() {
+        let most = reachable(rows, &rows[index]);
+        let row = &mut rows[index];
+        let configured = row.configured.filter(|configured| *configured > 0.0);
+        row.error = configured.map(|configured| row.measured.median / configured - 1.0);
+        row.is_out_of_reach = row.unit == Unit::BytesPerSecond
+            && row.error.is_some_and(|error| error < -0.15)
+            && configured
+                .zip(most)
+                .is_some_and(|(limit, most)| most < limit);
     }
-    if args.json {
-        let report =
-            json!({"format": 1, "host": host::describe(), "repeat": args.repeat, "rows": rows});
-        return print(&format!("{report:#}\n"));
-    }
-    print(&table(&rows))
 }
 
 fn measure(profile: &Profile, index: usize, readings: &mut Readings) -> Result<(), Failure> {
@@ -259,22 +312,12 @@ fn reachable(rows: &[Row], of: &Row) -> Option<f64> {
 fn table(rows: &[Row]) -> String {
     let heading = ["tier", "", "configured", "measured", "error", "range"];
     let mut lines = vec![heading.map(String::from).to_vec()];
-    let mut below_limit = false;
     // Where DRAM is emulated the whole latency is shown, and only scripts get the difference too.
     let is_whole = rows.iter().any(|row| row.quantity == LOAD);
     for row in rows
         .iter()
         .filter(|row| !(is_whole && row.quantity == OVER_DRAM))
     {
-        let error = row.configured.filter(|configured| *configured > 0.0);
-        let error = error.map(|configured| row.measured.median / configured - 1.0);
-        let unreached = row.unit == Unit::BytesPerSecond
-            && error.is_some_and(|error| error < -0.15)
-            && row
-                .configured
-                .zip(reachable(rows, row))
-                .is_some_and(|(limit, most)| most < limit);
-        below_limit |= unreached;
         lines.push(vec![
             match &*row.tier {
                 "" => "this host".to_owned(),
@@ -284,8 +327,8 @@ fn table(rows: &[Row]) -> String {
             row.quantity.clone(),
             (row.configured.map(|value| row.unit.show(value))).unwrap_or_default(),
             row.unit.show(row.measured.median),
-            match error {
-                _ if unreached => "*".to_owned(),
+            match row.error {
+                _ if row.is_out_of_reach => "*".to_owned(),
                 Some(error) => format!("{:+.1}%", error * 100.0),
                 None => String::new(),
             },
@@ -294,5 +337,10 @@ fn table(rows: &[Row]) -> String {
     }
     let note =
         "\n* Below the limit: one thread on this host, at that latency, streams no faster.\n";
-    columns(&lines, 2) + if below_limit { note } else { "" }
+    columns(&lines, 2)
+        + if rows.iter().any(|row| row.is_out_of_reach) {
+            note
+        } else {
+            ""
+        }
 }

@@ -9,6 +9,7 @@ use serde::Serialize;
 use serde_json::Value;
 use tiervm_machine::scratch::Scratch;
 use tiervm_process::{Failure, HOST};
+use tiervm_run::host;
 
 pub struct Trial {
     /// The VM's part of `summary.json`.
@@ -79,9 +80,8 @@ impl Trial {
             if let Some(status) = child.try_wait().map_err(Failure::host)? {
                 break status;
             }
-            let held = tiervm_run::host::field(&format!("/proc/{}/status", child.id()), "RssAnon");
-            let kibibytes = held.and_then(|held| held.trim_end_matches(" kB").parse::<u64>().ok());
-            vmm_bytes = vmm_bytes.max(kibibytes.unwrap_or(0) << 10);
+            let held = host::size_field(&format!("/proc/{}/status", child.id()), "RssAnon");
+            vmm_bytes = vmm_bytes.max(held.unwrap_or(0));
             std::thread::sleep(Duration::from_millis(20));
         };
         let wall = started.elapsed();
