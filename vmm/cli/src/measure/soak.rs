@@ -110,6 +110,8 @@ impl Round {
     /// Returns the pages that moved.
     fn run(&self, milliseconds: u64) -> Result<f64, Failure> {
         let (workload, seed) = (self.workload, self.seed);
+        // Without a page tier few pages move after the start, and no move copies data.
+        let milliseconds = milliseconds / if self.tiers == &TIERS[BYTE] { 10 } else { 1 };
         let workload = format!("{workload} --duration {milliseconds}ms --seed {seed}");
         let trial = Trial::run(&self.profile(), &workload).map_err(|failure| Failure {
             message: format!(
