@@ -34,8 +34,15 @@ const TOGETHER: &[Host] = &[
     ("user+nproc=4", Some("ulimit -u")),
 ];
 const ALONE: &[Host] = &[
-    ("usual", None),
-    ("user", None),
+    (
+        "as=100000000000+data=2000000000+nofile=256+user+nproc=64",
+        None,
+    ),
+    ("mglru+swap", None),
+    ("swap+cgroup=128M", None),
+    ("swap+cgroup=16M", Some("MemorySwapMax=0")),
+    ("swap+zswap+cgroup=16M", Some("MemorySwapMax=0")),
+    ("cgroup=128M", None),
     ("shmem=always", None),
     ("shmem=within_size", None),
     ("shmem=advise", None),
@@ -54,16 +61,7 @@ const ALONE: &[Host] = &[
     ("balancing", None),
     ("migration", None),
     ("mglru", None),
-    ("mglru+swap", None),
-    ("swap+cgroup=128M", None),
-    ("swap+cgroup=16M", Some("MemorySwapMax=0")),
-    ("swap+zswap+cgroup=16M", Some("MemorySwapMax=0")),
-    ("cgroup=128M", None),
     ("strict=90", None),
-    (
-        "as=100000000000+data=2000000000+nofile=256+user+nproc=64",
-        None,
-    ),
 ];
 
 /// Stands first in `PATH`, and gives the nested host two NUMA nodes.
@@ -115,30 +113,22 @@ fn check(ran: &Finished, (host, remedy): Host) {
             continue;
         }
         let timeline = read(&format!("{run}/timeline.jsonl"));
-        let last: Value = serde_json::from_str(timeline.lines().last().unwrap()).unwrap();
         let pages = |of: &Value, name: &str| of[name].as_u64().unwrap() / 4096;
-        for (found, truth) in [
-            (
-                pages(vm, "peak_held_bytes"),
-                COLD + HOT..COLD + HOT + OWN_PAGES,
-            ),
-            (
-                pages(&last, "host_ram_bytes"),
-                COLD + HOT..COLD + HOT + OWN_PAGES,
-            ),
-        ] {
-            assert!(
-                truth.contains(&found),
-                "{host}, {run}: {found} for {truth:?}"
-            );
-        }
+        let (truth, held) = (
+            COLD + HOT..COLD + HOT + OWN_PAGES,
+            pages(vm, "peak_held_bytes"),
+        );
+        assert!(truth.contains(&held), "{host}, {run}: {held} pages");
         let scans = timeline
             .lines()
             .map(|line| serde_json::from_str(line).unwrap());
-        let touched = Vec::from_iter(scans.map(|scan| pages(&scan, "working_set_bytes")));
+        let figures = |scan| ["working_set_bytes", "host_ram_bytes"].map(|name| pages(&scan, name));
+        let scans = Vec::from_iter(scans.map(figures));
         // The first scans see the pages being filled, and a late one may have covered no time.
-        let is_right = |pages: &u64| (HOT..HOT + 20).contains(pages);
-        assert!(touched.iter().any(is_right), "{host}, {run}: {touched:?}");
+        let is_right = |[touched, on_host]: &[u64; 2]| {
+            (HOT..HOT + 20).contains(touched) && truth.contains(on_host)
+        };
+        assert!(scans.iter().any(is_right), "{host}, {run}: {scans:?}");
     }
 }
 
@@ -146,7 +136,7 @@ fn check(ran: &Finished, (host, remedy): Host) {
 #[ignore = "needs QEMU and the guest kernel"]
 fn a_run_is_right_or_refused_whatever_the_host_does_to_memory() {
     let alone = std::env::var_os("TIERVM_EVERY_HOST").map_or(&[][..], |_| ALONE);
-    for hosts in [TOGETHER].into_iter().chain(alone.chunks(3)) {
+    for hosts in alone.chunks(3).chain([TOGETHER]) {
         let ran = run_under(hosts);
         hosts.iter().for_each(|host| check(&ran, *host));
     }

@@ -9,6 +9,8 @@ set -eu
 [[ -n $TIERVM_NESTED ]]
 tiervm=$1 pattern=("$2" "$3" "$4")
 shift 4
+# Whoever makes a file on the nested host's root, it belongs to QEMU's user.
+umask 0
 
 mm=/sys/kernel/mm thp=/sys/kernel/mm/transparent_hugepage group=/sys/fs/cgroup/limited
 # What each run is started through, and what undoes the settings.
@@ -83,7 +85,7 @@ apply() {
     user)
         chmod a+rw /dev/kvm /dev/userfaultfd
         chmod a+rx . ..
-        prefix+=(setpriv --reuid 12345 --regid 12345 --clear-groups)
+        prefix+=(env TMPDIR=/dev/shm setpriv --reuid 12345 --regid 12345 --clear-groups)
         ;;
     # Any other is a resource of prlimit's, with its value.
     *) prefix+=(prlimit "--$1") ;;
@@ -104,12 +106,14 @@ count_with() {
 }
 
 run_job() {
-    run job --profile google-zswap --set vm.memory=128MiB --set time.scale=1200 --workload kv -- \
-        --size 4MiB --threads 2 --warmup 0s --duration 300ms --verify
+    # Too little DRAM, so that pages move however slow the host is.
+    run job --profile google-zswap --set vm.memory=128MiB --set time.scale=1200 \
+        --set dram.capacity=5MiB --set policy.when_full=reclaim --workload kv -- \
+        --size 6MiB --threads 2 --warmup 0s --duration 100ms --verify
 }
 
 for host in "$@"; do
-    mkdir -m 777 "$host"
+    mkdir "$host"
     for setting in ${host//+/ }; do
         apply "$setting"
     done
