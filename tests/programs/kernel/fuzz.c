@@ -208,7 +208,7 @@ static void make_plausible(long number, uint64_t *a) {
         WITH(shmctl, segment, 1 + small % 2, page);
         WITH(mbind, page, 4 * PAGE, 1 + next() % 6, mask, 64, small);
         WITH(set_mempolicy, 1 + next() % 6, mask, 64);
-        WITH(get_mempolicy, page, mask, 64, page, small);
+        WITH(get_mempolicy, page, page, 64, page, small);
         WITH(move_pages, 0, 1, (uint64_t)&page, (uint64_t)&node, page);
         WITH(migrate_pages, 0, 64, mask, mask);
         WITH(process_vm_readv, getpid(), list, 1, list, 1);
@@ -229,6 +229,9 @@ static void make_plausible(long number, uint64_t *a) {
     unsigned wild_one = next() % 12;
     for (unsigned n = 0; n < 6; n++)
         a[n] = n == wild_one ? a[n] : sensible[n];
+    // What follows the one piece would name the program's own variables.
+    if (number == SYS_process_vm_readv || number == SYS_process_vm_writev)
+        a[2] = a[4] = 1;
 }
 
 // A child makes a few calls of its own, and then executes this program with wild arguments.
