@@ -152,13 +152,18 @@ fn execute(program: PathBuf, arguments: Vec<OsString>, request: &Request) -> Res
         stop_listening.close();
         (ending, listener.join().ok().flatten())
     });
-    let log = running.stop();
+    let has_hung_up = fatal_signal.is_none()
+        && ending.as_ref().is_err_and(|cause| {
+            use io::ErrorKind::{ConnectionReset, UnexpectedEof};
+            matches!(cause.kind(), UnexpectedEof | ConnectionReset)
+        });
+    let log = running.stop(has_hung_up);
     let cause = match (ending, fatal_signal) {
         (Ok(Ending::Exited(status)), _) => return Ok(status),
         (Ok(Ending::Killed(signal)), _) | (_, Some(signal)) => return Ok(128 + signal),
         (Ok(Ending::Failed(cause)), _) => cause,
         (Err(cause), _) => match cause.kind() {
-            io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset => "QEMU ended".into(),
+            _ if has_hung_up => "QEMU ended".into(),
             io::ErrorKind::WouldBlock => "no sign of life for minutes".into(),
             _ => cause.to_string(),
         },

@@ -6,7 +6,9 @@ use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::PathBuf;
-use std::process::{Child, Command};
+use std::process::{Child, Command, ExitStatus};
+use std::thread;
+use std::time::{Duration, Instant};
 
 use rustix::fs::{MemfdFlags, OFlags};
 use rustix::process::Signal;
@@ -15,6 +17,7 @@ use tiervm_linux_guest::{MOST_VCPUS, find_program, last_lines};
 
 use super::Error;
 
+const EXIT_PATIENCE: Duration = Duration::from_secs(30);
 /// Emulated timers jitter too much for the kernel's checks.
 const KERNEL_ARGUMENTS: &str = "console=ttyS0 quiet panic=-1 no_timer_check tsc=reliable";
 
@@ -154,26 +157,31 @@ impl Machine<'_> {
 }
 
 impl Running {
-    /// Ends QEMU, and returns the end of the log.
-    pub(super) fn stop(mut self) -> String {
+    /// Ends QEMU, and returns the end of the log. If it `has_hung_up`, that says how it ended.
+    pub(super) fn stop(mut self, has_hung_up: bool) -> String {
+        let own_end = has_hung_up.then(|| self.await_end()).flatten();
         let mut log = Vec::new();
-        // By itself QEMU says nothing of a signal that kills it.
-        let fatal = self
-            .process
-            .try_wait()
-            .ok()
-            .flatten()
-            .and_then(|status| status.signal());
-        let ended = self.process.kill().and_then(|()| self.process.wait());
-        match ended
+        let read = (self.process.kill())
+            .and_then(|()| self.process.wait())
             .and_then(|_| self.log.rewind())
-            .and_then(|()| self.log.read_to_end(&mut log))
-        {
-            Ok(_) => match fatal {
-                Some(signal) => format!("{}\nQEMU was killed by signal {signal}", last_lines(&log)),
-                None => last_lines(&log),
-            },
-            Err(cause) => cause.to_string(),
+            .and_then(|()| self.log.read_to_end(&mut log));
+        let log = read.map_or_else(|cause| cause.to_string(), |_| last_lines(&log));
+        // By itself QEMU says nothing of a signal that kills it.
+        match own_end.map(|status| (status.signal(), status.code())) {
+            Some((Some(signal), _)) => format!("{log}\nQEMU was killed by signal {signal}"),
+            Some((_, Some(code))) => format!("{log}\nQEMU exited with status {code}"),
+            _ => log,
+        }
+    }
+
+    /// A process closes its sockets a while before it can be waited for.
+    fn await_end(&mut self) -> Option<ExitStatus> {
+        let deadline = Instant::now() + EXIT_PATIENCE;
+        loop {
+            match self.process.try_wait() {
+                Ok(None) if Instant::now() < deadline => thread::sleep(Duration::from_millis(10)),
+                status => return status.ok().flatten(),
+            }
         }
     }
 }
