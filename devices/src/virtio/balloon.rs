@@ -34,8 +34,8 @@ impl<F: FnMut(Range<u64>) + Send> Device for Balloon<F> {
 
     fn serve(&mut self, queues: &mut Queues) -> Result<(), Error> {
         // The guest keeps its hands off the pages until it has the answer.
-        while let Some(report) = queues.pop(REPORTS)? {
-            report.buffers.into_iter().for_each(&mut self.0);
+        while let Some(report) = queues.pop_report(REPORTS)? {
+            report.ranges.into_iter().for_each(&mut self.0);
             queues.complete(REPORTS, report.head, 0)?;
         }
         Ok(())

@@ -16,6 +16,8 @@ use super::mmio::Interrupt;
 pub(super) const LONGEST_QUEUE: u16 = 256;
 const OUTSIDE: Error = Error::Driver("named a buffer outside RAM");
 
+type Chain<'a> = DescriptorChain<&'a GuestMemoryMmap>;
+
 pub struct Queues<'a> {
     pub(super) ram: &'a GuestMemoryMmap,
     /// None until the driver makes a queue ready.
@@ -29,8 +31,12 @@ pub(super) struct Request<'a> {
     pub head: u16,
     pub input: Reader<'a>,
     pub output: Writer<'a>,
-    /// The addresses of the output's buffers.
-    pub buffers: Vec<Range<u64>>,
+}
+
+/// A descriptor chain that only names ranges of RAM.
+pub(super) struct Report {
+    pub head: u16,
+    pub ranges: Vec<Range<u64>>,
 }
 
 impl<'a> Queues<'a> {
@@ -38,7 +44,7 @@ impl<'a> Queues<'a> {
         self.features & 1 << bit != 0
     }
 
-    pub(super) fn pop(&mut self, index: usize) -> Result<Option<Request<'a>>, Error> {
+    fn next_chain(&mut self, index: usize) -> Result<Option<Chain<'a>>, Error> {
         let Some(queue) = &mut self.queues[index] else {
             return Ok(None);
         };
@@ -48,18 +54,34 @@ impl<'a> Queues<'a> {
             return Ok(None);
         };
         check_shape(chain.clone())?;
+        Ok(Some(chain))
+    }
+
+    pub(super) fn pop(&mut self, index: usize) -> Result<Option<Request<'a>>, Error> {
+        let Some(chain) = self.next_chain(index)? else {
+            return Ok(None);
+        };
         let outside = |_| OUTSIDE;
-        // The driver may change a descriptor at any time, so this reading has its own check.
+        Ok(Some(Request {
+            head: chain.head_index(),
+            input: chain.clone().reader(self.ram).map_err(outside)?,
+            output: chain.writer(self.ram).map_err(outside)?,
+        }))
+    }
+
+    pub(super) fn pop_report(&mut self, index: usize) -> Result<Option<Report>, Error> {
+        let Some(chain) = self.next_chain(index)? else {
+            return Ok(None);
+        };
         let checked = |buffer: Descriptor| {
             let is_inside = self.ram.check_range(buffer.addr(), buffer.len() as usize);
             is_inside.then(|| buffer.addr().0..buffer.addr().0 + u64::from(buffer.len()))
         };
-        let buffers: Option<_> = chain.clone().writable().map(checked).collect();
-        Ok(Some(Request {
-            buffers: buffers.ok_or(OUTSIDE)?,
-            head: chain.head_index(),
-            input: chain.clone().reader(self.ram).map_err(outside)?,
-            output: chain.writer(self.ram).map_err(outside)?,
+        let head = chain.head_index();
+        let ranges: Option<_> = chain.writable().map(checked).collect();
+        Ok(Some(Report {
+            head,
+            ranges: ranges.ok_or(OUTSIDE)?,
         }))
     }
 
@@ -97,7 +119,7 @@ impl<'a> Queues<'a> {
 }
 
 /// The iterator ends quietly at a loop or a wild index, and half a request must not be served.
-fn check_shape(chain: DescriptorChain<&GuestMemoryMmap>) -> Result<(), Error> {
+fn check_shape(chain: Chain) -> Result<(), Error> {
     let mut is_writing = false;
     for descriptor in chain.take(LONGEST_QUEUE.into()) {
         if is_writing && !descriptor.is_write_only() {
