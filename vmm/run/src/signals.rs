@@ -6,8 +6,9 @@ use crate::host;
 
 /// Under `nohup` SIGHUP is not among them, so that a run outlives its terminal.
 pub fn stopping() -> impl Iterator<Item = i32> {
-    let mask = host::field("/proc/self/status", "SigIgn");
-    let ignored = mask.and_then(|digits| u64::from_str_radix(&digits, 16).ok());
+    let status = host::Reading::of("/proc/self/status");
+    let mask = status.value("SigIgn");
+    let ignored = mask.and_then(|digits| u64::from_str_radix(digits, 16).ok());
     let heeds_hangup = ignored.unwrap_or(0) >> (SIGHUP - 1) & 1 == 0;
     [SIGINT, SIGTERM, SIGQUIT]
         .into_iter()

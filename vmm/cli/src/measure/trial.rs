@@ -80,7 +80,7 @@ impl Trial {
             if let Some(status) = child.try_wait().map_err(Failure::host)? {
                 break status;
             }
-            let held = host::size_field(&format!("/proc/{}/status", child.id()), "RssAnon");
+            let held = host::Reading::of(format!("/proc/{}/status", child.id())).bytes("RssAnon");
             vmm_bytes = vmm_bytes.max(held.unwrap_or(0));
             std::thread::sleep(Duration::from_millis(20));
         };

@@ -1,21 +1,21 @@
-//! A file of the kernel's that is read again and again, even once the VMM is confined.
+//! The kernel's files of `name: value` lines, or of one value.
 
 use std::fs::File;
 use std::io::{Read, Seek};
 use std::path::Path;
 
-use super::{bytes_of, value_in};
-
+/// A file that is kept open, so that it can be read again even once the VMM is confined.
 pub(super) struct Gauge(File);
 
-pub(super) struct Reading(pub String);
+/// Empty if the file could not be read.
+#[derive(Default)]
+pub struct Reading(pub(super) String);
 
 impl Gauge {
     pub fn open(path: impl AsRef<Path>) -> Option<Self> {
         File::open(path).ok().map(Self)
     }
 
-    /// Empty if it cannot be read.
     pub fn read(&self) -> Reading {
         let (mut file, mut bytes) = (&self.0, Vec::new());
         let _ = file.rewind().and_then(|()| file.read_to_end(&mut bytes));
@@ -24,12 +24,31 @@ impl Gauge {
 }
 
 impl Reading {
+    pub fn of(path: impl AsRef<Path>) -> Self {
+        Gauge::open(path).map_or_else(Self::default, |it| it.read())
+    }
+
+    /// The first value of that name. Cgroups' files have no colon.
+    pub(crate) fn value(&self, name: &str) -> Option<&str> {
+        self.0.lines().find_map(|line| {
+            let (key, value) = line.split_once(':').or_else(|| line.split_once(' '))?;
+            (key.trim() == name).then(|| value.trim())
+        })
+    }
+
     pub fn bytes(&self, name: &str) -> Option<u64> {
-        bytes_of(value_in(&self.0, name)?)
+        bytes_of(self.value(name)?)
     }
 
     /// Of a file that holds one number. None for `max`.
-    pub fn number(&self) -> Option<u64> {
+    pub(super) fn number(&self) -> Option<u64> {
         self.0.trim().parse().ok()
+    }
+}
+
+pub(super) fn bytes_of(size: &str) -> Option<u64> {
+    match size.trim().strip_suffix(" kB") {
+        Some(kibibytes) => kibibytes.parse::<u64>().ok()?.checked_mul(1024),
+        None => size.trim().parse().ok(),
     }
 }

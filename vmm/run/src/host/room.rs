@@ -114,7 +114,7 @@ impl Limit {
 }
 
 fn limit_in(folder: &Path, name: &str) -> Option<u64> {
-    let bytes = Gauge::open(folder.join(name))?.read().number();
+    let bytes = Reading::of(folder.join(name)).number();
     bytes.filter(|bytes| *bytes < NO_LIMIT)
 }
 
@@ -126,7 +126,7 @@ fn most_swap(folder: &Path) -> Option<u64> {
 }
 
 pub(super) fn overcommit_is_strict() -> bool {
-    fs::read_to_string("/proc/sys/vm/overcommit_memory").is_ok_and(|mode| mode.trim() == "2")
+    Reading::of("/proc/sys/vm/overcommit_memory").number() == Some(2)
 }
 
 /// From `memory.stat`, in either version's words.

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::thread::{CpuSet, sched_getaffinity};
 
-use super::value_in;
+use super::Reading;
 
 const CPUS: &str = "sys/devices/system/cpu";
 const NODES: &str = "sys/devices/system/node";
@@ -80,8 +80,8 @@ impl Files {
     }
 
     fn counter(&self) -> Result<String, String> {
-        let processors = self.read("proc/cpuinfo").unwrap_or_default();
-        let flags = value_in(&processors, "flags").unwrap_or_default();
+        let processors = Reading::of(self.root.join("proc/cpuinfo"));
+        let flags = processors.value("flags").unwrap_or_default();
         let has = |text: &str, word| text.split(' ').any(|it| it == word);
         // Linux withdraws a counter that it finds to drift, or to differ between cores.
         match self.read(CLOCK_SOURCES).map(|all| has(&all, "tsc")) {

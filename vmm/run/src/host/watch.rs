@@ -8,7 +8,7 @@ use std::time::Duration;
 use tiervm_memory::{HugeSharedMemory, RAM_FILE_NAME};
 use tiervm_settings::round_size;
 
-use super::gauge::{Gauge, Reading};
+use super::gauge::{Gauge, Reading, bytes_of};
 use super::room::Limit;
 
 /// With less room the run is ended, while it can still write its results.
@@ -46,7 +46,11 @@ impl Watch {
         })));
         let shared = watch.clone();
         let keep_looking = move || loop {
-            match shared.with(|gauges| gauges.check().and_then(|()| gauges.pause())) {
+            let look = |gauges: &mut Gauges| {
+                let machine = gauges.read_machine();
+                gauges.check(&machine).and_then(|()| gauges.pause(&machine))
+            };
+            match shared.with(look) {
                 Ok(pause) => std::thread::sleep(pause),
                 Err(cause) => return end(cause),
             }
@@ -57,7 +61,7 @@ impl Watch {
 
     /// Says whether the results so far are sound.
     pub fn check(&self) -> Result<(), String> {
-        self.with(Gauges::check)
+        self.with(|gauges| gauges.check(&gauges.read_machine()))
     }
 
     fn with<T>(&self, look: impl FnOnce(&mut Gauges) -> T) -> T {
@@ -66,7 +70,11 @@ impl Watch {
 }
 
 impl Gauges {
-    fn check(&mut self) -> Result<(), String> {
+    fn read_machine(&self) -> Reading {
+        self.machine.as_ref().map(Gauge::read).unwrap_or_default()
+    }
+
+    fn check(&mut self, machine: &Reading) -> Result<(), String> {
         if self.huge_pages.as_ref().is_some_and(|it| it.is_on()) {
             return Err(
                 "the host turned on huge pages for shared memory during the run, which \
@@ -75,7 +83,7 @@ impl Gauges {
             );
         }
         // Reading the mappings walks their page tables, so that waits for a change in swap.
-        let free_swap = (self.machine.as_ref()).and_then(|it| it.read().bytes("SwapFree"));
+        let free_swap = machine.bytes("SwapFree");
         let swapped = match &self.mappings {
             Some(mappings) if free_swap != self.free_swap => swapped_guest_bytes(&mappings.read()),
             _ => 0,
@@ -93,9 +101,8 @@ impl Gauges {
     }
 
     /// How long the room will last.
-    fn pause(&self) -> Result<Duration, String> {
-        let machine = (self.machine.as_ref()).map_or(Reading(String::new()), Gauge::read);
-        let rooms = (self.limits.iter()).filter_map(|limit| Some((limit.room(&machine)?, limit)));
+    fn pause(&self, machine: &Reading) -> Result<Duration, String> {
+        let rooms = (self.limits.iter()).filter_map(|limit| Some((limit.room(machine)?, limit)));
         match rooms.min_by_key(|(room, _)| *room) {
             Some((..LEAST_ROOM, limit)) => Err(limit.describe()),
             Some((room, _)) => Ok(Duration::from_secs_f64(room as f64 / FASTEST_GROWTH)
@@ -112,7 +119,7 @@ fn swapped_guest_bytes(mappings: &Reading) -> u64 {
         if line.contains(RAM_FILE_NAME) {
             inode = line.split_whitespace().nth(4);
         } else if let Some(size) = line.strip_prefix("Swap:") {
-            by_inode.extend(inode.take().zip(super::bytes_of(size)));
+            by_inode.extend(inode.take().zip(bytes_of(size)));
         }
     }
     by_inode.values().sum()
