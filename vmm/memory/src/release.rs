@@ -71,7 +71,7 @@ fn release_part(vm: &Vm, book: &mut Locked, part: PageRange) -> Result<()> {
     for slot in freed {
         book.ledgers.forget_slot(slot);
     }
-    book.pages.note_release();
+    book.pages.begin_epoch();
     book.settle(pages);
     punched
 }

@@ -135,7 +135,7 @@ pub(crate) fn take_bits(vm: &Vm, book: &mut Locked, chunk: PageRange) -> Result<
                 .filter(|(_, bit)| **bit)
                 .map(|(place, _)| place)
         };
-        let is_held = |place: &u16| book.pages.get(page(*place)).state.place().is_some();
+        let is_held = |place: &u16| book.pages.is_held(page(*place));
         let seed = book.last_scan.count() << 32 | u64::from(chunk.start.0);
         groups.enlist(
             touched().filter(is_held),

@@ -108,7 +108,7 @@ pub(crate) struct Entry {
     pub age: Age,
     pub flags: u8,
     /// The slot in [`State::store`]; for a `Mapped` page, the scans in a row that saw it touched;
-    /// for a prepared one, how many releases came before it was prepared.
+    /// for a prepared one, the epoch in which it was prepared.
     pub word: u32,
     /// In DRAM, when it joined its queue; for a prepared page, whether it is mapped ahead; elsewhere,
     /// how many evictions came before its own.

@@ -59,7 +59,7 @@ pub(crate) use table::{CHUNK_PAGES, EVERY_PAGE, chunk_around};
 /// The flags that no count or queue depends on.
 const PLAIN_FLAGS: u8 = flag::REFERENCED | flag::YOUNG | flag::CLEAN | flag::INCOMPRESSIBLE;
 
-/// The moment before accessed bits were read, as a count of releases.
+/// The moment before accessed bits were read. See [`Pages::begin_epoch`].
 #[derive(Clone, Copy)]
 pub(crate) struct Epoch(u32);
 
@@ -77,7 +77,7 @@ pub(crate) struct Pages {
     /// The most pages that the guest may hold, all tiers together.
     limit: u64,
     evictions: u32,
-    releases: u32,
+    epoch: u32,
     /// Anonymous pages whose first touch has been seen and not yet paid for, and where they were.
     first_touches: Vec<(Page, Place)>,
 }
@@ -101,7 +101,7 @@ impl Pages {
             journal: config.keeps_journal.then(Journal::default),
             limit: config.limit / PAGE_BYTES,
             evictions: 0,
-            releases: 0,
+            epoch: 0,
             first_touches: Vec::new(),
         }
     }
@@ -284,10 +284,10 @@ impl Pages {
 
     /// Gives an untouched page a frame ahead of its first touch.
     pub fn prepare(&mut self, page: Page, place: Place, is_mapped: bool) {
-        let releases = self.releases;
+        let epoch = self.epoch;
         self.update(page, |entry| {
             entry.state = State::prepared_at(place);
-            entry.word = releases;
+            entry.word = epoch;
             entry.stamp = is_mapped.into();
         });
     }
@@ -309,18 +309,23 @@ impl Pages {
 
     /// A prepared page's mapping has gone, so from now on its bit shows a touch.
     pub fn forget_mapping_ahead(&mut self, page: Page) {
-        let releases = self.releases;
-        self.update(page, |entry| (entry.word, entry.stamp) = (releases, 0));
+        let epoch = self.epoch;
+        self.update(page, |entry| (entry.word, entry.stamp) = (epoch, 0));
     }
 
     /// Pages have left the memfd, or lost a mapping that was made ahead. Bits that were read before
     /// say nothing of them.
-    pub fn note_release(&mut self) {
-        self.releases = self.releases.wrapping_add(1);
+    pub fn begin_epoch(&mut self) {
+        self.epoch = self.epoch.wrapping_add(1);
+    }
+
+    /// Whether the guest has touched the page, and not freed it since.
+    pub fn is_held(&self, page: Page) -> bool {
+        self.get(page).state.place().is_some()
     }
 
     pub fn epoch(&self) -> Epoch {
-        Epoch(self.releases)
+        Epoch(self.epoch)
     }
 
     /// Records a touch that the tracker has shown, or will not show.

@@ -92,11 +92,8 @@ impl Window {
 }
 
 fn any_left_zeros(vm: &Vm, book: &mut Locked, pages: impl Iterator<Item = Page>) -> Result<bool> {
-    let is_held = |page: &Page| {
-        let state = book.pages.get(*page).state;
-        state.is_resident() && state.place().is_some()
-    };
-    let held = Vec::from_iter(pages.filter(is_held));
+    let held = pages.filter(|page| book.pages.is_held(*page));
+    let held = Vec::from_iter(held.filter(|page| book.pages.get(*page).state.is_resident()));
     book.unlocked(|| {
         (held.into_iter()).try_fold(false, |found, page| Ok(found || vm.ram.holds_zeros(page)?))
     })
@@ -106,8 +103,7 @@ fn any_left_zeros(vm: &Vm, book: &mut Locked, pages: impl Iterator<Item = Page>)
 /// guard that was touched last may still be on its way, so its zeros alone prove nothing.
 fn show_clearing(vm: &Vm, book: &mut Locked, guards: &[Page], index: usize) -> Result<bool> {
     let is_held = |at: Option<usize>| {
-        (at.and_then(|at| guards.get(at)))
-            .is_some_and(|it| book.pages.get(*it).state.place().is_some())
+        (at.and_then(|at| guards.get(at))).is_some_and(|it| book.pages.is_held(*it))
     };
     let [has_one_before, has_one_after] = [index.checked_sub(1), Some(index + 2)].map(is_held);
     let mut left_zeros = |at: usize| any_left_zeros(vm, book, std::iter::once(guards[at]));
@@ -127,7 +123,7 @@ pub(super) fn judge(
         return Ok(Stream::default());
     }
     // One that another window has prepared since was skipped too.
-    let is_skipped = |page: &Page| book.pages.get(*page).state.place().is_none();
+    let is_skipped = |page: &Page| !book.pages.is_held(*page);
     let skipped = passed.pages().filter(is_skipped).count();
     let certain = passed.pages().filter(|page| !window.maps(*page));
     let left_zeros = any_left_zeros(vm, book, certain)?;
@@ -196,7 +192,6 @@ impl Mapped {
 pub(super) fn infer(vm: &Vm, book: &mut Locked, range: PageRange) -> Result<()> {
     let windows = book.windows.mapped.inferring(range);
     for (window, leaves_zeros) in Vec::from_iter(windows.map(|it| (it.pages, it.leaves_zeros))) {
-        let is_held = |book: &Locked, page| book.pages.get(page).state.place().is_some();
         if window != range {
             inspect(vm, book, window, Look::Count)?;
         }
@@ -207,7 +202,7 @@ pub(super) fn infer(vm: &Vm, book: &mut Locked, range: PageRange) -> Result<()> 
                 let between = (pair[0].0..pair[1].0).map(Page);
                 Vec::from_iter(between.filter(|page| book.pages.get(*page).is_mapped_ahead()))
             };
-            let is_passed = pair.iter().all(|guard| is_held(book, *guard));
+            let is_passed = pair.iter().all(|guard| book.pages.is_held(*guard));
             if is_passed
                 && !zeros(book).is_empty()
                 && (leaves_zeros || show_clearing(vm, book, &guards, index)?)

@@ -33,7 +33,7 @@ pub(super) fn inspect(vm: &Vm, book: &mut Locked, window: PageRange, look: Look)
     let looked = book.unlocked_briefly(|| findings.gather(&vm.ram, window, &pages, look));
     book.settle(pages.iter().map(|(page, _)| *page));
     if look != Look::Count && pages.iter().any(|(_, entry)| entry.is_mapped_ahead()) {
-        book.pages.note_release();
+        book.pages.begin_epoch();
     }
     for page in findings.unmapped {
         book.pages.forget_mapping_ahead(page);
