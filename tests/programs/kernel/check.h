@@ -97,6 +97,14 @@ static inline void handle(int number, void (*handler)(int, siginfo_t *, void *),
     CHECK(sigaction(number, &action, 0) == 0);
 }
 
+static inline sigset_t block(int number) {
+    sigset_t set;
+    sigemptyset(&set);
+    sigaddset(&set, number);
+    CHECK(pthread_sigmask(SIG_BLOCK, &set, 0) == 0);
+    return set;
+}
+
 static __thread sigjmp_buf after_fault;
 static __thread siginfo_t last_fault;
 

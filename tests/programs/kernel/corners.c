@@ -23,14 +23,6 @@ static char *through_proc(int file) {
     return name;
 }
 
-static sigset_t block(int number) {
-    sigset_t set;
-    sigemptyset(&set);
-    sigaddset(&set, number);
-    CHECK(pthread_sigmask(SIG_BLOCK, &set, 0) == 0);
-    return set;
-}
-
 static void shared_memory_keeps_its_data_under_any_name(void) {
     char *name = own_name("/dev/shm/"), text[6] = "";
     struct stat status;

@@ -20,14 +20,6 @@ static void tick_every(long microseconds) {
     CHECK(setitimer(ITIMER_REAL, &timer, 0) == 0);
 }
 
-static sigset_t block(int number) {
-    sigset_t set;
-    sigemptyset(&set);
-    sigaddset(&set, number);
-    CHECK(sigprocmask(SIG_BLOCK, &set, 0) == 0);
-    return set;
-}
-
 static void skip_instruction(int number, siginfo_t *info, void *context) {
     greg_t *registers = ((ucontext_t *)context)->uc_mcontext.gregs;
     registers[REG_RIP] += 2;

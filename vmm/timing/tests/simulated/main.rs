@@ -4,6 +4,7 @@
 mod clock;
 mod clock_page;
 mod host;
+mod loops;
 mod memory;
 mod misses;
 
