@@ -196,7 +196,7 @@ impl Sampler {
         if covered.is_none()
             && matters
             && !sampled.had_faults
-            && let Some(marks) = Marks::of(&tracer.counters, on_host)
+            && let Some(marks) = self.progress.marks(&tracer.counters, on_host)
         {
             self.pending = Some((sampled, marks));
             return None;

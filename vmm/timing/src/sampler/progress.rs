@@ -105,25 +105,26 @@ impl Counters {
     }
 }
 
-/// Where a trace left its counters, and how far each moves in a nanosecond of the model's time.
-pub struct Marks(FxHashMap<u64, (u64, f64)>);
+/// Where a trace left its counters.
+pub struct Marks(FxHashMap<u64, Mark>);
+
+struct Mark {
+    value: u64,
+    /// How far it moves in a nanosecond of the model's time.
+    pace: f64,
+    /// The model's time for the whole range that it has been seen in.
+    pass: Span,
+}
 
 impl Marks {
-    /// None if the trace has no counter.
-    pub fn of(trace: &Counters, measured: Span) -> Option<Self> {
-        let counters = (trace.0.iter()).filter(|(_, it)| it.is_counter() && it.moved > 0.0);
-        let marks = counters.map(|(address, it)| {
-            let pace = it.moved / measured.as_ns() * it.step.signum() as f64;
-            (*address, (it.last, pace))
-        });
-        Some(Self(marks.collect())).filter(|marks| !marks.0.is_empty())
-    }
-
     /// The model's time over `work`, if an instruction's result after that much is a counter's.
     pub fn read(&self, address: u64, value: u64, work: Span) -> Option<f64> {
-        let (last, pace) = self.0.get(&address)?;
-        let modelled = Span::ns(value.wrapping_sub(*last).cast_signed() as f64 / pace);
-        Some(modelled / work).filter(|ratio| (PLAUSIBLE.recip()..PLAUSIBLE).contains(ratio))
+        let mark = self.0.get(&address)?;
+        let distance = value.wrapping_sub(mark.value).cast_signed() as f64;
+        let ratio = Span::ns(distance / mark.pace) / work;
+        // A loop that has started again reads the same. So one more pass must not fit the work better.
+        let is_unambiguous = ratio * (ratio + mark.pass / work) >= 1.0;
+        (is_unambiguous && (PLAUSIBLE.recip()..PLAUSIBLE).contains(&ratio)).then_some(ratio)
     }
 }
 
@@ -149,6 +150,8 @@ impl Ratio {
 #[derive(Default)]
 struct Counter {
     value: u64,
+    /// The least and the most that it has been.
+    range: Option<(i64, i64)>,
     direction: i64,
     sample: u64,
     /// How far it moves in a nanosecond of the wall's time in the guest.
@@ -210,6 +213,22 @@ impl Progress {
             .max_by_key(|(rank, _)| *rank)
             .map(|(_, covered)| covered)
     }
+
+    /// After [`Self::covered`]. None if the trace has no counter.
+    pub fn marks(&self, trace: &Counters, measured: Span) -> Option<Marks> {
+        let counters = (trace.0.iter()).filter(|(_, it)| it.is_counter() && it.moved > 0.0);
+        let marks = counters.filter_map(|(address, it)| {
+            let (least, most) = self.counters.get(address)?.range?;
+            let pace = it.moved / measured.as_ns();
+            let mark = Mark {
+                value: it.last,
+                pace: pace * it.step.signum() as f64,
+                pass: Span::ns(most.abs_diff(least) as f64 / pace),
+            };
+            Some((*address, mark))
+        });
+        Some(Marks(marks.collect())).filter(|marks| !marks.0.is_empty())
+    }
 }
 
 impl Counter {
@@ -226,6 +245,9 @@ impl Counter {
         let absences = now - self.sample - 1;
         let follows = absences == 0 && self.direction == direction;
         (self.value, self.direction, self.sample) = (results.first, direction, now);
+        let value = results.first.cast_signed();
+        let (least, most) = self.range.unwrap_or((value, value));
+        self.range = Some((least.min(value), most.max(value)));
 
         let pace = results.moved / measured.as_ns();
         let is_like = |usual: f64| (PLAUSIBLE.recip()..PLAUSIBLE).contains(&(pace / usual));

@@ -22,7 +22,7 @@ pub const EXTRA: f64 = 300.0;
 const LEARNING: usize = 30;
 const SAMPLES: usize = 300;
 /// In iterations.
-const SECOND_LOOK: u64 = 20_000;
+pub const SECOND_LOOK: u64 = 20_000;
 
 pub type Body = fn(&mut CodeAssembler) -> Result<(), IcedError>;
 
@@ -33,8 +33,8 @@ pub struct Loop {
     /// What an iteration really takes on the host, from what a miss does.
     pub on_host: fn(f64) -> f64,
     pub is_counted: bool,
-    /// Its counter starts again between samples.
-    pub is_short: bool,
+    /// Its counter starts again after so many iterations.
+    pub length: u64,
     /// It starts somewhere else even before a second look.
     pub is_in_blocks: bool,
     /// The interpreter cannot work out its addresses.
@@ -58,7 +58,7 @@ pub const CHASE: Loop = Loop {
     body: |code| code.mov(rax, qword_ptr(rax)),
     on_host: |miss| miss,
     is_counted: true,
-    is_short: false,
+    length: u64::MAX,
     is_in_blocks: false,
     is_blind: false,
     stops: (0, 1),
@@ -134,7 +134,7 @@ pub fn sample(machine: Machine, case: Loop) -> Found {
     for sample in 0..LEARNING + SAMPLES {
         #[expect(clippy::cast_possible_truncation, reason = "whole iterations")]
         let iterations = (random.random_range(1e6..3e6) / each) as u64;
-        done = if case.is_short { 0 } else { done + iterations };
+        done += iterations;
         if case.is_in_blocks {
             done = random.random_range(0..case.lines);
         }
@@ -144,7 +144,7 @@ pub fn sample(machine: Machine, case: Loop) -> Found {
             ..Registers::default()
         };
         let stream = DATA + done * case.stride % (case.lines * 64);
-        for (number, value) in [(1, done), (4, STACK), (6, stream)] {
+        for (number, value) in [(1, done % case.length), (4, STACK), (6, stream)] {
             registers.general[number] = value;
         }
         let (work, had_faults) = (Span::ns(each * iterations as f64), case.counted_work != 1.0);
@@ -163,7 +163,7 @@ pub fn sample(machine: Machine, case: Loop) -> Found {
             sampler.note_guest_probe(machine.miss);
         }
         let found = found.unwrap_or_else(|| {
-            registers.general[1] += SECOND_LOOK;
+            registers.general[1] = (done + SECOND_LOOK) % case.length;
             registers.general[6] += SECOND_LOOK * case.stride;
             let work = (!case.is_in_blocks).then(|| Span::ns(each * SECOND_LOOK as f64));
             let found = sampler.second_look(&mut memory, &registers, work);

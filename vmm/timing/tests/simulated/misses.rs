@@ -11,7 +11,7 @@ use tiervm_units::EmulatedInstant;
 
 use crate::assert_near;
 use crate::host::{CYCLE, EPT, Machine, SHADOW_PAGING};
-use crate::loops::{Body, CHASE, DRAM, EXTRA, Loop, WALK, latencies, sample};
+use crate::loops::{Body, CHASE, DRAM, EXTRA, Loop, SECOND_LOOK, WALK, latencies, sample};
 use crate::memory::{CODE, DATA, Memory};
 
 const HOSTS: [Machine; 2] = [EPT, SHADOW_PAGING];
@@ -113,7 +113,7 @@ fn a_counter_corrects_for_a_host_that_is_not_as_it_was_measured() {
             ..CHASE
         };
         let short = Loop {
-            is_short: true,
+            length: SECOND_LOOK * 20,
             ..slower
         };
         for case in [slower, among_faults, short] {
@@ -121,6 +121,15 @@ fn a_counter_corrects_for_a_host_that_is_not_as_it_was_measured() {
             assert_near(found.in_dram, DRAM + WALK, 0.01, machine);
             assert_near(found.tier_delay, EXTRA, 0.01, machine);
         }
+    }
+}
+
+#[test]
+fn a_loop_that_starts_again_before_the_second_look_is_not_taken_for_a_slow_one() {
+    for percent in (20..200).step_by(5) {
+        let length = SECOND_LOOK * percent / 100;
+        let found = sample(SHADOW_PAGING, Loop { length, ..CHASE });
+        assert_near(found.tier_delay, EXTRA, 0.03, percent);
     }
 }
 
