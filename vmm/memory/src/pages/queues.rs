@@ -43,12 +43,38 @@ impl Queues {
     pub fn leave(&mut self, table: &mut Table, kinds: &[Kind]) -> Option<(Page, Kind)> {
         let waited = |&kind: &Kind| {
             let head = table.get(*self.by_kind[kind as usize].front()?);
-            let stale = head.state.place() != Some(Place::Dram);
+            // A page that has changed its kind has the other queue's stamp, which may never grow old.
+            let stale = head.state.place() != Some(Place::Dram) || head.kind() != kind;
             Some((stale, self.arrivals.wrapping_sub(head.stamp), kind))
         };
         let (.., kind) = kinds.iter().filter_map(waited).max()?;
         let page = self.by_kind[kind as usize].pop_front()?;
         table.get_mut(page).flags &= !in_queue(kind);
         Some((page, kind))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::pages::State;
+
+    #[test]
+    fn a_page_that_has_changed_its_kind_does_not_block_its_old_queue() {
+        for (before, after) in [(0, flag::FILE), (flag::FILE, 0)] {
+            let (mut queues, mut table) = (Queues::default(), Table::<Entry>::default());
+            for (page, kind) in [(Page(0), before), (Page(1), before), (Page(0), after)] {
+                let entry = table.get_mut(page);
+                (entry.state, entry.flags) = (State::Dram, entry.flags & !flag::FILE | kind);
+                queues.join(page, entry);
+            }
+            // Both pages are in use, so each goes to the back again.
+            let turns = [(); 3].map(|()| {
+                let (page, _) = queues.leave(&mut table, &[Kind::Anon, Kind::File]).unwrap();
+                queues.join(page, table.get_mut(page));
+                page.0
+            });
+            assert_eq!(turns, [0, 1, 0]);
+        }
     }
 }
