@@ -65,6 +65,23 @@ fn registers_flags_jumps_and_look_alike_bytes_are_kept() {
 
 #[test]
 #[ignore = "needs KVM"]
+fn patched_code_is_not_held_until_it_runs_and_a_child_has_it_too() {
+    let kibibytes_held = |settings, child| {
+        let run = run(settings)
+            .arg("--")
+            .arg(compile("unrun", &[]))
+            .succeeds();
+        assert_eq!(run.stdout.lines().last(), Some(child));
+        let size = run.stdout.split_whitespace().next().unwrap();
+        size.parse::<u64>().unwrap()
+    };
+    let unpatched = kibibytes_held("--profile dram --set time.clock=real", "7 original");
+    let patched = kibibytes_held("--profile dram", "7 rewritten");
+    assert!(patched < unpatched + 256, "{patched} against {unpatched}");
+}
+
+#[test]
+#[ignore = "needs KVM"]
 fn the_real_clock_rewrites_nothing_and_warns_of_nothing() {
     let real = "--profile dram --set time.clock=real";
     assert_eq!(

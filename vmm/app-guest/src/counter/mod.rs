@@ -2,8 +2,8 @@
 //!
 //! A paravirtual KVM cannot trap them, so they are rewritten as code is mapped. `find` proves which
 //! bytes of a file are readings, `patches` replaces each with a jump to a `trampoline`, and that
-//! calls the vDSO. Writing a patch makes its page private, so the file never sees it and reclaim
-//! never drops it. This file connects that to the program's mappings and exceptions.
+//! calls the vDSO. The patched pages are a private copy, so the file never sees them.
+//! This file connects that to the program's mappings and exceptions.
 
 mod bytes;
 mod calls;
@@ -88,13 +88,18 @@ impl Process {
 
     /// To be called when a file has been mapped at `range`.
     pub fn rewrite_mapped(&self, range: &Range<u64>) {
-        self.counter.patches.lock().forget(range);
+        let mut patches = self.counter.patches.lock();
+        patches.forget(range);
+        let in_use = patches.pages_of_trampolines().clone();
         for area in self.space.areas(range).iter().filter(|area| is_code(area)) {
-            self.rewrite(area, area.within(range));
+            self.rewrite(&mut patches, area, area.within(range));
         }
+        let mut written = Vec::from_iter(patches.pages_in(range));
+        written.extend(patches.pages_of_trampolines().difference(&in_use));
+        self.space.back_by_file(&written);
     }
 
-    fn rewrite(&self, area: &Area, range: Range<u64>) {
+    fn rewrite(&self, patches: &mut Patches, area: &Area, range: Range<u64>) {
         let Some(image) = self.rewrites_counter().then(|| image_of(area)).flatten() else {
             return;
         };
@@ -103,7 +108,7 @@ impl Process {
         for site in &findings.sites {
             let address = range.start + (site.offset - offsets.start);
             let is_done = address + site.code.len() as u64 <= range.end
-                && (self.counter.patches.lock()).apply(&self.space, address, &site.code);
+                && patches.apply(&self.space, address, &site.code);
             if !is_done
                 && bytes::decoder(&site.code, 0)
                     .iter()
@@ -146,7 +151,7 @@ impl Process {
         }
         self.space.protect(range, protection)?;
         for area in before.iter().filter(|area| !is_code(area) && will_run) {
-            self.rewrite(area, area.within(range));
+            self.rewrite(&mut self.counter.patches.lock(), area, area.within(range));
             self.inspect(area, range, false);
         }
         Ok(())

@@ -174,6 +174,10 @@ impl Patches {
         pages.filter(|page| range.contains(page)).collect()
     }
 
+    pub fn pages_of_trampolines(&self) -> &BTreeSet<u64> {
+        &self.pages
+    }
+
     /// The end of the last page of trampolines in `range`.
     pub fn end_of_trampolines(&self, range: Range<u64>) -> Option<u64> {
         Some(self.pages.range(range).next_back()? + PAGE_BYTES)

@@ -1,8 +1,12 @@
 //! The VMM's reads and writes of the program's memory, with the program's own rights.
 
+use std::fs::File;
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
+use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::io::{Errno, Result};
 use tiervm_firmware::memory_map::PROGRAM_END;
 use tiervm_units::{PAGE_BYTES, PAGE_SIZE};
@@ -81,6 +85,24 @@ impl Space {
             rest = &rest[part..];
         }
         Ok(())
+    }
+
+    /// Moves overwritten pages of code to a file, so that they count as they would without a patch:
+    /// only once the program runs them, and as file pages. No thread may be running them yet. Any
+    /// that cannot be moved stay anonymous.
+    pub fn back_by_file(&self, pages: &[u64]) -> Option<()> {
+        pages.first()?;
+        let copy = Arc::new(File::from(memfd_create("code", MemfdFlags::CLOEXEC).ok()?));
+        let (_frames_stay, mut data) = (self.layout.write(), [0; PAGE_SIZE]);
+        for (page, offset) in pages.iter().zip((0..).step_by(PAGE_SIZE)) {
+            let frame = self.tables().get(*page)?.frame();
+            (!self.frames.is_shared(frame.into())).then_some(())?;
+            let ram = self.frames.memory().ram();
+            (ram.read_slice(&mut data, GuestAddress(frame.address()))).ok()?;
+            copy.write_all_at(&data, offset).ok()?;
+            self.frames.bind_patched(frame, copy.clone(), offset);
+        }
+        Some(())
     }
 
     pub fn get<T: FromBytes + IntoBytes>(&self, address: u64) -> Result<T> {

@@ -57,11 +57,10 @@ impl Space {
     /// A frame that holds nothing yet stays this space's own, so its first touch needs no copy.
     fn share_with(&self, child: &Self, area: &Area) -> Result<(), Error> {
         let runs = self.runs(area.range.clone()).into_iter();
-        let untouched = runs.flat_map(|run| self.frames.memory().untouched(run));
-        for ((address, leaf, entry), is_untouched) in
-            self.tables.entries(area.range.clone()).zip(untouched)
+        let blank = runs.flat_map(|run| self.frames.are_blank(run));
+        for ((address, leaf, entry), is_blank) in self.tables.entries(area.range.clone()).zip(blank)
         {
-            if is_untouched && !self.frames.is_shared(entry.frame().into()) {
+            if is_blank && !self.frames.is_shared(entry.frame().into()) {
                 leaf.set(Entry::new(entry.frame(), area.protection));
             } else {
                 let theirs = child.tables.create(address)?;

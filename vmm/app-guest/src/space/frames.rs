@@ -5,10 +5,11 @@
 //! After a fork several processes hold one frame, and it is free once the last has let go.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fs::File;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tiervm_memory::Memory;
+use tiervm_memory::{Memory, Sharing};
 use tiervm_units::{HUGE_PAGES, PAGE_BYTES, Page, PageRange, Site};
 
 use crate::Error;
@@ -37,6 +38,8 @@ struct State {
     taken: u32,
     /// By frame, its holders beyond the first. It reaches only as far as frames have been shared.
     sharers: Vec<u16>,
+    /// Those that fill from a patched copy, and not as their area would fill them.
+    patched: BTreeSet<u32>,
 }
 
 impl State {
@@ -162,8 +165,24 @@ impl Frames {
         }
     }
 
+    /// Makes `frame` an untouched page of `copy`.
+    pub fn bind_patched(&self, frame: Page, copy: Arc<File>, offset: u64) {
+        self.state.lock().patched.insert(frame.0);
+        (self.memory()).bind_file(frame.into(), copy, offset, Sharing::Private);
+    }
+
+    /// For each frame, whether a new one of the same area would hold the same.
+    pub fn are_blank(&self, run: PageRange) -> Vec<bool> {
+        let mut blank = self.memory().untouched(run);
+        for frame in self.state.lock().patched.range(run.start.0..run.end().0) {
+            blank[Page(frame - run.start.0).index()] = false;
+        }
+        blank
+    }
+
     fn make_free(&self, run: PageRange) {
         let mut state = self.state.lock();
+        (state.patched.extract_if(run.start.0..run.end().0, |_| true)).for_each(drop);
         state.free.insert(run.start.0, run.end().0);
         state.taken -= run.count;
     }
