@@ -76,3 +76,18 @@ fn a_baseline_takes_its_cells_tracker_and_dram() {
         "{mixed:?}"
     );
 }
+
+#[test]
+fn a_dry_run_warns_of_cells_whose_tracker_is_not_their_baselines() {
+    let warnings = |set: &str| {
+        let matrix = "[matrix]\nprofile = ['cxl', 'google-zswap']";
+        let suite = format!("command = ['true']\nbaseline = 'dram'\n{set}\n{matrix}");
+        let call = tiervm("suite suite.toml --dry-run").file("suite.toml", suite);
+        call.succeeds().stderr
+    };
+    assert!(warnings("").contains("differs from its baseline in `time.scale`"));
+    assert_eq!(
+        warnings("set = { tracker.period = '1s', tracker.shortcuts = 'none', time.scale = 1 }"),
+        ""
+    );
+}

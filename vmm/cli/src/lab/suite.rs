@@ -108,6 +108,9 @@ impl Options {
         }
         let suite = suite.resolve(resolve_profile)?;
         let Some(out) = out.filter(|_| !self.dry_run) else {
+            if let Some(warning) = suite.mixed_trackers() {
+                warn(&warning);
+            }
             return print(&suite.commands());
         };
 

@@ -6,7 +6,6 @@ use serde_json::Value;
 use tiervm_results::{ProfileKeys, VERSION};
 
 use super::definition::{Cell, Inherited, Resolved, Run, Suite};
-use super::results::Results;
 use crate::Error;
 
 type Keys = BTreeMap<String, String>;
@@ -134,20 +133,17 @@ impl Suite {
             .and_modify(|shared| shared.copies.push(copy));
         Ok(copy)
     }
-}
 
-impl Results<'_> {
     /// A baseline can take only one tracker, and the released suites fix how many there are.
-    pub(super) fn mixed_trackers(&self) -> Option<String> {
-        let suite = self.suite();
+    pub fn mixed_trackers(&self) -> Option<String> {
         let keys = |cell: &Cell| Some(inherited_keys(&cell.resolved.as_ref()?.profile));
-        suite.cells.iter().find_map(|cell| {
+        self.cells.iter().find_map(|cell| {
             let baseline = cell
                 .baseline
-                .filter(|&baseline| suite.is_outside(baseline))?;
+                .filter(|&baseline| self.is_outside(baseline))?;
             let key = difference(
                 &keys(cell)?,
-                &keys(&suite.cells[baseline])?,
+                &keys(&self.cells[baseline])?,
                 Inherited::Tracker,
             )?;
             Some(format!(

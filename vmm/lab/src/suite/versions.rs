@@ -43,7 +43,7 @@ impl Results<'_> {
             self.mixed_runs(),
             self.mixed_baselines(),
             self.changed_profiles(),
-            self.mixed_trackers(),
+            self.suite().mixed_trackers(),
         ];
         warnings.into_iter().flatten().collect()
     }
