@@ -90,13 +90,25 @@ impl Process {
     pub fn rewrite_mapped(&self, range: &Range<u64>) {
         let mut patches = self.counter.patches.lock();
         patches.forget(range);
+        let code = Vec::from_iter(self.space.areas(range).into_iter().filter(is_code));
+        if code.is_empty() {
+            return;
+        }
         let in_use = patches.pages_of_trampolines().clone();
-        for area in self.space.areas(range).iter().filter(|area| is_code(area)) {
+        for area in &code {
             self.rewrite(&mut patches, area, area.within(range));
         }
         let mut written = Vec::from_iter(patches.pages_in(range));
         written.extend(patches.pages_of_trampolines().difference(&in_use));
-        self.space.back_by_file(&written);
+        if let Err(error) = self.space.back_by_file(&written) {
+            self.kernel.warn("patched code", || {
+                format!(
+                    "cannot keep patched code in a file: {error}; it counts as anonymous memory \
+                     instead, which overstates a small program's cold memory; raise `ulimit -n`, \
+                     or free memory on the host"
+                )
+            });
+        }
     }
 
     fn rewrite(&self, patches: &mut Patches, area: &Area, range: Range<u64>) {

@@ -1,6 +1,7 @@
 //! The VMM's reads and writes of the program's memory, with the program's own rights.
 
 use std::fs::File;
+use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
@@ -88,21 +89,26 @@ impl Space {
     }
 
     /// Moves overwritten pages of code to a file, so that they count as they would without a patch:
-    /// only once the program runs them, and as file pages. No thread may be running them yet. Any
-    /// that cannot be moved stay anonymous.
-    pub fn back_by_file(&self, pages: &[u64]) -> Option<()> {
-        pages.first()?;
-        let copy = Arc::new(File::from(memfd_create("code", MemfdFlags::CLOEXEC).ok()?));
+    /// only once the program runs them, and as file pages. No thread may be running them yet. After
+    /// an error the rest stay anonymous.
+    pub fn back_by_file(&self, pages: &[u64]) -> io::Result<()> {
+        if pages.is_empty() {
+            return Ok(());
+        }
+        let copy = Arc::new(File::from(memfd_create("code", MemfdFlags::CLOEXEC)?));
         let (_frames_stay, mut data) = (self.layout.write(), [0; PAGE_SIZE]);
         for (page, offset) in pages.iter().zip((0..).step_by(PAGE_SIZE)) {
-            let frame = self.tables().get(*page)?.frame();
-            (!self.frames.is_shared(frame.into())).then_some(())?;
+            // Another thread may have unmapped it since.
+            let frame = self.tables().get(*page).map(|entry| entry.frame());
+            let Some(frame) = frame.filter(|&frame| !self.frames.is_shared(frame.into())) else {
+                continue;
+            };
             let ram = self.frames.memory().ram();
-            (ram.read_slice(&mut data, GuestAddress(frame.address()))).ok()?;
-            copy.write_all_at(&data, offset).ok()?;
+            (ram.read_slice(&mut data, GuestAddress(frame.address()))).map_err(io::Error::other)?;
+            copy.write_all_at(&data, offset)?;
             self.frames.bind_patched(frame, copy.clone(), offset);
         }
-        Some(())
+        Ok(())
     }
 
     pub fn get<T: FromBytes + IntoBytes>(&self, address: u64) -> Result<T> {
