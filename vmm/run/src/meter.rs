@@ -41,12 +41,27 @@ struct Span {
     start: Snapshot,
     time_before: Totals,
     sampled_to: f64,
+    /// As of `sampled_to`; none before the first sample.
+    latest: Option<Footprint>,
     footprint: Footprint,
     scanned_seconds: f64,
     working_set: f64,
     cold: f64,
     far_cold: f64,
     policy_pressure: Option<f64>,
+}
+
+impl Span {
+    /// Joins a sample to the one before by a straight line. Snapshots come from several threads, so
+    /// one may be older than the last; it then counts for nothing.
+    fn extend(&mut self, to: f64, footprint: Footprint) {
+        if to >= self.sampled_to {
+            let half = (to - std::mem::replace(&mut self.sampled_to, to)) / 2.0;
+            let before = self.latest.replace(footprint).unwrap_or_default();
+            self.footprint.add(before, half);
+            self.footprint.add(footprint, half);
+        }
+    }
 }
 
 impl Meter {
@@ -66,14 +81,21 @@ impl Meter {
         }
     }
 
-    /// Counts a snapshot for the time since the one before. Snapshots come from several threads,
-    /// so one may be older than the last; it then counts for nothing.
     pub fn sample(&mut self, snapshot: &Snapshot) {
-        let seconds = (snapshot.seconds - self.span.sampled_to).max(0.0);
-        self.span.sampled_to += seconds;
-        self.span
-            .footprint
-            .add(Footprint::of(snapshot, &self.prices), seconds);
+        let footprint = Footprint::of(snapshot, &self.prices);
+        self.span.extend(snapshot.seconds, footprint);
+        self.note_fullest(snapshot);
+    }
+
+    /// The program may have freed its memory just now, so the sample before holds until the end.
+    pub fn sample_last(&mut self, snapshot: &Snapshot) {
+        let own = Footprint::of(snapshot, &self.prices);
+        let footprint = *self.span.latest.get_or_insert(own);
+        self.span.extend(snapshot.seconds, footprint);
+        self.note_fullest(snapshot);
+    }
+
+    fn note_fullest(&mut self, snapshot: &Snapshot) {
         for (fullest, tier) in self.fullest.iter_mut().zip(&snapshot.tiers) {
             if tier.pages >= fullest.0 {
                 *fullest = (tier.pages, tier.stored_bytes);
@@ -141,6 +163,7 @@ impl Meter {
             start: snapshot.clone(),
             time_before: Totals::of(&snapshot, time),
             sampled_to: snapshot.seconds,
+            latest: Some(Footprint::of(&snapshot, &self.prices)),
             ..Span::default()
         };
         self.at_warm_up = Some(self.record(snapshot));
@@ -333,11 +356,30 @@ mod tests {
         meter.sample(&end);
         let measured = meter.measured(&end, &Breakdown::default());
         let usage = measured.usage.unwrap();
-        assert_eq!(usage.far_bytes, (700 * PAGE).cast_signed());
-        assert_eq!((usage.saved_share, usage.cost_saved_share), (0.525, 0.525));
+        assert_eq!(usage.far_bytes, (500 * PAGE).cast_signed());
+        assert_eq!((usage.saved_share, usage.cost_saved_share), (0.375, 0.375));
         assert_eq!(measured.promotion_rate, Some(0.005));
         assert_eq!(measured.tiers.0[0].1.promotions, 8);
         assert_eq!(meter.compression_ratio(0), Some(4.0));
+    }
+
+    #[test]
+    fn memory_that_is_freed_at_the_end_was_held_until_then() {
+        let mean_pages_held = |meter: &mut Meter, end: Snapshot| {
+            meter.sample_last(&end);
+            let usage = meter.measured(&end, &Breakdown::default()).usage.unwrap();
+            usage.held_bytes / PAGE.cast_signed()
+        };
+        let mut steady = meter();
+        steady.warmed_up(snapshot(1.0, 0, 0), &Breakdown::default());
+        steady.sample(&snapshot(2.0, 0, 0));
+        let freed = Snapshot {
+            seconds: 3.0,
+            ..Snapshot::default()
+        };
+        assert_eq!(mean_pages_held(&mut steady, freed), 1000);
+        // One that ends before its first sample has only the last.
+        assert_eq!(mean_pages_held(&mut meter(), snapshot(0.001, 0, 0)), 1000);
     }
 
     #[test]

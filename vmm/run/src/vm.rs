@@ -184,7 +184,7 @@ impl Vm {
             guest.stop();
         }
         self.memory.halt();
-        self.meter.sample(&snapshot);
+        self.meter.sample_last(&snapshot);
         self.end = Some(End {
             ending,
             snapshot,
