@@ -68,6 +68,7 @@ pub fn is_about_timing(warning: &str) -> bool {
         "caches cold",
         "between faults",
         "taskset",
+        "so slow a host",
         "unattributed",
         "timing may be off on this host",
     ];

@@ -29,6 +29,9 @@ const FEWEST_FAULTS: u64 = 5000;
 const FEWEST_BLURRING_FAULTS: u64 = 1000;
 /// The share of the faults that must have come while several threads ran.
 const NOTABLE_TOGETHER: f64 = 0.2;
+/// Tails near saturation have read alike where faults take 90 to 160 µs, and ten times as long
+/// where they take 200.
+const SLOW_FAULT: Duration = Duration::from_micros(175);
 
 pub fn of(end: &End, profile: &Profile, host: &Host) -> Vec<String> {
     let (time, totals) = (&end.breakdown, Totals::of(&end.snapshot, &end.breakdown));
@@ -91,6 +94,14 @@ fn dense_faults(time: &Breakdown, seconds: f64, cores: Option<usize>) -> Vec<Str
              which overstates the work further; run under `taskset -c 0` to avoid that"
                 .into(),
         );
+    }
+    if let Some(floor) = time.fault_floor.filter(|floor| *floor > SLOW_FAULT) {
+        warnings.push(format!(
+            "each of those faults cost this host {}; on so slow a host, a server near saturation \
+             may read ten times its tail latency and a fraction of its load capacity; compare \
+             systems on one host, and repeat each run",
+            round_duration(floor)
+        ));
     }
     warnings
 }
@@ -208,6 +219,21 @@ mod tests {
             [warnings(50, 0, 1.0, 2), warnings(500, 40_000, 3.0, 2)],
             [0, 0]
         );
+    }
+
+    #[test]
+    fn a_host_with_slow_faults_is_warned_of_only_if_they_are_dense() {
+        let warns = |pager_faults, floor_us| {
+            let time = Breakdown {
+                pager_faults,
+                work_in_fault_windows: Duration::from_millis(500),
+                fault_floor: Some(Duration::from_micros(floor_us)),
+                ..Breakdown::default()
+            };
+            let warnings = dense_faults(&time, 1.0, Some(1));
+            warnings.iter().any(|it| it.contains("cost this host"))
+        };
+        assert!(warns(50_000, 200) && !warns(50_000, 100) && !warns(6000, 200));
     }
 
     #[test]
