@@ -108,4 +108,9 @@ fn the_search_for_capacity_ends_under_the_closed_loops_throughput() {
     assert!(most < 10_000.0, "{most}");
     let share = found.figure("metrics/capacity_per_second") / most;
     assert!((0.95..1.0).contains(&share), "{share}");
+    assert_eq!(
+        found.figure("metrics/trial7_load"),
+        found.figure("metrics/capacity_per_second")
+    );
+    assert!(found.figure("metrics/trial1_p99_us") >= 100.0);
 }

@@ -131,13 +131,18 @@ fn find_capacity(
     let closed = |length| Step { length, rate: None };
     let (warmup, first) = (closed(options.warmup), [closed(options.duration)]);
     let most = serve(warmup, &first, clients, || metrics.warm())?[0].throughput();
+    let mut trial = 0;
     let capacity = capacity::search(most, |load| {
         let step = Step {
             length: options.duration,
             rate: Some(load / options.threads as f64),
         };
         let served = &serve(warmup, &[step], clients, || Ok(()))?[0];
-        Ok(Duration::from_nanos(served.latency.value_at_quantile(0.99)) < limit)
+        let p99 = served.latency.value_at_quantile(0.99);
+        trial += 1;
+        metrics.report(&format!("trial{trial}_load"), load.round())?;
+        metrics.report(&format!("trial{trial}_p99_us"), p99 as f64 / 1e3)?;
+        Ok(Duration::from_nanos(p99) < limit)
     })?;
     metrics.report("capacity_per_second", capacity.round())?;
     metrics.report("ops_per_second", most.round())
