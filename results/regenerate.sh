@@ -1,11 +1,12 @@
 #!/bin/sh
-# Runs every shipped suite and rewrites this folder from their reports. Use a quiet host,
-# with the programs that each suite's description names.
-# Usage: results/regenerate.sh [TIERVM]
+# Runs shipped suites and rewrites their pages in this folder. Use a quiet host, with the
+# programs that each suite's description names.
+# Usage: results/regenerate.sh [TIERVM [SUITE...]]    With no suite named, it runs them all.
 # With RUNS=DIR the run folders are kept there, and a second call resumes.
 set -eu
 
 tiervm=${1:-tiervm}
+[ $# -eq 0 ] || shift
 results=$(dirname "$0")
 runs=${RUNS:-$(mktemp -d)}
 [ -n "${RUNS:-}" ] || trap 'rm -rf "$runs"' EXIT
@@ -16,33 +17,39 @@ options() {
     case $1 in hermit-*) echo " --jobs 2" ;; esac
 }
 
+# The index keeps its introduction, and the rows of the suites that have not been run.
+rewrite_index() {
+    {
+        grep -v '^| \[' "$results/README.md"
+        while read -r listed title; do
+            if [ -f "$runs/$listed.seconds" ]; then
+                command="tiervm suite $listed --out $listed$(options "$listed")"
+                echo "| [$title]($listed/README.md) | \`$command\` | $(cat "$runs/$listed.seconds") s |"
+            else
+                grep -F "]($listed/README.md) |" "$results/README.md" || true
+            fi
+        done <"$runs/suites"
+    } >"$runs/index"
+    cp "$runs/index" "$results/README.md"
+}
+
 "$tiervm" suite --list >"$runs/suites"
-while read -r name _; do
+# shellcheck disable=SC2046 # The names are single words.
+[ $# -gt 0 ] || set -- $(cut -d ' ' -f 1 "$runs/suites")
+for name; do
+    if ! cut -d ' ' -f 1 "$runs/suites" | grep -qxF -- "$name"; then
+        echo "there is no shipped suite named $name; see \`tiervm suite --list\`" >&2
+        exit 2
+    fi
     if [ ! -f "$runs/$name.seconds" ]; then
         start=$(date +%s)
         # shellcheck disable=SC2046 # The options are separate words, or none.
         "$tiervm" suite "$name" --out "$runs/$name" $(options "$name") </dev/null
         echo $(($(date +%s) - start)) >"$runs/$name.seconds"
     fi
-done <"$runs/suites"
-
-cat >"$results/README.md" <<'END'
-# Results
-
-The current output of the shipped [suites](../docs/suites.md), on the
-[reference host](../docs/accuracy.md). `results/regenerate.sh` rewrites this folder.
-
-Each page names its host and sets its outcomes beside the paper's figures. Figures that went into
-the model stand apart, as inputs. The papers' workloads are private or need a cluster, so each page
-says what stands in for them, and what moves each outcome. Read both before you quote a number.
-
-| Page | Command | Wall time |
-|---|---|--:|
-END
-while read -r name title; do
     rm -rf "${results:?}/$name"
     mkdir "$results/$name"
     cp -r "$runs/$name/plots" "$runs/$name/results.csv" "$results/$name"
     cp "$runs/$name/report.md" "$results/$name/README.md"
-    echo "| [$title]($name/README.md) | \`tiervm suite $name --out $name$(options "$name")\` | $(cat "$runs/$name.seconds") s |"
-done <"$runs/suites" >>"$results/README.md"
+    rewrite_index
+done
