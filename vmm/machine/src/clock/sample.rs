@@ -12,7 +12,7 @@ use tiervm_timing::sampler::{Sample, Sampler, Wanted};
 use tiervm_units::Place;
 
 use super::thread::ThreadClock;
-use super::usage::cpu_time_of;
+use super::usage::{cpu_time_of, own_cpu_time};
 use super::view::{AddressSpace, View};
 use super::{pricing, reporting};
 use crate::tsc;
@@ -150,6 +150,11 @@ impl ThreadClock {
             let work = self.lock().clock.work_since_trace(self.id);
             let found = self.sampler().second_look(view, registers, work)?;
             self.replace_stalls(view, found);
+        }
+        // Reading the CPU time is itself a moment at which the host may switch threads.
+        let (cpu, now) = (own_cpu_time(), tsc::now());
+        if self.lock().clock.puts_off_trace(self.id, now, cpu) {
+            return None;
         }
         let sampled = self.lock().clock.take_unsampled(self.id)?;
         if !self.needs_traces() {

@@ -83,7 +83,7 @@ impl Clock {
             return;
         };
         let on_core = usage.cpu - thread.usage.cpu;
-        thread.exited = now;
+        (thread.exited, thread.cpu_at_exit) = (now, usage.cpu);
         thread.off_core = now - thread.fault_ended.max(thread.entered) - on_core;
 
         let in_this_run = |stamp: &Wall| (thread.entered..=now).contains(stamp);

@@ -54,6 +54,8 @@ pub(super) struct Unsampled {
     pub in_guest: Span,
     /// What was hidden of that for faults.
     pub in_faults: Span,
+    /// The samples at which its trace was put off.
+    pub put_off: u32,
 }
 
 /// What an ended thread leaves to the next. Threads that are shorter than a window are then
@@ -85,6 +87,7 @@ pub(super) struct Thread {
     /// When it last called `KVM_RUN`, and when that call returned.
     pub entered: Wall,
     pub exited: Wall,
+    pub cpu_at_exit: Span,
     /// The host's counts as of that entry; the CPU time is brought up to date at each fault.
     pub usage: Usage,
     /// Its minor faults as of that exit, if the sampler has traced it since.
@@ -157,6 +160,7 @@ impl Thread {
             effects: Vec::new(),
             entered: Wall::ORIGIN,
             exited: Wall::ORIGIN,
+            cpu_at_exit: Span::ZERO,
             usage: Usage::default(),
             faults_before_trace: None,
             off_core: Span::ZERO,
