@@ -42,8 +42,8 @@ const SHORTEST_TRACED: Span = Span::ms(1.0);
 const SECOND_LOOK: Span = Span::us(400.0);
 /// In a shorter time than this, whatever else the host runs leaves most of the caches as they were.
 const CACHES_LOST: Span = Span::us(200.0);
-/// A thread that is set aside at every sample is still traced after this many.
-const MOST_PUT_OFF: u32 = 8;
+/// Work that is never traced keeps the host's stalls, so no more than this waits for a better moment.
+const MOST_PUT_OFF: Span = Span::ms(4.0);
 /// Faults that take this share of the work cannot make it wrong by much.
 const NEGLIGIBLE_FAULTS: f64 = 0.05;
 
@@ -237,12 +237,10 @@ impl Clock {
 
     /// Whether a sample must go without its trace, because the host has set the thread aside since
     /// it stopped. The trace would miss lines that the program had, and its work waits for the next.
-    pub fn puts_off_trace(&mut self, id: ThreadId, now: Wall, cpu: Span) -> bool {
-        self.get(id).is_some_and(|(thread, _)| {
+    pub fn puts_off_trace(&self, id: ThreadId, now: Wall, cpu: Span) -> bool {
+        self.threads.get(&id).is_some_and(|thread| {
             let set_aside = now - thread.exited - (cpu - thread.cpu_at_exit);
-            let puts_off = set_aside > CACHES_LOST && thread.unsampled.put_off < MOST_PUT_OFF;
-            thread.unsampled.put_off += u32::from(puts_off);
-            puts_off
+            set_aside > CACHES_LOST && thread.unsampled.work < MOST_PUT_OFF
         })
     }
 

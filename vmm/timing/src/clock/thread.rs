@@ -54,8 +54,6 @@ pub(super) struct Unsampled {
     pub in_guest: Span,
     /// What was hidden of that for faults.
     pub in_faults: Span,
-    /// The samples at which its trace was put off.
-    pub put_off: u32,
 }
 
 /// What an ended thread leaves to the next. Threads that are shorter than a window are then

@@ -265,5 +265,6 @@ fn a_trace_is_put_off_after_a_wait_for_a_core_but_not_for_ever() {
     assert!(traced_work(long, none).is_some());
     let mut samples = (1..100).map(|count| Some((count, traced_work(none, long)??.work)));
     let (count, work) = samples.find_map(|it| it).unwrap();
-    assert!(count > 2 && work > Span::ms(1.2) * 2.0, "{count} {work:?}");
+    let waited = Span::ms(2.4)..Span::ms(6.0);
+    assert!(count > 2 && waited.contains(&work), "{count} {work:?}");
 }
