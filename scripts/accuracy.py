@@ -158,8 +158,10 @@ def unchanged() -> Iterator[Case]:
         ("chase", "chases plain 512 30000000"),
         ("random updates", "timed update 512 300000000"),
         ("stream", "timed read 512 34359738368"),
+        ("random updates of 4 GiB", "timed update 4096 300000000"),
     ]:
-        measure = bind(ratio, NEAR, NEAR + NO_SCANS, loop)
+        roomy = f"{NEAR} --set vm.memory=6GiB"
+        measure = bind(ratio, roomy, roomy + NO_SCANS, loop)
         yield Case(f"A scan each second over none: {name}", 1, "×", 0.03, measure)
 
 

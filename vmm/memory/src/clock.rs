@@ -112,6 +112,11 @@ pub trait Clock: Send + Sync {
     /// A scan is dropping mappings, so touches will fault without the pager hearing of it.
     fn mappings_dropped(&self);
 
+    /// A scan is about to drop so many mappings that a guest beside it would run much slower.
+    fn long_scan_begins(&self);
+
+    fn long_scan_ends(&self);
+
     /// The VM has ended, and its threads must no longer hold the clock back.
     fn halt(&self);
 }

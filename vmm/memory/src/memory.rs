@@ -204,7 +204,7 @@ impl Memory {
         swap::free(&self.vm, tier, slot);
     }
 
-    /// Ages every page while the guest runs, and keeps the result for the policy and for snapshots.
+    /// Ages every page, and keeps the result for the policy and for snapshots.
     pub fn scan(&self, now: EmulatedInstant) -> Result<(), Error> {
         scan::scan(&self.vm, now)
     }

@@ -208,7 +208,7 @@ impl ThreadClock {
         }
     }
 
-    /// Waits out a pause, or for the slowest thread to come near.
+    /// Waits out a pause or a long scan, or for the slowest thread to come near.
     fn keep_pace(&self) -> Locked<'_> {
         let mut shared = self.lock();
         while shared.clock.must_hold(self.id) {

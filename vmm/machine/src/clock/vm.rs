@@ -203,6 +203,15 @@ impl Clock for VmClock {
         (self.time.lock().clock).expect_minor_faults(self.id, tsc::now());
     }
 
+    fn long_scan_begins(&self) {
+        self.time.lock().clock.begin_long_scan(tsc::now());
+    }
+
+    fn long_scan_ends(&self) {
+        self.time.lock().clock.end_long_scan();
+        self.time.release_held();
+    }
+
     fn halt(&self) {
         self.time.lock().clock.halt(self.id, tsc::now());
         self.time.release_held();

@@ -30,6 +30,8 @@ struct ManualClock {
     stalled: Mutex<Duration>,
     /// What each thread was delayed by outside its stalls.
     delays: Mutex<Vec<(HostThread, Duration)>>,
+    /// How many have begun, and how many have ended.
+    long_scans: Mutex<(u32, u32)>,
     many_handlers: bool,
 }
 
@@ -71,6 +73,12 @@ impl Clock for ManualClock {
     }
     fn costs_changed(&self) {}
     fn mappings_dropped(&self) {}
+    fn long_scan_begins(&self) {
+        self.long_scans.lock().0 += 1;
+    }
+    fn long_scan_ends(&self) {
+        self.long_scans.lock().1 += 1;
+    }
     fn halt(&self) {}
 }
 
@@ -193,6 +201,10 @@ impl Setup {
 }
 
 impl Rig {
+    pub fn long_scans_begun_and_ended(&self) -> (u32, u32) {
+        *self.clock.long_scans.lock()
+    }
+
     pub fn delay_of(&self, thread: HostThread) -> Duration {
         let delays = self.clock.delays.lock();
         let own = delays.iter().filter(|(delayed, _)| *delayed == thread);

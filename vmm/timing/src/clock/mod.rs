@@ -96,6 +96,8 @@ pub struct Clock {
     alarms: BTreeSet<AlarmId>,
     next_id: u64,
     paused: bool,
+    /// Scans that keep the threads out of the guest.
+    long_scans: u32,
     /// Alarms are being rung, and may yet wake a thread at the time that they were due.
     ringing: bool,
     skipping: idle::Skipping,
@@ -119,6 +121,7 @@ impl Clock {
             alarms: BTreeSet::new(),
             next_id: 0,
             paused: false,
+            long_scans: 0,
             ringing: false,
             skipping: idle::Skipping::default(),
             time: EmulatedInstant::START,

@@ -139,13 +139,27 @@ impl Clock {
         self.paused
     }
 
-    /// Whether the thread must stay out of the guest, for a pause or for the slowest to come near.
-    pub fn must_hold(&self, id: ThreadId) -> bool {
-        let is_ahead = (self.threads.get(&id)).is_some_and(|it| it.time > self.time + LEAD);
-        self.paused || self.emulated && is_ahead
+    /// Each mapping that a scan drops interrupts the cores that run the guest, and the host counts
+    /// that as their threads' time. So the emulated clock holds them until [`Self::end_long_scan`].
+    pub fn begin_long_scan(&mut self, now: Wall) {
+        self.long_scans += 1;
+        if self.emulated {
+            self.hurry_all(now);
+        }
     }
 
-    /// The thread has been held for the slowest since `began`, which is overhead.
+    pub fn end_long_scan(&mut self) {
+        self.long_scans -= 1;
+    }
+
+    /// Whether the thread must stay out of the guest: for a pause, a long scan, or the slowest to
+    /// come near.
+    pub fn must_hold(&self, id: ThreadId) -> bool {
+        let is_ahead = (self.threads.get(&id)).is_some_and(|it| it.time > self.time + LEAD);
+        self.paused || self.emulated && (is_ahead || self.long_scans > 0)
+    }
+
+    /// The thread has been held for a scan or the slowest since `began`, which is overhead.
     pub fn was_held(&mut self, id: ThreadId, began: Wall) {
         if let Some((thread, _)) = self.get(id) {
             (thread.timer_left).get_or_insert(thread.timer_expires - began);

@@ -223,6 +223,23 @@ fn a_thread_that_starts_during_a_scan_shows_the_wall_on_the_real_clock() {
 }
 
 #[test]
+fn the_emulated_clock_alone_holds_threads_until_the_last_long_scan_has_ended() {
+    for (kind, holds) in [(ClockKind::Emulated, true), (ClockKind::Real, false)] {
+        let now = Wall::ORIGIN;
+        let mut clock = Clock::new(kind, EPT.as_measured(), now);
+        let vm = clock.add_vm();
+        let thread = clock.add_thread(vm, EmulatedInstant::START, now);
+        clock.start_thread(thread, now);
+        clock.begin_long_scan(now);
+        clock.begin_long_scan(now);
+        clock.end_long_scan();
+        assert_eq!(clock.must_hold(thread), holds);
+        clock.end_long_scan();
+        assert!(!clock.must_hold(thread));
+    }
+}
+
+#[test]
 fn faults_are_still_left_out_once_samples_have_grown_rare() {
     for machine in machines() {
         for (work, times) in [(8.0, 800_000), (40.0, 200_000)] {
