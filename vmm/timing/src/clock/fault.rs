@@ -82,6 +82,8 @@ impl Clock {
             thread.fault_ended = now;
             thread.time = thread.time.max(stall.end);
             if thread.is_in_guest() {
+                // The cost of a first touch is no stall, and is added later.
+                thread.unsampled.has_first_touches |= stall.is_empty();
                 thread.window.in_pager += now - thread.fault_began.max(thread.entered);
                 let really_stalled = if emulated { Span::ZERO } else { length.into() };
                 vm.in_pager += (now - thread.fault_began - really_stalled).positive();

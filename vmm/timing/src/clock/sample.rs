@@ -3,7 +3,7 @@
 use rand::Rng;
 use tiervm_units::EmulatedInstant;
 
-use super::overhead::Seen;
+use super::overhead::{Seen, Window};
 use super::running::DESCHEDULED;
 use super::thread::{Thread, Unsampled};
 use super::{Clock, ThreadId};
@@ -78,6 +78,20 @@ pub struct Sampled {
     /// Its time on a core in the guest, faults included.
     pub in_guest: Span,
     pub had_faults: bool,
+}
+
+impl Unsampled {
+    /// Where too much was hidden for faults, the work after them makes up for it and is not traced.
+    /// That evens out over faults that come again. But first touches are followed by another phase,
+    /// which would lose its misses.
+    fn add_window(&mut self, window: Window) {
+        if !window.had_faults() {
+            self.faultless += window.work;
+        }
+        if self.has_first_touches && self.faultless > SHORTEST_TRACED {
+            self.work = self.work.max(self.faultless);
+        }
+    }
 }
 
 impl Thread {
@@ -202,6 +216,7 @@ impl Clock {
         vm.breakdown.samples += 1;
         thread.was_sampled = true;
         let (window, entry) = (thread.window, vm.overhead.entry());
+        thread.unsampled.add_window(window);
         let (expired, lateness) = (
             thread.timer_expires,
             thread.exited - thread.timer_expires - entry,

@@ -54,6 +54,9 @@ pub(super) struct Unsampled {
     pub in_guest: Span,
     /// What was hidden of that for faults.
     pub in_faults: Span,
+    /// The work of its windows with no faults, which is known exactly.
+    pub faultless: Span,
+    pub has_first_touches: bool,
 }
 
 /// What an ended thread leaves to the next. Threads that are shorter than a window are then

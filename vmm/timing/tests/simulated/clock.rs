@@ -1,6 +1,6 @@
 //! Emulated time is the work plus the stated delays, whatever the host costs.
 
-use tiervm_timing::clock::{Clock, ClockKind, Effect, Exit, Sampling, Usage};
+use tiervm_timing::clock::{Clock, ClockKind, Effect};
 use tiervm_timing::{Span, Wall};
 use tiervm_units::EmulatedInstant;
 
@@ -250,38 +250,4 @@ fn faults_are_still_left_out_once_samples_have_grown_rare() {
             assert!((run.breakdown.samples as f64) < truth);
         }
     }
-}
-
-#[test]
-fn a_trace_is_put_off_after_a_wait_for_a_core_but_not_for_ever() {
-    let mut now = Wall::ORIGIN + Span::ms(5.0);
-    let mut clock = Clock::new(ClockKind::Emulated, EPT.as_measured(), now);
-    let vm = clock.add_vm();
-    let id = clock.add_thread(vm, EmulatedInstant::START, now);
-    clock.start_thread(id, now);
-    let mut usage = Usage::default();
-    // After a millisecond of work, the way from the exit to the trace takes so long.
-    let mut traced_work = |on_core: Span, off_core: Span| {
-        clock.start_timer(id, now, Sampling::default());
-        clock.enter(id, now, usage);
-        now += Span::ms(1.2);
-        usage.cpu += Span::ms(1.2);
-        let exit = Exit {
-            at: now,
-            usage,
-            stamps: None,
-            is_in_place: false,
-        };
-        clock.exit(id, exit);
-        now += on_core + off_core;
-        usage.cpu += on_core;
-        (!clock.puts_off_trace(id, now, usage.cpu)).then(|| clock.take_unsampled(id))
-    };
-    let (long, none) = (Span::ms(5.0), Span::ZERO);
-    // A slow host is not a busy one.
-    assert!(traced_work(long, none).is_some());
-    let mut samples = (1..100).map(|count| Some((count, traced_work(none, long)??.work)));
-    let (count, work) = samples.find_map(|it| it).unwrap();
-    let waited = Span::ms(2.4)..Span::ms(6.0);
-    assert!(count > 2 && waited.contains(&work), "{count} {work:?}");
 }

@@ -7,6 +7,7 @@ mod host;
 mod loops;
 mod memory;
 mod misses;
+mod traced_work;
 
 #[track_caller]
 fn assert_near(value: f64, truth: f64, share: f64, case: impl std::fmt::Debug) {
