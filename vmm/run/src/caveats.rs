@@ -24,6 +24,10 @@ const FEWEST_TRACES: u64 = 20;
 /// The most own work that the cold caches after a fault have been seen to add.
 const COLD_AFTER_FAULT: Duration = Duration::from_micros(4);
 const NOTABLE_COLD: f64 = 0.1;
+/// The same for a fault that only tells the tracker of a touch. Such faults often add nothing, so
+/// their share must be larger.
+const COLD_AFTER_TRACKING: Duration = Duration::from_nanos(1500);
+const NOTABLE_TRACKING: f64 = 0.2;
 /// Fewer are a program's start-up.
 const FEWEST_FAULTS: u64 = 5000;
 const FEWEST_BLURRING_FAULTS: u64 = 1000;
@@ -40,7 +44,9 @@ pub fn of(end: &End, profile: &Profile, host: &Host) -> Vec<String> {
         ClockKind::Real => warnings.extend(floors(time, &profile.tiers)),
         ClockKind::Emulated => {
             warnings.extend(spinning(time).into_iter().chain(dense_calls(time)));
-            warnings.extend(dense_faults(time, totals.in_dram + totals.delay, host.cpus));
+            let seconds = totals.in_dram + totals.delay;
+            warnings.extend(dense_faults(time, seconds, host.cpus));
+            warnings.extend(dense_tracking(time, end.snapshot.first_touches, seconds));
             warnings.extend(rough_slowdown(time.pager_faults, &totals));
         }
     }
@@ -104,6 +110,23 @@ fn dense_faults(time: &Breakdown, seconds: f64, cores: Option<usize>) -> Vec<Str
         ));
     }
     warnings
+}
+
+/// A page's first touch may be a minor fault too, but is one on the emulated machine as well.
+fn dense_tracking(time: &Breakdown, first_touches: u64, seconds: f64) -> Option<String> {
+    let faults = time.minor_faults.saturating_sub(first_touches);
+    let cold = COLD_AFTER_TRACKING.mul_f64(faults as f64).min(work(time));
+    let share = ratio(cold.as_secs_f64(), seconds)?;
+    (faults >= FEWEST_FAULTS && share >= NOTABLE_TRACKING).then(|| {
+        format!(
+            "scans and reclaim took {faults} faults to see the program's touches, and each leaves \
+             the caches cold for up to {}: up to {:.0}% of its time may be that, so its time is \
+             overstated; go by its own slowdown, raise tracker.period, or use a host with the \
+             hardware tracker",
+            round_duration(COLD_AFTER_TRACKING),
+            share * 100.0
+        )
+    })
 }
 
 /// The own slowdown divides by the work, which faults blur even where delays dwarf the blur.
@@ -219,6 +242,22 @@ mod tests {
             [warnings(50, 0, 1.0, 2), warnings(500, 40_000, 3.0, 2)],
             [0, 0]
         );
+    }
+
+    #[test]
+    fn the_trackers_faults_are_warned_of_if_they_could_be_a_fifth_of_the_time() {
+        let warning = |first_touches, work_ms, seconds| {
+            let time = Breakdown {
+                minor_faults: 200_000,
+                own_work: Duration::from_millis(work_ms),
+                ..Breakdown::default()
+            };
+            dense_tracking(&time, first_touches, seconds)
+        };
+        assert!(warning(0, 1000, 1.0).unwrap().contains("up to 30%"));
+        assert_eq!(warning(0, 1000, 2.0), None);
+        assert_eq!(warning(100_000, 1000, 1.0), None);
+        assert_eq!(warning(0, 100, 1.0), None);
     }
 
     #[test]

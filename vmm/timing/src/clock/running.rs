@@ -138,7 +138,9 @@ impl Clock {
         let minor_faults = match usage.guest_faults.zip(thread.usage.guest_faults) {
             Some((now, then)) => now.saturating_sub(then + u64::from(thread.faults_since_entry)),
             None => usage.minor_faults.saturating_sub(thread.usage.minor_faults),
-        } as f64;
+        };
+        vm.breakdown.minor_faults += minor_faults;
+        let minor_faults = minor_faults as f64;
         if minor_faults > 0.0 {
             let hidden = (vm.overhead.minor_fault() * minor_faults).min(in_guest.positive());
             slice.work -= hidden;

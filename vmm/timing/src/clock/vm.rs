@@ -39,6 +39,8 @@ pub struct Breakdown {
     /// The app guest's system calls and exceptions.
     pub traps: u64,
     pub pager_faults: u64,
+    /// Those that the host's kernel served by itself, as after a scan.
+    pub minor_faults: u64,
     pub samples: u64,
     /// Those at which the sampler traced the program.
     pub tier_samples: u64,

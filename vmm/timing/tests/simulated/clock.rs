@@ -93,6 +93,7 @@ fn minor_faults_are_left_out() {
         for (work, times) in [(2.0, 3_000_000), (20.0, 200_000)] {
             let ops = [Op::Work(Span::us(work)), Op::MinorFault];
             let run = run(machine, vec![program(&ops, times)]);
+            assert_eq!(run.breakdown.minor_faults, times as u64);
             assert_near(
                 mean_end(&run),
                 work * times as f64 / 1e3,
