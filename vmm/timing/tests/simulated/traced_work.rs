@@ -45,7 +45,7 @@ impl Driven {
         };
         self.clock.start_timer(self.id, self.now, sampling);
         self.clock.enter(self.id, self.now, self.usage);
-        let timers = (self.clock.effects().into_iter()).filter_map(|(_, effect)| match effect {
+        let timers = self.clock.effects().filter_map(|(_, effect)| match effect {
             Effect::SetTimer(expires) => Some(expires),
             _ => None,
         });
