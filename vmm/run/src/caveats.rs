@@ -46,7 +46,9 @@ pub fn of(end: &End, profile: &Profile, host: &Host) -> Vec<String> {
             warnings.extend(spinning(time).into_iter().chain(dense_calls(time)));
             let seconds = totals.in_dram + totals.delay;
             warnings.extend(dense_faults(time, seconds, host.cpus));
-            warnings.extend(dense_tracking(time, end.snapshot.first_touches, seconds));
+            let processes = end.processes.as_ref().map_or(1, |(ever, _)| *ever);
+            let first_touches = end.snapshot.first_touches;
+            warnings.extend(dense_tracking(time, first_touches, processes, seconds));
             warnings.extend(rough_slowdown(time.pager_faults, &totals));
         }
     }
@@ -113,20 +115,39 @@ fn dense_faults(time: &Breakdown, seconds: f64, cores: Option<usize>) -> Vec<Str
 }
 
 /// A page's first touch may be a minor fault too, but is one on the emulated machine as well.
-fn dense_tracking(time: &Breakdown, first_touches: u64, seconds: f64) -> Option<String> {
+fn dense_tracking(
+    time: &Breakdown,
+    first_touches: u64,
+    processes: u64,
+    seconds: f64,
+) -> Option<String> {
     let faults = time.minor_faults.saturating_sub(first_touches);
     let cold = COLD_AFTER_TRACKING.mul_f64(faults as f64).min(work(time));
     let share = ratio(cold.as_secs_f64(), seconds)?;
-    (faults >= FEWEST_FAULTS && share >= NOTABLE_TRACKING).then(|| {
-        format!(
-            "scans and reclaim took {faults} faults to see the program's touches, and each leaves \
-             the caches cold for up to {}: up to {:.0}% of its time may be that, so its time is \
-             overstated; go by its own slowdown, raise tracker.period, or use a host with the \
-             hardware tracker",
-            round_duration(COLD_AFTER_TRACKING),
-            share * 100.0
+    if faults < FEWEST_FAULTS || share < NOTABLE_TRACKING {
+        return None;
+    }
+    // The host's count does not tell a child's faults on what it inherited from the tracker's.
+    let (cause, remedy) = if processes > 1 {
+        (
+            format!(
+                "{processes} processes took {faults} faults, on pages that they inherited or that \
+                 scans and reclaim watch"
+            ),
+            ", or raise tracker.period if the processes are long-lived",
         )
-    })
+    } else {
+        (
+            format!("scans and reclaim took {faults} faults to see the program's touches"),
+            ", raise tracker.period, or use a host with the hardware tracker",
+        )
+    };
+    Some(format!(
+        "{cause}, and each leaves the caches cold for up to {}: up to {:.0}% of its time may be \
+         that, so its time is overstated; go by its own slowdown{remedy}",
+        round_duration(COLD_AFTER_TRACKING),
+        share * 100.0
+    ))
 }
 
 /// The own slowdown divides by the work, which faults blur even where delays dwarf the blur.
@@ -252,12 +273,26 @@ mod tests {
                 own_work: Duration::from_millis(work_ms),
                 ..Breakdown::default()
             };
-            dense_tracking(&time, first_touches, seconds)
+            dense_tracking(&time, first_touches, 1, seconds)
         };
         assert!(warning(0, 1000, 1.0).unwrap().contains("up to 30%"));
         assert_eq!(warning(0, 1000, 2.0), None);
         assert_eq!(warning(100_000, 1000, 1.0), None);
         assert_eq!(warning(0, 100, 1.0), None);
+    }
+
+    #[test]
+    fn the_faults_of_several_processes_are_not_all_blamed_on_scans() {
+        let time = Breakdown {
+            minor_faults: 200_000,
+            own_work: Duration::from_secs(1),
+            ..Breakdown::default()
+        };
+        let names_forks = |processes| {
+            let warning = dense_tracking(&time, 0, processes, 1.0).unwrap();
+            warning.contains("inherited")
+        };
+        assert!(names_forks(300) && !names_forks(1));
     }
 
     #[test]
