@@ -71,6 +71,11 @@ pub trait Guest: Send + Sync {
         None
     }
 
+    /// How many instructions the guest has executed, if it counts them.
+    fn instructions(&self) -> Option<u64> {
+        None
+    }
+
     /// Stops the vCPUs and removes what the guest left on the host, without waiting for threads
     /// that are blocked in a fault.
     fn stop(&self);

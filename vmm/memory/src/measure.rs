@@ -25,6 +25,8 @@ pub(crate) fn measure(vm: &Vm) -> Snapshot {
         peak_dram_bytes: counts.peak_dram * PAGE_BYTES,
         held_bytes: (counts.held + counts.swapped) * PAGE_BYTES,
         peak_held_bytes: counts.peak_held * PAGE_BYTES,
+        anon: counts.snapshot(Kind::Anon),
+        page_cache: counts.snapshot(Kind::File),
         host_ram_bytes,
         first_touches: book.touches.pages(),
         first_touch_seconds: book.touches.delay().as_secs_f64(),

@@ -1,7 +1,7 @@
 //! A VM's memory figures at one instant. Counters run from the start of the VM.
 
 pub use tiervm_results::{
-    FileSnapshot, Heat, HugeSnapshot, Latency, ReclaimSnapshot, TierSnapshot,
+    FileSnapshot, Heat, HugeSnapshot, KindSnapshot, Latency, ReclaimSnapshot, TierSnapshot,
 };
 use tiervm_units::AgeHistogram;
 
@@ -17,6 +17,9 @@ pub struct Snapshot {
     /// The guest's pages in DRAM and in all tiers, at their full size.
     pub held_bytes: u64,
     pub peak_held_bytes: u64,
+    /// The two parts of the figures above: pages with no file to go back to, and those with one.
+    pub anon: KindSnapshot,
+    pub page_cache: KindSnapshot,
     /// What the host really keeps of guest RAM; byte-addressable tiers are in it.
     pub host_ram_bytes: u64,
     /// Anonymous pages that were touched for the first time, and the delay for that.

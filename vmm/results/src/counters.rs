@@ -12,6 +12,17 @@ pub struct Heat {
     pub far: Vec<u32>,
 }
 
+/// One kind of a guest's memory: anonymous, or page cache. Each peak has its own moment, so the
+/// two kinds' peaks may add up to more than the guest's.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct KindSnapshot {
+    /// In DRAM and in all tiers, at full size.
+    pub held_bytes: u64,
+    pub peak_held_bytes: u64,
+    pub dram_bytes: u64,
+    pub peak_dram_bytes: u64,
+}
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct TierSnapshot {
     pub name: String,

@@ -17,12 +17,13 @@ mod summary;
 mod trace;
 
 pub use counters::{
-    FileSnapshot, Heat, HugeSnapshot, Latency, Pressure, ReclaimSnapshot, TierSnapshot,
+    FileSnapshot, Heat, HugeSnapshot, KindSnapshot, Latency, Pressure, ReclaimSnapshot,
+    TierSnapshot,
 };
 pub use folder::{Error as FolderError, Folder, START, SUMMARY, TIMELINE};
 pub use named::Named;
 pub use profile_keys::ProfileKeys;
-pub use record::{Period, Record, Usage, policy_pressure};
+pub use record::{KindUsage, Period, Record, Usage, policy_pressure};
 pub use summary::{
     Change, FORMAT, Heading, Host, Measured, MeasuredTier, ProcessSummary, Slowdown, Status,
     Summary, TierSummary, Time, VERSION, VmSummary,

@@ -4,7 +4,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tiervm_units::AgeHistogram;
 
-use crate::{FileSnapshot, Heat, HugeSnapshot, Named, Pressure, ReclaimSnapshot, TierSnapshot};
+use crate::{
+    FileSnapshot, Heat, HugeSnapshot, KindSnapshot, Named, Pressure, ReclaimSnapshot, TierSnapshot,
+};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Record {
@@ -22,6 +24,11 @@ pub struct Record {
     pub peak_dram_bytes: u64,
     pub held_bytes: u64,
     pub peak_held_bytes: u64,
+    /// The two parts of the figures above. A Linux guest has neither, as only its kernel can tell.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub anon: Option<KindSnapshot>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub page_cache: Option<KindSnapshot>,
     pub host_ram_bytes: u64,
 
     /// The figures from here to `heat` are the last scan's, and absent while this is zero.
@@ -59,8 +66,23 @@ pub struct Usage {
     pub dropped_file_bytes: i64,
     /// Below zero when a compressed tier takes more than it frees.
     pub saved_bytes: i64,
+    /// Both are of the held memory and the dropped file pages together.
     pub saved_share: f64,
     pub cost_saved_share: f64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub anon: Option<KindUsage>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub page_cache: Option<KindUsage>,
+}
+
+/// The part of a [`Usage`] that is anonymous memory, or page cache.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct KindUsage {
+    pub held_bytes: i64,
+    pub dram_bytes: i64,
+    pub saved_bytes: i64,
+    /// Of this kind's held memory, and for page cache its dropped pages too.
+    pub saved_share: Option<f64>,
 }
 
 /// Figures of the period that the last scan closed.

@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::{
-    FileSnapshot, HugeSnapshot, Named, Pressure, ProfileKeys, ReclaimSnapshot, Record,
-    TierSnapshot, Usage,
+    FileSnapshot, HugeSnapshot, KindSnapshot, Named, Pressure, ProfileKeys, ReclaimSnapshot,
+    Record, TierSnapshot, Usage,
 };
 
 /// The version of the folder's files.
@@ -91,6 +91,11 @@ pub struct VmSummary {
     pub slowdown: Slowdown,
     pub peak_dram_bytes: u64,
     pub peak_held_bytes: u64,
+    /// The two parts of the guest's memory. A Linux guest has neither, as only its kernel can tell.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub anon: Option<KindSnapshot>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub page_cache: Option<KindSnapshot>,
     pub direct_reclaims: u64,
     pub pressure: Pressure,
     pub tiers: Named<TierSummary>,
@@ -101,6 +106,9 @@ pub struct VmSummary {
     pub reclaim: ReclaimSnapshot,
     pub policy: Value,
     pub time: Time,
+    /// How many the guest has executed, where they are counted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub instructions: Option<u64>,
     pub metrics: Named<f64>,
     pub scans: u64,
     pub measured: Measured,

@@ -2,7 +2,7 @@
 
 use tiervm_devices::TierSpec;
 use tiervm_memory::Snapshot;
-use tiervm_results::{Usage, ratio};
+use tiervm_results::{KindUsage, Usage, ratio};
 use tiervm_units::PAGE_BYTES;
 
 /// What a byte of a tier's footprint costs.
@@ -28,6 +28,9 @@ pub struct Footprint {
     /// File pages that the guest would hold too, had they not been dropped.
     dropped: f64,
     dram: f64,
+    /// The parts of `held` and `dram` that are page cache.
+    cache_held: f64,
+    cache_dram: f64,
     /// Compressed tiers, which take DRAM too.
     arena: f64,
     far: f64,
@@ -42,6 +45,8 @@ impl Footprint {
             held: snapshot.held_bytes as f64,
             dropped: snapshot.file.dropped_bytes as f64,
             dram,
+            cache_held: snapshot.page_cache.held_bytes as f64,
+            cache_dram: snapshot.page_cache.dram_bytes as f64,
             cost: dram,
             ..Self::default()
         };
@@ -60,13 +65,25 @@ impl Footprint {
         self.held += other.held * weight;
         self.dropped += other.dropped * weight;
         self.dram += other.dram * weight;
+        self.cache_held += other.cache_held * weight;
+        self.cache_dram += other.cache_dram * weight;
         self.arena += other.arena * weight;
         self.far += other.far * weight;
         self.cost += other.cost * weight;
     }
 
     /// The mean, given the sum of the weights; none if the guest held nothing.
-    pub fn usage(self, weights: f64) -> Option<Usage> {
+    pub fn usage(self, weights: f64, knows_kinds: bool) -> Option<Usage> {
+        let kind = |held: f64, dram: f64, untiered: f64, taken: f64| {
+            knows_kinds.then(|| KindUsage {
+                held_bytes: whole(held / weights),
+                dram_bytes: whole(dram / weights),
+                saved_bytes: whole((untiered - taken) / weights),
+                saved_share: ratio(untiered - taken, untiered),
+            })
+        };
+        let (anon_held, anon_dram) = (self.held - self.cache_held, self.dram - self.cache_dram);
+        let cache_untiered = self.cache_held + self.dropped;
         let untiered = self.held + self.dropped;
         let saved = untiered - self.dram - self.arena;
         Some(Usage {
@@ -77,6 +94,14 @@ impl Footprint {
             far_bytes: whole(self.far / weights),
             dropped_file_bytes: whole(self.dropped / weights),
             saved_bytes: whole(saved / weights),
+            // Page cache is never compressed.
+            anon: kind(anon_held, anon_dram, anon_held, anon_dram + self.arena),
+            page_cache: kind(
+                self.cache_held,
+                self.cache_dram,
+                cache_untiered,
+                self.cache_dram,
+            ),
         })
     }
 }

@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use tiervm_machine::clock::{Breakdown, ClockKind};
 use tiervm_memory::{Snapshot, TierSnapshot};
-use tiervm_profile::Profile;
+use tiervm_profile::{GuestKind, Profile};
 use tiervm_results::{
     Measured, MeasuredTier, Named, Period, Record, Slowdown, policy_pressure, ratio,
 };
@@ -25,6 +25,8 @@ pub struct Meter {
     started: Instant,
     time_scale: f64,
     clock: ClockKind,
+    /// Whether anonymous memory can be told from page cache. In a Linux guest only its kernel can.
+    pub knows_kinds: bool,
     prices: Vec<Price>,
     /// Each tier's pages and footprint when it held most.
     fullest: Vec<(u64, u64)>,
@@ -71,6 +73,7 @@ impl Meter {
             started,
             time_scale: profile.time_scale,
             clock: profile.clock,
+            knows_kinds: profile.guest == GuestKind::App,
             prices: profile.tiers.iter().map(Price::from).collect(),
             fullest: vec![(0, 0); profile.tiers.len()],
             span: Span::default(),
@@ -176,7 +179,7 @@ impl Meter {
             vm: self.vm.clone(),
             wall_seconds: self.started.elapsed().as_secs_f64(),
             warm: self.at_warm_up.is_some(),
-            usage: Footprint::of(&snapshot, &self.prices).usage(1.0),
+            usage: Footprint::of(&snapshot, &self.prices).usage(1.0, self.knows_kinds),
             period: self
                 .last_scan
                 .as_ref()
@@ -188,6 +191,8 @@ impl Meter {
             peak_dram_bytes: snapshot.peak_dram_bytes,
             held_bytes: snapshot.held_bytes,
             peak_held_bytes: snapshot.peak_held_bytes,
+            anon: self.knows_kinds.then_some(snapshot.anon),
+            page_cache: self.knows_kinds.then_some(snapshot.page_cache),
             host_ram_bytes: snapshot.host_ram_bytes,
             scans: snapshot.scans,
             scan_seconds: is_scanned.then_some(snapshot.scan_seconds),
@@ -235,7 +240,9 @@ impl Meter {
             from_seconds: start.seconds,
             seconds: end.seconds - start.seconds,
             slowdown: self.slowdown(&span.time_before, &Totals::of(end, time)),
-            usage: span.footprint.usage(span.sampled_to - start.seconds),
+            usage: span
+                .footprint
+                .usage(span.sampled_to - start.seconds, self.knows_kinds),
             working_set_bytes: working_set.map(whole),
             coverage: ratio(span.far_cold, span.cold),
             promotion_rate: working_set.and_then(|bytes| self.promotion_rate(start, end, bytes)),
@@ -296,7 +303,7 @@ fn tier_between(from: &TierSnapshot, to: &TierSnapshot) -> MeasuredTier {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use tiervm_profile::{Draft, GuestKind};
+    use tiervm_profile::Draft;
 
     const PAGE: u64 = PAGE_BYTES;
 
@@ -361,6 +368,33 @@ mod tests {
         assert_eq!(measured.promotion_rate, Some(0.005));
         assert_eq!(measured.tiers.0[0].1.promotions, 8);
         assert_eq!(meter.compression_ratio(0), Some(4.0));
+    }
+
+    #[test]
+    fn dropped_page_cache_is_no_saving_of_anonymous_memory() {
+        // Of the 1,000 pages held, 200 are page cache, and 600 more were dropped.
+        let mut now = snapshot(1.0, 400, 0);
+        (now.page_cache.held_bytes, now.page_cache.dram_bytes) = (200 * PAGE, 200 * PAGE);
+        now.file.dropped_bytes = 600 * PAGE;
+        let usage = meter().record(now.clone()).usage.unwrap();
+        let figures = |kind: Option<tiervm_results::KindUsage>| {
+            let it = kind.unwrap();
+            let bytes = [it.held_bytes, it.dram_bytes, it.saved_bytes];
+            (bytes.map(|it| it / PAGE.cast_signed()), it.saved_share)
+        };
+        assert_eq!(figures(usage.anon), ([800, 400, 300], Some(0.375)));
+        assert_eq!(figures(usage.page_cache), ([200, 200, 600], Some(0.75)));
+        assert_eq!(usage.saved_share, 900.0 / 1600.0);
+
+        let of_linux = Meter {
+            knows_kinds: false,
+            ..meter()
+        };
+        let line = serde_json::to_string(&of_linux.record(now)).unwrap();
+        assert!(
+            !line.contains("anon") && !line.contains("page_cache"),
+            "{line}"
+        );
     }
 
     #[test]

@@ -47,6 +47,7 @@ pub fn of_vm(profile: &Profile, index: usize, job: &Job, meter: &Meter, end: End
             snapshot: end,
             breakdown,
             processes,
+            instructions,
         },
     ) = (&profile.vms[index], end);
     let tier = |(index, figures): (usize, &TierSnapshot)| {
@@ -81,9 +82,12 @@ pub fn of_vm(profile: &Profile, index: usize, job: &Job, meter: &Meter, end: End
         slowdown: meter.slowdown(&Totals::default(), &Totals::of(&end, &breakdown)),
         peak_dram_bytes: end.peak_dram_bytes,
         peak_held_bytes: end.peak_held_bytes,
+        anon: meter.knows_kinds.then_some(end.anon),
+        page_cache: meter.knows_kinds.then_some(end.page_cache),
         direct_reclaims: end.reclaim.direct_reclaims,
         tiers: Named(end.tiers.iter().enumerate().map(tier).collect()),
         time: time(&breakdown, &end, profile),
+        instructions,
         metrics: meter.metrics(),
         scans: end.scans,
         measured: meter.measured(&end, &breakdown),

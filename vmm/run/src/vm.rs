@@ -45,6 +45,7 @@ pub struct End {
     pub breakdown: Breakdown,
     /// As [`Guest::processes`] gives them.
     pub processes: Option<(u64, Vec<ProcessUsage>)>,
+    pub instructions: Option<u64>,
 }
 
 /// Sends one VM's events to the session.
@@ -176,6 +177,7 @@ impl Vm {
         let snapshot = snapshot.unwrap_or_else(|| self.memory.snapshot());
         let breakdown = self.clock.breakdown();
         let processes = self.guest.as_ref().and_then(|guest| guest.processes());
+        let instructions = self.guest.as_ref().and_then(|guest| guest.instructions());
         if self.clock.recorder().is_some() {
             self.memory.poll_panel(self.clock.now()).ok();
         }
@@ -190,6 +192,7 @@ impl Vm {
             snapshot,
             breakdown,
             processes,
+            instructions,
         });
     }
 

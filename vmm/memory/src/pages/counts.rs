@@ -1,9 +1,10 @@
 //! How many pages are in each state. Only [`super::Pages`] can change a count.
 
 use tiervm_policies::{Place, Status};
-use tiervm_units::TierId;
+use tiervm_units::{PAGE_BYTES, TierId};
 
 use super::{Entry, Kind, State};
+use crate::snapshot::KindSnapshot;
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct TierCounts {
@@ -11,6 +12,12 @@ pub(crate) struct TierCounts {
     pub peak_pages: u64,
     /// Slots whose pages are in DRAM as well.
     pub copies: u64,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Peaks {
+    held: u64,
+    in_dram: u64,
 }
 
 #[derive(Default)]
@@ -29,6 +36,10 @@ pub(crate) struct Counts {
     pub far_cold: u64,
     /// File pages that are dropped now.
     pub dropped: u64,
+    /// The part of `held` that is page cache.
+    files_held: u64,
+    /// By [`Kind`].
+    peaks: [Peaks; 2],
     tiers: Vec<TierCounts>,
 }
 
@@ -46,6 +57,26 @@ impl Counts {
 
     pub fn tier(&self, tier: TierId) -> TierCounts {
         self.tiers[tier.index()]
+    }
+
+    pub fn snapshot(&self, kind: Kind) -> KindSnapshot {
+        let ((held, in_dram), peaks) = (self.held_and_in_dram(kind), self.peaks[kind as usize]);
+        KindSnapshot {
+            held_bytes: held * PAGE_BYTES,
+            peak_held_bytes: peaks.held * PAGE_BYTES,
+            dram_bytes: in_dram * PAGE_BYTES,
+            peak_dram_bytes: peaks.in_dram * PAGE_BYTES,
+        }
+    }
+
+    fn held_and_in_dram(&self, kind: Kind) -> (u64, u64) {
+        match kind {
+            Kind::Anon => (
+                self.held + self.swapped - self.files_held,
+                self.anon_in_dram,
+            ),
+            Kind::File => (self.files_held, self.files_in_dram),
+        }
     }
 
     pub(super) fn replace(&mut self, old: Entry, new: Entry) {
@@ -81,6 +112,9 @@ impl Counts {
         }
         if let Some(place) = entry.state.place() {
             add(&mut self.held);
+            if entry.kind() == Kind::File {
+                add(&mut self.files_held);
+            }
             match (place, entry.kind()) {
                 (Place::Dram, Kind::Anon) => add(&mut self.anon_in_dram),
                 (Place::Dram, Kind::File) => add(&mut self.files_in_dram),
@@ -98,5 +132,52 @@ impl Counts {
     fn raise_peaks(&mut self) {
         self.peak_held = self.peak_held.max(self.held + self.swapped);
         self.peak_dram = self.peak_dram.max(self.in_dram());
+        for kind in [Kind::Anon, Kind::File] {
+            let (held, in_dram) = self.held_and_in_dram(kind);
+            let peaks = &mut self.peaks[kind as usize];
+            (peaks.held, peaks.in_dram) = (peaks.held.max(held), peaks.in_dram.max(in_dram));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::flag;
+    use super::*;
+
+    #[test]
+    fn each_kind_has_its_own_pages_and_its_own_peaks() {
+        let entry = |state, flags| Entry {
+            state,
+            flags,
+            ..Entry::default()
+        };
+        let (none, far) = (Entry::default(), State::Mapped(TierId(0)));
+        let (anon, file) = (entry(State::Dram, 0), entry(State::Dram, flag::FILE));
+        let mut counts = Counts::new(1);
+        for (pages, old, new) in [
+            (9, none, file),
+            (2, file, entry(far, flag::FILE)),
+            (3, file, entry(State::Dropped, flag::FILE)),
+            (1, file, anon),
+            (4, none, anon),
+            (2, anon, entry(State::Stored(TierId(0)), 0)),
+            (1, anon, none),
+        ] {
+            (0..pages).for_each(|_| counts.replace(old, new));
+        }
+        let pages = |kind| {
+            let it = counts.snapshot(kind);
+            [
+                it.held_bytes,
+                it.peak_held_bytes,
+                it.dram_bytes,
+                it.peak_dram_bytes,
+            ]
+            .map(|bytes| bytes / PAGE_BYTES)
+        };
+        assert_eq!(pages(Kind::Anon), [4, 5, 2, 5]);
+        assert_eq!(pages(Kind::File), [5, 9, 3, 9]);
+        assert_eq!((counts.held, counts.peak_held), (9, 10));
     }
 }
