@@ -236,6 +236,7 @@ mod tests {
             pages: PageRange::new(Page(0), 8000),
             site: Site::default(),
             are_huge: false,
+            are_files: false,
         }));
         for nth in 0..100 + looped / step {
             let first = PANEL.block_of(Page(nth * step % looped));

@@ -68,6 +68,7 @@ impl Replay {
                     pages,
                     site,
                     are_huge,
+                    ..
                 }) => machine.take(pages, site, are_huge),
                 Event::Pages(PageEvent::Freed(pages)) => {
                     pages.pages().for_each(|it| machine.free(it))
@@ -282,6 +283,7 @@ mod tests {
                 pages: PageRange::new(Page(nth * 1024), 1024),
                 site: Site(nth + 1),
                 are_huge: false,
+                are_files: false,
             })
         }));
         let pages =

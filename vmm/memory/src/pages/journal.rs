@@ -10,6 +10,7 @@ pub enum PageEvent {
         pages: PageRange,
         site: Site,
         are_huge: bool,
+        are_files: bool,
     },
     Freed(PageRange),
     /// The panel's members that were touched since the last of these, each with whether it is a file's.
@@ -34,17 +35,21 @@ impl Journal {
         self.0.push(event);
     }
 
-    pub(super) fn taken(&mut self, page: Page, site: Site, is_huge: bool) {
+    pub(super) fn taken(&mut self, page: Page, site: Site, is_huge: bool, is_file: bool) {
         match self.0.last_mut() {
             Some(PageEvent::Taken {
                 pages,
                 site: last,
                 are_huge,
-            }) if (pages.end(), *last, *are_huge) == (page, site, is_huge) => pages.count += 1,
+                are_files,
+            }) if (pages.end(), *last, *are_huge, *are_files) == (page, site, is_huge, is_file) => {
+                pages.count += 1
+            }
             _ => self.0.push(PageEvent::Taken {
                 pages: page.into(),
                 site,
                 are_huge: is_huge,
+                are_files: is_file,
             }),
         }
     }

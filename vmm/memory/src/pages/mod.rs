@@ -176,7 +176,8 @@ impl Pages {
         }
         match (&mut self.journal, old.state.place(), entry.state.place()) {
             (Some(journal), None, Some(_)) => {
-                journal.taken(page, self.sites.get(page), self.huge.is_held(page));
+                let is_file = entry.kind() == Kind::File;
+                journal.taken(page, self.sites.get(page), self.huge.is_held(page), is_file);
             }
             (Some(journal), Some(_), None) => journal.freed(page),
             _ => {}
