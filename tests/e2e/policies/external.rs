@@ -1,20 +1,43 @@
 use std::path::Path;
 
-use super::{all_succeed, number, phases};
-use crate::common::{Call, fuzz_seeds, in_repository, wait_for};
+use super::{number, phases};
+use crate::common::{Call, Finished, fuzz_seeds, in_repository, run, wait_for};
 
 const GREETS: &str = r#"echo $$ > pid; read hello; echo '{"version": 1}'; read scan; "#;
 
-fn external(command: &[&str]) -> Call {
-    let profile = format!(
+fn profile(command: &[&str], timeout: &str) -> String {
+    format!(
         "dram.capacity = '12MiB'\ntracker.period = '100ms'\ntier = [{{ kind = 'rdma' }}]\n\
-         policy = {{ kind = 'external', command = {command:?}, timeout = '5s' }}"
-    );
+         policy = {{ kind = 'external', command = {command:?}, timeout = '{timeout}' }}"
+    )
+}
+
+fn external(command: &[&str]) -> Call {
     phases(
         "--profile external.toml",
         "--size 16MiB --duration 1s --verify",
     )
-    .file("external.toml", profile)
+    .file("external.toml", profile(command, "5s"))
+}
+
+#[track_caller]
+fn fails_for(cause: &str, ran: Finished) -> Finished {
+    let ran = ran.exited(125).said(cause);
+    let summary = ran.summary();
+    assert_eq!(summary["status"], "failed");
+    assert!(summary["error"].as_str().unwrap().contains(cause));
+    for vm in summary["vms"].as_array().unwrap() {
+        for figure in [
+            "slowdown",
+            "slowdown_low",
+            "slowdown_high",
+            "thread_slowdown",
+        ] {
+            assert!(vm[figure].is_null() && vm["measured"][figure].is_null());
+        }
+    }
+    assert!(!ran.stderr.contains("Slowdown"), "{}", ran.stderr);
+    ran
 }
 
 fn shell(script: &str) -> Call {
@@ -36,19 +59,58 @@ fn the_example_moves_idle_pages_and_shows_its_state() {
 
 #[test]
 #[ignore = "needs KVM"]
-fn a_policy_that_dies_or_talks_nonsense_costs_a_warning_and_no_page() {
-    let [died, garbled, lost, unmapped, endless] = all_succeed([
-        shell("kill -9 $$"),
-        shell("echo demote please; cat"),
-        shell(r#"echo '{"actions": [{"do": "demote", "to": ["disk"]}]}'; cat"#),
-        shell(r#"echo '{"actions": [{"do": "move", "to": "far", "pages": [1]}]}'; cat"#),
-        shell("exec cat /dev/zero"),
-    ]);
-    died.said("because it ended");
-    garbled.said("\"demote please\" is no answer");
-    lost.said("a tier \"disk\", and there is none");
-    unmapped.said("not byte-addressable");
-    endless.said("a line of over 64MiB");
+fn a_policy_that_dies_or_talks_nonsense_fails_the_run_with_the_cause() {
+    let cases = [
+        ("kill -9 $$", "it ended with signal: 9"),
+        ("exit 0", "it ended with exit status: 0"),
+        ("exec sleep 1000 >&-", "it closed its input or output"),
+        ("echo demote please; cat", "\"demote please\" is no answer"),
+        (
+            r#"echo '{"actions": [{"do": "demote", "to": ["disk"]}]}'; cat"#,
+            "a tier \"disk\", and there is none",
+        ),
+        (
+            r#"echo '{"actions": [{"do": "move", "to": "far", "pages": [1]}]}'; cat"#,
+            "not byte-addressable",
+        ),
+        ("exec cat /dev/zero", "a line of over 64MiB"),
+    ];
+    for (running, cause) in cases.map(|(script, cause)| (shell(script).spawn(), cause)) {
+        fails_for(cause, running.finish());
+    }
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn a_policy_that_dies_before_it_is_asked_fails_every_vm() {
+    let vms = r#"
+        [[vm]]
+        name = "mine"
+        command = ["sleep", "1000"]
+        policy = { kind = "external", command = ["sh", "policy.sh"] }
+        [[vm]]
+        command = ["sleep", "1000"]"#;
+    let ran =
+        run("--profile cxl --set time.skip_idle=false --set tracker.period=1h --vms vms.toml")
+            .file("vms.toml", vms)
+            .file("policy.sh", r#"read hello; echo '{"version": 1}'; exit 3"#)
+            .finish();
+    let ran = fails_for("mine: the external policy \"sh\" failed", ran).said("status: 3");
+    assert_eq!(ran.summary()["vms"][1]["status"], "failed");
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn a_policy_that_falls_behind_gets_a_warning() {
+    let waits =
+        "until [ -e done ]; do sleep 0.05; done; echo {}; while read scan; do echo {}; done";
+    let ran = run("--profile external.toml --share . -- sh -c")
+        .arg("sleep 1; : > done")
+        .file(
+            "external.toml",
+            profile(&["sh", "-c", &format!("{GREETS}{waits}")], "1min"),
+        );
+    ran.succeeds().said("answered too slowly to be sent");
 }
 
 /// Sends all of DRAM far, arms it, and checks what each tick then says.
@@ -84,8 +146,8 @@ fn the_second_version_moves_named_pages_at_a_cost_and_hears_of_hint_faults() {
 
 #[test]
 #[ignore = "needs KVM"]
-fn a_policy_that_hangs_neither_holds_the_guest_nor_outlives_it() {
-    let run = shell("exec sleep 1000").succeeds();
+fn a_policy_that_hangs_fails_a_run_that_is_shorter_than_its_timeout_and_is_killed() {
+    let run = fails_for("no answer in 5s", shell("exec sleep 1000").finish());
     let pid = std::fs::read_to_string(run.path("pid")).unwrap();
     let program = Path::new("/proc").join(pid.trim()).join("exe");
     wait_for("the policy's end", || program.read_link().err());
@@ -136,11 +198,6 @@ fn wild_answers_of_the_second_version_lose_no_page() {
             "--size 12MiB --duration 300ms --verify",
         );
         let run = call.file("wild.toml", profile).succeeds();
-        assert!(
-            run.summary()["vms"][0]["policy"]["failed"].is_null(),
-            "{}",
-            run.stderr
-        );
         assert!(run.figure("policy/answers") > 0.0);
     }
 }

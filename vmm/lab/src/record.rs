@@ -19,7 +19,7 @@ pub enum Account {
 impl Account {
     pub fn read(folder: &Path) -> Result<Option<Self>, Error> {
         Ok(match files::read_json(&folder.join(SUMMARY))? {
-            Some(summary) => Some(Self::Ended(summary)),
+            Some(summary) => Some(Self::Ended(Summary::judged_now(summary))),
             None => files::read_json(&folder.join(START))?.map(Self::Started),
         })
     }

@@ -67,6 +67,40 @@ pub struct Summary {
     pub vms: Vec<VmSummary>,
 }
 
+impl Summary {
+    /// For a run that was not the one that its profile describes.
+    pub fn withdraw_slowdowns(&mut self) {
+        for vm in &mut self.vms {
+            (vm.slowdown, vm.measured.slowdown) = Default::default();
+        }
+    }
+
+    /// The summary as this version would have judged the run. Up to 0.2.0, a run went on without
+    /// an external policy that had failed, and only warned of that.
+    pub fn judged_now(mut self) -> Self {
+        let is_of_dead_policy = |text: &&String| {
+            // Where there are several VMs, a name comes first.
+            let rest = text.split_once(": ").map_or("", |(_, rest)| rest);
+            [text, rest]
+                .iter()
+                .any(|it| it.starts_with("the external policy was stopped at "))
+        };
+        if let Some(cause) = self
+            .heading
+            .warnings
+            .iter()
+            .find(is_of_dead_policy)
+            .cloned()
+        {
+            self.withdraw_slowdowns();
+            if self.status == Status::Ok {
+                (self.status, self.error) = (Status::Failed, Some(cause));
+            }
+        }
+        self
+    }
+}
+
 /// Something that `ctl` did to the run, which its profile does not show.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Change {

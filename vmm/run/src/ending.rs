@@ -106,6 +106,11 @@ impl Ending {
         }
     }
 
+    /// The emulator, the host or a policy's process failed, so the run is not the one described.
+    pub(crate) fn spoils_the_run(&self) -> bool {
+        self.run_status == HOST && self.exit_code.is_none()
+    }
+
     fn cut_short(status: Status, run_status: u8, message: String) -> Self {
         Self {
             status,

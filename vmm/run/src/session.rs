@@ -19,7 +19,7 @@ use crate::control::{self, Reply, Request};
 use crate::ending::Ending;
 use crate::guest::GuestConfig;
 use crate::meter::Meter;
-use crate::vm::{Mailbox, Vm, VmEvent};
+use crate::vm::{End, Mailbox, Vm, VmEvent};
 use crate::{Finished, Observer, Plan, caveats, host, interruptions, summary};
 
 /// Memory is sampled for its means and the progress line, at first more often, so that a short
@@ -204,7 +204,7 @@ impl Session {
 
     fn watch(&mut self, events: &Receiver<Event>) {
         let mut next_tick = Instant::now() + SHORTEST_TICK;
-        while self.vms.iter().any(|vm| vm.end.is_none()) {
+        while self.vms.iter().any(Vm::is_undecided) {
             let now = Instant::now();
             let limit = self.plan.timeout.unwrap_or(Duration::MAX);
             let time_left = limit.saturating_sub(now - self.started);
@@ -243,6 +243,19 @@ impl Session {
         let vm = &mut self.vms[index];
         match event {
             VmEvent::Warning(text) => self.warn(self.about(index, &text)),
+            VmEvent::PolicyEnded(Ok(())) => vm.awaits_policy = false,
+            // The other VMs shared their DRAM and tiers with this one.
+            VmEvent::PolicyEnded(Err(cause)) if vm.awaits_policy => {
+                self.end_all(Failure::host(self.about(index, &cause)).into());
+            }
+            VmEvent::PolicyEnded(Err(_)) => {}
+            VmEvent::MemoryFailed(ending) => {
+                let counts = |end: &End| ending.spoils_the_run() && !end.ending.spoils_the_run();
+                if vm.end.as_ref().is_none_or(counts) {
+                    vm.overrule(ending);
+                    self.end_with_clients();
+                }
+            }
             _ if vm.end.is_some() => {}
             VmEvent::Ended(ending, snapshot) => {
                 vm.finish(ending, snapshot.map(|boxed| *boxed));
@@ -278,8 +291,8 @@ impl Session {
     }
 
     pub(super) fn end_all(&mut self, ending: Ending) {
-        for vm in self.vms.iter_mut().filter(|vm| vm.end.is_none()) {
-            vm.finish(ending.clone(), None);
+        for vm in self.vms.iter_mut().filter(|vm| vm.is_undecided()) {
+            vm.overrule(ending.clone());
             self.cut_short = Some(ending.clone());
         }
     }
@@ -322,7 +335,9 @@ impl Session {
         for index in 0..self.vms.len() {
             let end = self.vms[index].end.as_ref();
             let caveats = end.map(|end| caveats::of(end, &self.plan.profile, &self.heading.host));
-            for caveat in caveats.into_iter().flatten() {
+            let policy = self.vms[index].external_policy.as_ref();
+            let of_policy = policy.and_then(|policy| policy.caveat());
+            for caveat in of_policy.into_iter().chain(caveats.into_iter().flatten()) {
                 self.warn(self.about(index, &caveat));
             }
         }
@@ -339,7 +354,7 @@ impl Session {
                 vm.end?,
             ))
         });
-        let summary = Summary {
+        let mut summary = Summary {
             heading: self.heading,
             status: verdict.status,
             error: verdict.error,
@@ -347,6 +362,9 @@ impl Session {
             changes: self.changes,
             vms: vms.collect(),
         };
+        if failures.iter().any(Ending::spoils_the_run) {
+            summary.withdraw_slowdowns();
+        }
         let saved = self.folder.map(|folder| folder.close(&summary)).transpose();
         Finished {
             summary,

@@ -27,6 +27,10 @@ pub enum VmEvent {
     Metric(String, f64),
     Warning(String),
     Ended(Ending, Option<Box<Snapshot>>),
+    /// The pager has, which it may do even as the VM is being stopped.
+    MemoryFailed(Ending),
+    /// An external policy's process has, with the cause if it failed.
+    PolicyEnded(Result<(), String>),
 }
 
 pub struct Vm {
@@ -35,6 +39,9 @@ pub struct Vm {
     pub meter: Meter,
     pub end: Option<End>,
     guest: Option<Box<dyn Guest>>,
+    pub external_policy: Option<external_policy::Handle>,
+    /// An external policy may yet turn out to have failed.
+    pub awaits_policy: bool,
     mailbox: Mailbox,
 }
 
@@ -87,10 +94,14 @@ impl Vm {
             huge_pages: profile.huge_pages && is_app,
             keeps_journal: clock.recorder().is_some(),
         };
-        let policy = match profile.policy().map_err(Failure::usage)? {
-            ChosenPolicy::BuiltIn(policy) => policy,
+        let (policy, external_policy) = match profile.policy().map_err(Failure::usage)? {
+            ChosenPolicy::BuiltIn(policy) => (policy, None),
             ChosenPolicy::External(spec) => {
-                external_policy::start(spec, clock.clone()).map_err(Failure::usage)?
+                let to_session = mailbox.clone();
+                let on_end = move |ended| to_session.send(VmEvent::PolicyEnded(ended));
+                let (policy, handle) =
+                    external_policy::start(spec, clock.clone(), on_end).map_err(Failure::usage)?;
+                (policy, Some(handle))
             }
         };
         let to_session = mailbox.clone();
@@ -99,7 +110,7 @@ impl Vm {
                 MemoryEvent::Scan(snapshot) => VmEvent::Scan(snapshot),
                 MemoryEvent::Idle(snapshot) => VmEvent::Idle(snapshot),
                 MemoryEvent::Warning(text) => VmEvent::Warning(text),
-                MemoryEvent::Failed(error) => VmEvent::Ended(Ending::of_memory(&error), None),
+                MemoryEvent::Failed(error) => VmEvent::MemoryFailed(Ending::of_memory(&error)),
             });
         });
         let memory = pool
@@ -111,6 +122,8 @@ impl Vm {
             meter,
             end: None,
             guest: None,
+            awaits_policy: external_policy.is_some(),
+            external_policy,
             mailbox,
         })
     }
@@ -186,6 +199,9 @@ impl Vm {
             guest.stop();
         }
         self.memory.halt();
+        if let Some(policy) = &self.external_policy {
+            policy.close();
+        }
         self.meter.sample_last(&snapshot);
         self.end = Some(End {
             ending,
@@ -194,6 +210,20 @@ impl Vm {
             processes,
             instructions,
         });
+    }
+
+    /// Stops the VM with this ending, in place of any that it has.
+    pub fn overrule(&mut self, ending: Ending) {
+        self.awaits_policy = false;
+        match &mut self.end {
+            Some(end) => end.ending = ending,
+            None => self.finish(ending, None),
+        }
+    }
+
+    /// Whether its status is not yet known.
+    pub fn is_undecided(&self) -> bool {
+        self.end.is_none() || self.awaits_policy
     }
 
     pub fn take_recorded(&self) -> Option<Recorded> {

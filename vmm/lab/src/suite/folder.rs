@@ -123,9 +123,9 @@ impl Folder {
     pub(crate) fn ending(&self, run: Run) -> Option<Ending> {
         let folder = self.of(run);
         let summary = fs::read(folder.join(SUMMARY));
-        match summary.map(|text| serde_json::from_slice::<Box<Summary>>(&text)) {
+        match summary.map(|text| serde_json::from_slice::<Summary>(&text)) {
             Ok(Ok(summary)) if summary.status != Status::Interrupted => {
-                Some(Ending::Summary(summary))
+                Some(Ending::Summary(Box::new(summary.judged_now())))
             }
             // Were it taken for a run that has not ended, resuming would write over it.
             Ok(Err(error)) if error.is_data() => Some(Ending::Failure(format!(

@@ -2,14 +2,17 @@
 //!
 //! The pager never waits for it. A thread of its own carries each question to the process and the
 //! answer back, and the pager collects answers at its ticks. A full DRAM is handled as `lru` does,
-//! so the guest goes on whatever becomes of the process.
+//! so a run whose process had died would still give plausible figures. That thread therefore tells
+//! the run how the process ended, and the run is good only once it has heard so.
 
 mod process;
 mod protocol;
 mod tick;
 
+use std::process::ExitStatus;
 use std::sync::Arc;
-use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::time::Duration;
 use std::{io, thread};
 
@@ -31,6 +34,11 @@ use tick::Tick;
 const TICKS_PER_QUESTION: u32 = 16;
 /// A process that is this many questions behind misses the next scan.
 const MOST_UNANSWERED: u32 = 2;
+/// Missed scans get a warning beyond this number and this share.
+const FEW_MISSED: u64 = 2;
+const NOTABLE_MISSED: f64 = 0.25;
+/// Between questions, which may be minutes apart.
+const LOOK_FOR_DEATH: Duration = Duration::from_millis(200);
 /// As under `tpp`.
 const HINT_FAULT: Duration = Duration::from_micros(1);
 const TICK_PERIODS: (Duration, Duration) = (Duration::from_millis(2), Duration::from_millis(100));
@@ -39,8 +47,10 @@ const TICK_PERIODS: (Duration, Duration) = (Duration::from_millis(2), Duration::
 enum Error {
     #[error("it cannot be started: {0}")]
     Spawn(io::Error),
-    #[error("it ended, or closed its input or output")]
-    Ended,
+    #[error("it ended with {0}")]
+    Ended(ExitStatus),
+    #[error("it closed its input or output")]
+    Closed,
     #[error("it gave no answer in {} (flush its output, or raise policy.timeout)", format_duration(*.0))]
     Silent(Duration),
     #[error("{0}")]
@@ -58,18 +68,57 @@ impl Error {
     }
 }
 
-type Answer = Result<Decision, Error>;
-
-enum Question {
-    Scan(Value),
-    Tick(Value, Tick),
+enum Message {
+    Scan(Value, IdleHold),
+    Tick(Value, Tick, IdleHold),
+    /// No question follows.
+    Close,
 }
 
-/// Starts the process and waits for its greeting. It ends when the policy is dropped.
-pub fn start(spec: ExternalPolicy, clock: Arc<VmClock>) -> Result<Box<dyn Policy>, SettingError> {
+/// Counted by the pager's thread.
+#[derive(Default)]
+struct Scans {
+    all: AtomicU64,
+    missed: AtomicU64,
+}
+
+/// The run's hold on the process.
+pub struct Handle {
+    messages: Sender<Message>,
+    scans: Arc<Scans>,
+}
+
+impl Handle {
+    /// Lets the process answer what it has been asked, and then ends it.
+    pub fn close(&self) {
+        // It may have failed already.
+        let _ = self.messages.send(Message::Close);
+    }
+
+    pub fn caveat(&self) -> Option<String> {
+        let (all, missed) = (
+            self.scans.all.load(Relaxed),
+            self.scans.missed.load(Relaxed),
+        );
+        (missed > FEW_MISSED && missed as f64 > all as f64 * NOTABLE_MISSED).then(|| {
+            format!(
+                "the external policy answered too slowly to be sent {missed} of {all} scans; \
+                 make it faster, lower time.scale or raise tracker.period"
+            )
+        })
+    }
+}
+
+/// Starts the process and waits for its greeting. After that, `on_end` hears once how it ended:
+/// well if it was closed or replaced with every question answered, and else with the cause.
+pub fn start(
+    spec: ExternalPolicy,
+    clock: Arc<VmClock>,
+    on_end: impl FnOnce(Result<(), String>) + Send + 'static,
+) -> Result<(Box<dyn Policy>, Handle), SettingError> {
     let context = spec.context.clone();
     let fallback = tiervm_policies::build("lru", &mut Settings::of(&[]), &context)?;
-    let (questions, asked) = mpsc::channel();
+    let (messages, asked) = mpsc::channel();
     let (answer, answers) = mpsc::channel();
     let (greet, greeting) = mpsc::channel();
     let problem = format!("the policy {:?} is of no use", spec.program);
@@ -77,7 +126,13 @@ pub fn start(spec: ExternalPolicy, clock: Arc<VmClock>) -> Result<Box<dyn Policy
         Ok((mut process, wishes)) => {
             let _ = greet.send(Ok(wishes));
             let ended = converse(&spec.context, &mut process, &asked, &answer);
-            let _ = ended.map_err(|error| answer.send(Err(error)));
+            on_end(ended.map_err(|error| {
+                format!(
+                    "the external policy {:?} failed because {error}; it must answer every line \
+                     until the run ends",
+                    spec.program
+                )
+            }));
         }
         Err(error) => drop(greet.send(Err(error))),
     };
@@ -86,24 +141,30 @@ pub fn start(spec: ExternalPolicy, clock: Arc<VmClock>) -> Result<Box<dyn Policy
         .spawn(carry);
     let greeted = thread
         .map_err(Error::Spawn)
-        .and_then(|_| greeting.recv().unwrap_or(Err(Error::Ended)));
+        .and_then(|_| greeting.recv().unwrap_or(Err(Error::Closed)));
     let wishes = greeted.map_err(|error| {
         let remedy = r#"give a program that answers its first line with {"version":1} or 2"#;
         SettingError::new("command", format!("{problem}: {error}"), remedy)
     })?;
-    Ok(Box::new(External {
+    let handle = Handle {
+        messages: messages.clone(),
+        scans: Arc::default(),
+    };
+    let policy = External {
         context,
         clock,
         fallback,
-        questions,
+        messages,
         answers,
         unanswered: 0,
+        scans: handle.scans.clone(),
         wishes,
         tick: Tick::default(),
         ticked_at: EmulatedInstant::START,
         is_ticking: false,
         state: Map::new(),
-    }))
+    };
+    Ok((Box::new(policy), handle))
 }
 
 fn begin(spec: &ExternalPolicy) -> Result<(Process, Option<Wishes>), Error> {
@@ -116,28 +177,35 @@ fn begin(spec: &ExternalPolicy) -> Result<(Process, Option<Wishes>), Error> {
 fn converse(
     context: &Context,
     process: &mut Process,
-    questions: &Receiver<(Question, IdleHold)>,
-    answers: &Sender<Answer>,
+    messages: &Receiver<Message>,
+    answers: &Sender<Decision>,
 ) -> Result<(), Error> {
-    for (question, _until_answered) in questions {
-        let line = match question {
-            Question::Scan(scan) => process.ask(&scan)?,
-            Question::Tick(counters, tick) => process.ask(&tick.line(context, counters))?,
+    loop {
+        let (line, _until_answered) = match messages.recv_timeout(LOOK_FOR_DEATH) {
+            Ok(Message::Scan(scan, hold)) => (process.ask(&scan)?, hold),
+            Ok(Message::Tick(counters, tick, hold)) => {
+                (process.ask(&tick.line(context, counters))?, hold)
+            }
+            Ok(Message::Close) | Err(RecvTimeoutError::Disconnected) => return process.check(),
+            Err(RecvTimeoutError::Timeout) => {
+                process.check()?;
+                continue;
+            }
         };
-        // Nobody is left to ask either.
-        let _ = answers.send(Ok(protocol::decision(context, &line)?));
+        // The VM may have ended meanwhile.
+        let _ = answers.send(protocol::decision(context, &line)?);
     }
-    Ok(())
 }
 
 struct External {
     context: Context,
     clock: Arc<VmClock>,
     fallback: Box<dyn Policy>,
-    questions: Sender<(Question, IdleHold)>,
-    answers: Receiver<Answer>,
+    messages: Sender<Message>,
+    answers: Receiver<Decision>,
     unanswered: u32,
-    /// None under version 1, and once the process has failed.
+    scans: Arc<Scans>,
+    /// None under version 1.
     wishes: Option<Wishes>,
     /// What has gathered since the process was last told.
     tick: Tick,
@@ -148,12 +216,14 @@ struct External {
 }
 
 impl External {
-    fn ask(&mut self, question: Question) {
-        self.unanswered += u32::from(
-            self.questions
-                .send((question, self.clock.hold_idle()))
-                .is_ok(),
-        );
+    fn ask(&mut self, question: Message) {
+        self.unanswered += u32::from(self.messages.send(question).is_ok());
+    }
+}
+
+impl Drop for External {
+    fn drop(&mut self) {
+        let _ = self.messages.send(Message::Close);
     }
 }
 
@@ -179,12 +249,12 @@ impl Policy for External {
     }
 
     fn on_scan(&mut self, scan: &Scan, status: &Status) -> Vec<Action> {
+        self.scans.all.fetch_add(1, Relaxed);
         if self.unanswered < MOST_UNANSWERED {
-            self.ask(Question::Scan(protocol::observation(
-                &self.context,
-                scan,
-                status,
-            )));
+            let line = protocol::observation(&self.context, scan, status);
+            self.ask(Message::Scan(line, self.clock.hold_idle()));
+        } else {
+            self.scans.missed.fetch_add(1, Relaxed);
         }
         Vec::new()
     }
@@ -216,26 +286,14 @@ impl Policy for External {
             let counters = protocol::counters("tick", &self.context, status);
             let tick = std::mem::take(&mut self.tick);
             self.ticked_at = status.now;
-            self.ask(Question::Tick(counters, tick));
+            self.ask(Message::Tick(counters, tick, self.clock.hold_idle()));
         }
-        match self.answers.try_recv() {
-            Ok(Ok(decision)) => {
-                self.unanswered -= 1;
-                self.state = decision.state;
-                decision.actions
-            }
-            Ok(Err(error)) => {
-                self.wishes = None;
-                self.state = Map::from_iter([("failed".into(), error.to_string().into())]);
-                let warning = format!(
-                    "the external policy was stopped at {:.1} s because {error}; from then on pages \
-                     moved only when DRAM was full, as under lru",
-                    status.now.seconds()
-                );
-                vec![Action::LimitDram { pages: None }, Action::Warn(warning)]
-            }
-            Err(_) => Vec::new(),
-        }
+        let Ok(decision) = self.answers.try_recv() else {
+            return Vec::new();
+        };
+        self.unanswered -= 1;
+        self.state = decision.state;
+        decision.actions
     }
 
     fn at_limit(&mut self, status: &Status) -> Option<Reclaim> {

@@ -14,6 +14,8 @@ use super::Error;
 
 /// Enough to name every page of a guest of 16 GiB.
 const LONGEST_LINE: u64 = 64 << 20;
+/// A process that dies closes its pipes a moment before it has a status.
+const TIME_TO_DIE: Duration = Duration::from_millis(200);
 
 struct TimedOutput {
     pipe: ChildStdout,
@@ -98,7 +100,29 @@ impl Process {
             }
             Err(ErrorKind::TimedOut) => Err(Error::Silent(self.timeout)),
             Err(ErrorKind::WouldBlock) => Err(Error::Wrong("it does not read its input".into())),
-            Ok(_) | Err(_) => Err(Error::Ended),
+            Ok(_) | Err(_) => Err(self.why_closed()),
+        }
+    }
+
+    /// Fails if it could not take another question.
+    pub fn check(&mut self) -> Result<(), Error> {
+        // A poll for no event still tells of a closed pipe.
+        let pipes = [self.input.as_fd(), self.output.get_ref().pipe.as_fd()];
+        let is_closed = |pipe| is_ready(pipe, PollFlags::empty(), Instant::now()).unwrap_or(false);
+        match pipes.iter().copied().any(is_closed) {
+            true => Err(self.why_closed()),
+            false => Ok(()),
+        }
+    }
+
+    fn why_closed(&mut self) -> Error {
+        let deadline = Instant::now() + TIME_TO_DIE;
+        loop {
+            match self.child.try_wait() {
+                Ok(Some(status)) => return Error::Ended(status),
+                Ok(None) if Instant::now() < deadline => std::thread::sleep(TIME_TO_DIE / 40),
+                _ => return Error::Closed,
+            }
         }
     }
 }
