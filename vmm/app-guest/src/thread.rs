@@ -92,21 +92,20 @@ impl NewThread {
         }))
     }
 
-    /// Starts the host thread, on which `prepare` gives the thread its registers.
+    /// Starts it on its vCPU's host thread, where `prepare` gives the thread its registers.
     pub fn spawn(
         self,
         prepare: impl FnOnce(&mut Thread) -> Result<(), Error> + Send + 'static,
     ) -> Result<(), Error> {
         let kernel = self.process.kernel.clone();
+        let driver = self.vcpu.as_ref().map(|vcpu| vcpu.driver.clone());
         let life = move || {
             let outcome = catch_unwind(AssertUnwindSafe(|| self.live(prepare)));
             if let Err(error) = outcome.unwrap_or(Err(Error::ThreadDied)) {
                 kernel.fail(error);
             }
         };
-        let builder = std::thread::Builder::new().name("tiervm-vcpu".into());
-        builder.spawn(life).map_err(Error::host("start a thread"))?;
-        Ok(())
+        driver.ok_or(Error::ThreadDied)?.run(life)
     }
 
     fn live(mut self, prepare: impl FnOnce(&mut Thread) -> Result<(), Error>) -> Result<(), Error> {

@@ -33,7 +33,7 @@ pub(super) fn create(kvm: &Kvm, board: &Board, count: u32) -> Result<Vec<VcpuFd>
         kvm::set_msrs(&vcpu, &FIRMWARE_MSRS)?;
         // As Linux will choose. QEMU's emulated AMD-V never shows KVM the guest's own `xsetbv`,
         // which would leave the guest without AVX.
-        kvm::enable_extended_state(&vcpu, kvm::extended_state(&supported))?;
+        kvm::enable_extended_state(&vcpu, kvm::extended_state(&leaves))?;
         Ok(vcpu)
     };
     (0..count).map(create).collect()

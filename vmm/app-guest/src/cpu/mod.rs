@@ -1,6 +1,7 @@
 //! The virtual machine under the app guest: its memory slots, kernel pages and vCPUs.
 
 mod door;
+mod driver;
 mod numa;
 mod system_memory;
 mod vcpu;
@@ -19,6 +20,7 @@ use tiervm_units::{PageRange, Place};
 use vm_memory::{GuestAddress, GuestMemoryBackend};
 
 pub(super) use door::Door;
+use driver::Driver;
 pub(super) use numa::{NumaNode, numa_nodes};
 pub(super) use system_memory::{SystemMemory, SystemPage};
 pub(super) use vcpu::{Exception, FloatState, Trap, Vcpu};
@@ -47,7 +49,7 @@ pub(super) struct Machine {
     vcpus: Mutex<Vcpus>,
 }
 
-/// KVM cannot destroy a vCPU, so those of finished threads wait for the next thread.
+/// KVM cannot destroy a vCPU, so those of finished threads wait for the next, with their drivers.
 struct Vcpus {
     spare: Vec<Vcpu>,
     created: u32,

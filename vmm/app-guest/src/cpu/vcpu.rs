@@ -15,7 +15,7 @@ use tiervm_guest_kernel::{stubs, thread_page};
 use vmm_sys_util::ioctl::{ioctl, ioctl_with_ref};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{Machine, SystemPage};
+use super::{Driver, Machine, SystemPage};
 use crate::Error;
 use crate::space::{Protection, Space};
 use tiervm_machine::clock::{ClockPage, Resume};
@@ -81,6 +81,7 @@ impl FloatState {
 
 pub struct Vcpu {
     pub fd: VcpuFd,
+    pub driver: Driver,
     pub(super) page: SystemPage,
     page_address: u64,
     index: u32,
@@ -113,6 +114,7 @@ impl Vcpu {
         fd.set_sync_valid_reg(SyncReg::VcpuEvents);
         let mut vcpu = Self {
             fd,
+            driver: Driver::start()?,
             page,
             page_address,
             index,
