@@ -123,6 +123,53 @@ static void waiters_move_between_words(void) {
     CHECK(join(waiter) == 0 && to == 3);
 }
 
+static long futex(int *word, int operation, int value, long count, int *other, int last) {
+    return syscall(SYS_futex, word, operation, value, count, other, last);
+}
+
+static void *wait_on(void *word) {
+    return (void *)futex(word, FUTEX_WAIT, 0, 0, 0, 0);
+}
+
+// Moving a word's waiters to that same word counts them.
+static pthread_t start_waiter(int *word, int waiting_then) {
+    pthread_t waiter = start(wait_on, word);
+    while (futex(word, FUTEX_CMP_REQUEUE, 0, 99, word, 0) < waiting_then)
+        usleep(100);
+    return waiter;
+}
+
+static void moved_waiters_queue_last_and_counts_are_checked(void) {
+    int first = 0, second = 0;
+    pthread_t moved = start_waiter(&first, 1), there = start_waiter(&second, 1);
+    FAILS(futex(&first, FUTEX_CMP_REQUEUE, 1, 1, &second, 7), EAGAIN);
+    FAILS(futex(&first, FUTEX_CMP_REQUEUE, -1, 1, &second, 0), EINVAL);
+    FAILS(futex(&first, FUTEX_REQUEUE, 0, -1, &second, 0), EINVAL);
+    FAILS(futex(&first, FUTEX_WAKE_BITSET, 1, 0, 0, 0), EINVAL);
+    CHECK(futex(&first, FUTEX_REQUEUE, 0, 1, &second, 0) == 1);
+    CHECK(futex(&second, FUTEX_WAKE, -1, 0, 0, 0) == 1 && join(there) == 0);
+    int keep_zero = FUTEX_OP(FUTEX_OP_SET, 0, FUTEX_OP_CMP_EQ, 0);
+    CHECK(futex(&first, FUTEX_WAKE_OP, 0, 0, &second, keep_zero) == 1 && join(moved) == 0);
+}
+
+static atomic_int turn, is_over;
+
+// Waits only while the word is odd.
+static void *wait_on_odd_values(void *unused) {
+    struct timespec moment = {0, 1000};
+    for (int round = 0; round < 1500; round++, turn++)
+        CHECK(syscall(SYS_futex, &turn, FUTEX_WAIT, ++turn, &moment) == -1);
+    is_over = 1;
+    return 0;
+}
+
+static void a_comparison_and_its_wake_up_are_one_step(void) {
+    pthread_t waiter = start(wait_on_odd_values, 0);
+    while (!is_over)
+        CHECK(futex((int *)&turn, FUTEX_CMP_REQUEUE, 1, 0, &to, turn & ~1) < 1);
+    join(waiter);
+}
+
 static void *die_holding(void *mutex) {
     return (void *)(long)pthread_mutex_lock(mutex);
 }
@@ -149,4 +196,5 @@ static void dead_threads_give_up_their_locks(void) {
 CASES(CASE(locks_exclude_and_storage_is_private),
       CASE(a_joiner_is_never_behind_and_threads_keep_coming), CASE(a_woken_thread_is_never_behind),
       CASE(timeouts_run_their_length), CASE(clocks_agree_with_and_without_the_vdso),
-      CASE(waiters_move_between_words), CASE(dead_threads_give_up_their_locks))
+      CASE(waiters_move_between_words), CASE(moved_waiters_queue_last_and_counts_are_checked),
+      CASE(a_comparison_and_its_wake_up_are_one_step), CASE(dead_threads_give_up_their_locks))

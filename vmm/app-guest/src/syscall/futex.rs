@@ -22,7 +22,12 @@ fn field(operation: u32, shift: u32) -> i32 {
 pub fn wakes_all(call: &kvm_bindings::kvm_regs) -> bool {
     call.rax == libc::SYS_futex as u64
         && i32::from_register(call.rsi) & libc::FUTEX_CMD_MASK == libc::FUTEX_WAKE
-        && u32::from_register(call.rdx) >= i32::MAX.cast_unsigned()
+        && u32::from_register(call.rdx) == i32::MAX.cast_unsigned()
+}
+
+/// Linux wakes one waiter before it looks at the count.
+fn at_least_one(count: u32) -> u32 {
+    count.cast_signed().max(1).cast_unsigned()
 }
 
 impl Thread {
@@ -61,28 +66,41 @@ impl Thread {
                 } else {
                     last
                 };
+                valid(bits != 0)?;
                 // Waking all ends a barrier. The thread that the host ran last may not be the last
                 // to arrive on the clock, and none may leave before that one.
-                if value >= i32::MAX.cast_unsigned() {
-                    (futexes.last_arrival(word).into_iter()).for_each(|time| self.catch_up(time));
+                if value == i32::MAX.cast_unsigned() {
+                    let last_arrival = futexes.lock().last_arrival(word);
+                    last_arrival
+                        .into_iter()
+                        .for_each(|time| self.catch_up(time));
                     self.received_on(Channel::Futex(word));
                 }
                 self.sending_on(Channel::Futex(word));
-                Ok(futexes.wake(word, bits, value.max(1), self.clock.now()))
+                let now = self.clock.now();
+                Ok(futexes.lock().wake(word, bits, at_least_one(value), now))
             }
-            libc::FUTEX_CMP_REQUEUE if self.space().load(address)? != last => Err(Errno::AGAIN),
-            libc::FUTEX_REQUEUE | libc::FUTEX_CMP_REQUEUE => {
-                let woken = futexes.wake(word, ANY, value, now);
-                Ok(woken + futexes.requeue(word, Word::at(self.space(), other), second_count))
+            command @ (libc::FUTEX_REQUEUE | libc::FUTEX_CMP_REQUEUE) => {
+                valid(other.is_multiple_of(4) && (value | second_count).cast_signed() >= 0)?;
+                let to = Word::at(self.space(), other);
+                self.sending_on(Channel::Futex(word));
+                let mut queue = match command {
+                    libc::FUTEX_REQUEUE => futexes.lock(),
+                    _ => futexes.lock_if(self.space(), address, last)?,
+                };
+                Ok(queue.wake(word, ANY, value, now) + queue.requeue(word, to, second_count))
             }
             libc::FUTEX_WAKE_OP => {
-                let second_count = if self.apply_wake_operation(other, last)? {
-                    second_count
-                } else {
-                    0
-                };
-                let woken = futexes.wake(word, ANY, value, now);
-                Ok(woken + futexes.wake(Word::at(self.space(), other), ANY, second_count, now))
+                // As in `lock_if`, the page is brought in first.
+                self.space().update(other, |same| same)?;
+                let second = Word::at(self.space(), other);
+                self.sending_on(Channel::Futex(word));
+                self.sending_on(Channel::Futex(second));
+                let mut queue = futexes.lock();
+                let wakes_both = self.apply_wake_operation(other, last)?;
+                let second_count = at_least_one(second_count) * u32::from(wakes_both);
+                let woken = queue.wake(word, ANY, at_least_one(value), now);
+                Ok(woken + queue.wake(second, ANY, second_count, now))
             }
             _ => Err(self.lacks("priority-inheritance futexes", Errno::NOSYS)),
         }
@@ -103,14 +121,13 @@ impl Thread {
             waker: self.waker.clone(),
             since: self.clock.now(),
         };
-        let joined = self
-            .kernel
-            .futexes
-            .join(self.space(), address, waiter, expected);
+        let queue = self.kernel.futexes.lock_if(self.space(), address, expected);
+        let joined = queue.map(|mut queue| queue.join(waiter));
         joined.inspect_err(|_| self.received_on(Channel::Futex(word)))?;
         loop {
             let paused = self.pause(&[], deadline);
-            if let Some(woken) = self.kernel.futexes.leave(self.id, paused != Ok(false)) {
+            let left = (self.kernel.futexes.lock()).leave(self.id, paused != Ok(false));
+            if let Some(woken) = left {
                 self.catch_up(woken);
                 return Ok(0);
             }
@@ -155,7 +172,8 @@ impl Thread {
     }
 
     fn wake_one(&self, address: u64) {
-        (self.kernel.futexes).wake(Word::at(self.space(), address), ANY, 1, self.clock.now());
+        let (word, now) = (Word::at(self.space(), address), self.clock.now());
+        self.kernel.futexes.lock().wake(word, ANY, 1, now);
     }
 
     /// Lets whoever joins the thread go on.
