@@ -76,3 +76,25 @@ fn tools_in_path_and_their_shims_run() {
     let call = at_home(shell("", "tool found && [ ! -e ~/secret ]")).env("PATH", path);
     assert_eq!(call.succeeds().stdout, "found\n");
 }
+
+#[test]
+#[ignore = "needs KVM"]
+fn threads_that_are_alive_at_a_process_s_end_are_in_its_cpu_time() {
+    let program = kernel_check("spending", &[]);
+    let finished = run("--").arg(&program).succeeds();
+    assert_eq!(finished.stdout, Call::of(program).succeeds().stdout);
+    for process in 0..5 {
+        assert!(finished.figure(&format!("processes/{process}/cpu_seconds")) >= 0.06);
+    }
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn a_run_that_runs_out_of_memory_still_lists_cpu_time_and_delay() {
+    let paged = "--set tier.far.kind=rdma --set policy.kind=lru --set dram.capacity=8MiB";
+    let script = r#"$a = "x" x 6e6; $a =~ tr/x/y/; $b = $a x 9"#;
+    let call = run(paged).words("--set vm.memory=24MiB -- perl -e");
+    let finished = call.arg(script).finish().said("memory");
+    assert!(finished.figure("processes/0/cpu_seconds") > 0.001);
+    assert!(finished.figure("processes/0/delay_seconds") > 0.001);
+}

@@ -1,24 +1,22 @@
 //! What a parent waits for, and what it learns.
 
-use std::time::Duration;
-
+use tiervm_machine::clock::Spending;
 use tiervm_units::EmulatedInstant;
 
 use super::ProcessId;
+use crate::kernel::ticks;
 use crate::signal::{Info, Signal};
 
 #[derive(Clone, Copy, Default)]
 pub struct Spent {
-    pub cpu_time: Duration,
-    pub tier_delay: Duration,
+    pub threads: Spending,
     pub peak_bytes: u64,
 }
 
 impl Spent {
-    pub(super) fn and(self, other: Self) -> Self {
+    pub fn and(self, other: Self) -> Self {
         Self {
-            cpu_time: self.cpu_time + other.cpu_time,
-            tier_delay: self.tier_delay + other.tier_delay,
+            threads: self.threads + other.threads,
             peak_bytes: self.peak_bytes.max(other.peak_bytes),
         }
     }
@@ -35,18 +33,15 @@ pub enum Change {
 
 impl Change {
     /// As SIGCHLD's `siginfo_t`.
-    pub fn info(self, signal: Signal, child: ProcessId) -> Info {
+    pub fn info(self, signal: Signal, child: ProcessId, spent: Spent) -> Info {
         let (code, status) = match self {
             Self::Exited(code) => (libc::CLD_EXITED, code),
             Self::Killed(signal) => (libc::CLD_KILLED, signal),
             Self::Stopped(signal) => (libc::CLD_STOPPED, signal),
             Self::Continued => (libc::CLD_CONTINUED, libc::SIGCONT),
         };
-        Info::new(
-            signal,
-            code,
-            [child, status].map(|it| it.unsigned_abs().into()),
-        )
+        let [child, status] = [child, status].map(|it| it.unsigned_abs().into());
+        Info::new(signal, code, [child, status, ticks(spent.threads.cpu_time)])
     }
 
     pub(super) fn exit_code(self) -> Option<i32> {

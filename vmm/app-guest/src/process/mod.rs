@@ -19,7 +19,7 @@ use rustix::io::Errno;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tiervm_firmware::memory_map::{LARGEST_STACK, PROGRAM_END};
 
-pub use change::{Change, Children, Spent, Wanted};
+pub use change::{Change, Children, Spent, Waited, Wanted};
 pub use life::Release;
 pub use table::{Family, MOST_PROCESSES, Table};
 
@@ -204,7 +204,7 @@ impl Process {
     }
 
     pub fn cpu_time(&self) -> Duration {
-        self.signals.times()[0]
+        self.signals.spending().cpu_time
     }
 
     /// While it is the only process that there has been, all of the guest's memory is its own.
@@ -216,11 +216,10 @@ impl Process {
     }
 
     pub fn spent(&self) -> Spent {
-        let [cpu_time, tier_delay] = self.signals.times();
         Spent {
-            cpu_time,
-            tier_delay,
+            // First, since counting memory finds the latest first touches.
             peak_bytes: self.usage().peak,
+            threads: self.signals.spending(),
         }
     }
 

@@ -62,6 +62,15 @@ impl Entry {
             waiters: Waiters::default(),
         }
     }
+
+    /// All but the peak of a program that is still running, which takes long to count.
+    fn spent_so_far(&self) -> Spent {
+        let threads = self.process.as_ref().map(|it| it.signals.spending());
+        self.spent.and(Spent {
+            threads: threads.unwrap_or_default(),
+            peak_bytes: 0,
+        })
+    }
 }
 
 #[derive(Default)]
@@ -93,8 +102,8 @@ fn usage(
         command: Vec::from_iter(words.map(|it| it.to_string_lossy().chars().take(256).collect())),
         exit_code,
         peak_bytes: spent.peak_bytes,
-        cpu_time: spent.cpu_time,
-        tier_delay: spent.tier_delay,
+        cpu_time: spent.threads.cpu_time,
+        tier_delay: spent.threads.tier_delay,
     }
 }
 
@@ -117,7 +126,7 @@ impl State {
         };
         entry.change = Some((change, now));
         let (family, has_ended) = (entry.family, entry.process.is_none());
-        let mut is_awaited = false;
+        let (spent, mut is_awaited) = (entry.spent_so_far(), false);
         if let Ok(Entry {
             process: Some(parent),
             waiters,
@@ -129,7 +138,7 @@ impl State {
                 false => parent.signals.hears_of_stops().then_some(Signal::CHILD),
             };
             // Only a full queue refuses.
-            let _ = signal.map(|it| parent.signals.send(None, change.info(it, id), now));
+            let _ = signal.map(|it| parent.signals.send(None, change.info(it, id, spent), now));
             is_awaited = parent.signals.reaps_children();
             waiters.wake_all(now);
         }
@@ -307,7 +316,7 @@ impl Table {
             (wanted.flags & flag != 0).then_some(())?;
             entry.change.take_if(|_| wanted.flags & libc::WNOWAIT == 0);
             let is_reaped = entry.change.is_none() && entry.process.is_none();
-            let spent = entry.spent.and(entry.reaped);
+            let spent = entry.spent_so_far().and(entry.reaped);
             Some((
                 Waited {
                     id: *id,

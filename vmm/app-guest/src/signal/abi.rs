@@ -76,10 +76,10 @@ pub struct Info {
 }
 
 impl Info {
-    /// The two words are an address, or the sender's ids and a value.
-    pub fn new(signal: Signal, code: i32, words: [u64; 2]) -> Self {
+    /// The words are an address, or the sender's ids, a value and a child's CPU time.
+    pub fn new<const N: usize>(signal: Signal, code: i32, words: [u64; N]) -> Self {
         let mut fields = [0; 14];
-        fields[..2].copy_from_slice(&words);
+        fields[..N].copy_from_slice(&words);
         Self {
             number: signal.0,
             errno: 0,
@@ -96,10 +96,11 @@ impl Info {
     /// As a `struct signalfd_siginfo`.
     pub fn as_read(&self) -> [u64; 16] {
         let pair = |low: i32, high: u64| u64::from(low.cast_unsigned()) | high << 32;
-        let ([sender, value, ..], mut words) = (self.fields, [0; 16]);
+        let ([sender, value, cpu_time, ..], mut words) = (self.fields, [0; 16]);
         words[..3].copy_from_slice(&[pair(self.number, 0), pair(self.code, sender), sender >> 32]);
         // The same word is a child's status, or a value that was queued.
         (words[5], words[6]) = (value & 0xffff_ffff | value << 32, value);
+        words[7] = cpu_time;
         words
     }
 }

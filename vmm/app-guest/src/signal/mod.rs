@@ -10,7 +10,6 @@ mod frame;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 
 use parking_lot::Mutex;
 use rustix::io::{Errno, Result};
@@ -21,7 +20,7 @@ pub(super) use files::SignalFile;
 pub(super) use frame::{AlternateStack, LARGEST_FRAME};
 
 use super::thread::ThreadId;
-use tiervm_machine::clock::Waker;
+use tiervm_machine::clock::{Spending, Waker};
 
 const MOST_QUEUED: usize = 4096;
 const FIRST_REAL_TIME: i32 = 32;
@@ -52,8 +51,8 @@ struct State {
     threads: BTreeMap<ThreadId, Member>,
     /// The first thread's exit code, once it has ended.
     exit_code: i32,
-    /// The [`Waker::times`] of the threads that have ended.
-    past_times: [Duration; 2],
+    /// Of the threads that have been removed.
+    past_spending: Spending,
     is_stopped: bool,
     /// When the latest signal was sent.
     latest: EmulatedInstant,
@@ -63,10 +62,6 @@ struct State {
 /// Also the list of the process's threads.
 #[derive(Default)]
 pub struct Signals(Mutex<State>);
-
-fn sum(a: [Duration; 2], b: [Duration; 2]) -> [Duration; 2] {
-    [a[0] + b[0], a[1] + b[1]]
-}
 
 /// Removes the oldest of the lowest-numbered signals that are not in `blocked`.
 fn take_from(queue: &mut Vec<Info>, blocked: SignalSet) -> Option<Info> {
@@ -208,7 +203,7 @@ impl Signals {
     ) -> Option<i32> {
         let mut state = self.0.lock();
         let member = state.threads.remove(&thread)?;
-        state.past_times = sum(state.past_times, member.waker.times());
+        state.past_spending = state.past_spending + member.waker.spending();
         // SIGKILL is for the whole process, whichever thread had it.
         (state.pending).extend(
             member
@@ -223,14 +218,14 @@ impl Signals {
         state.threads.is_empty().then_some(state.exit_code)
     }
 
-    /// The [`Waker::times`] of all threads that the process has had.
-    pub fn times(&self) -> [Duration; 2] {
+    /// Of all threads that the process has had.
+    pub fn spending(&self) -> Spending {
         let state = self.0.lock();
-        (state.threads.values().map(|member| member.waker.times())).fold(state.past_times, sum)
+        (state.threads.values()).fold(state.past_spending, |sum, it| sum + it.waker.spending())
     }
 
-    pub fn cpu_time_of(&self, thread: ThreadId) -> Option<Duration> {
-        Some(self.0.lock().threads.get(&thread)?.waker.times()[0])
+    pub fn spending_of(&self, thread: ThreadId) -> Option<Spending> {
+        Some(self.0.lock().threads.get(&thread)?.waker.spending())
     }
 
     /// A thread that has ended is.

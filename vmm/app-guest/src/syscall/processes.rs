@@ -10,7 +10,7 @@ use rustix::process::Resource;
 use super::threads::CloneRequest;
 use super::valid;
 use crate::load::Program;
-use crate::process::{Change, Children, MOST_PROCESSES, ProcessId, Release, Spent, Wanted};
+use crate::process::{Change, Children, MOST_PROCESSES, ProcessId, Release, Spent, Waited, Wanted};
 use crate::signal::Signal;
 use crate::thread::{NewThread, Thread};
 
@@ -169,7 +169,9 @@ impl Thread {
             1.. => Children::One(id),
             _ => Children::InGroup(self.group_or_own(-id)?),
         };
-        let Some((id, change)) = self.next_change(children, flags | libc::WEXITED, usage)? else {
+        let Some(Waited { id, change, .. }) =
+            self.next_change(children, flags | libc::WEXITED, usage)?
+        else {
             return Ok(0);
         };
         let word = match change {
@@ -197,9 +199,11 @@ impl Thread {
             _ => return Err(Errno::INVAL),
         };
         match self.next_change(children, flags, usage)? {
-            Some((id, change)) => self
-                .space()
-                .put_optional(info, &change.info(Signal::CHILD, id)),
+            Some(Waited { id, change, .. }) => {
+                // Here Linux leaves the CPU time to `usage`.
+                let found = change.info(Signal::CHILD, id, Spent::default());
+                self.space().put_optional(info, &found)
+            }
             None => self.space().put_optional(info, &[0_u64; 4]),
         }
     }
@@ -209,7 +213,7 @@ impl Thread {
         children: Children,
         flags: i32,
         usage: u64,
-    ) -> Result<Option<(ProcessId, Change)>> {
+    ) -> Result<Option<Waited>> {
         const KNOWN: i32 = libc::WNOHANG
             | libc::WSTOPPED
             | libc::WEXITED
@@ -232,7 +236,7 @@ impl Thread {
                 Some(waited) => {
                     self.catch_up(waited.at);
                     self.put_usage(usage, waited.spent)?;
-                    return Ok(Some((waited.id, waited.change)));
+                    return Ok(Some(waited));
                 }
                 None if blocks => paused = Ok(paused?).and_then(|_| self.pause(&[], None)),
                 None => return Ok(None),
@@ -243,7 +247,7 @@ impl Thread {
     /// All CPU time counts as the user's.
     pub(super) fn put_usage(&self, address: u64, spent: Spent) -> Result<()> {
         let mut usage = [0; 18];
-        usage[..2].copy_from_slice(&super::time::MICROSECONDS.split(spent.cpu_time));
+        usage[..2].copy_from_slice(&super::time::MICROSECONDS.split(spent.threads.cpu_time));
         usage[4] = spent.peak_bytes / 1024;
         self.space().put_optional(address, &usage)
     }

@@ -54,7 +54,8 @@ impl Thread {
             libc::CLOCK_THREAD_CPUTIME_ID => Ok(self.clock.cpu_time()),
             ..0 if is_thread => {
                 let thread = if owner == 0 { self.id } else { owner };
-                self.process.signals.cpu_time_of(thread).ok_or(Errno::INVAL)
+                let spent = self.process.signals.spending_of(thread);
+                Ok(spent.ok_or(Errno::INVAL)?.cpu_time)
             }
             ..0 => {
                 let process = self.kernel.processes.find(self.id_or_own(owner));
@@ -119,7 +120,12 @@ impl Thread {
     }
 
     pub(super) fn process_times(&mut self, address: u64) -> Result<u64> {
-        let children = self.kernel.processes.reaped_by(self.process.id).cpu_time;
+        let children = self
+            .kernel
+            .processes
+            .reaped_by(self.process.id)
+            .threads
+            .cpu_time;
         let times = [ticks(self.process.cpu_time()), 0, ticks(children), 0];
         self.space().put_optional(address, &times)?;
         self.reading(libc::CLOCK_MONOTONIC).map(ticks)
@@ -129,8 +135,8 @@ impl Thread {
         let spent = match who {
             libc::RUSAGE_SELF => self.process.spent(),
             libc::RUSAGE_THREAD => Spent {
-                cpu_time: self.clock.cpu_time(),
-                ..self.process.spent()
+                peak_bytes: self.process.usage().peak,
+                threads: self.waker.spending(),
             },
             libc::RUSAGE_CHILDREN => self.kernel.processes.reaped_by(self.process.id),
             _ => return Err(Errno::INVAL),

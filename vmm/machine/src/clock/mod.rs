@@ -10,6 +10,7 @@
 //! round. The only lock that comes before it is `Timekeeper::waking`, which is not for data: it puts
 //! in order the calls that make descriptors ready, and so is held over them.
 
+mod account;
 mod affinity;
 mod doorbell;
 mod fault_count;
@@ -28,6 +29,7 @@ mod view;
 mod vm;
 mod wait;
 
+pub use account::Spending;
 pub use idle::IdleHold;
 pub use page::ClockPage;
 pub use sample::Resume;

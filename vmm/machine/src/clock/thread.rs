@@ -13,6 +13,7 @@ use tiervm_timing::sampler::Sampler;
 use tiervm_timing::{Span, Wall};
 use tiervm_units::EmulatedInstant;
 
+use super::account::Account;
 use super::affinity::Pin;
 use super::doorbell::Doorbell;
 use super::fault_count::FaultCount;
@@ -29,6 +30,7 @@ pub struct Ticket {
     pub(super) vm: Arc<VmClock>,
     pub(super) id: ThreadId,
     pub(super) doorbell: Arc<Doorbell>,
+    pub(super) account: Arc<Account>,
 }
 
 impl Ticket {
@@ -36,6 +38,7 @@ impl Ticket {
         Waker {
             time: self.vm.time.clone(),
             id: self.id,
+            account: self.account.clone(),
         }
     }
 
@@ -89,6 +92,7 @@ impl Ticket {
 impl Drop for Ticket {
     fn drop(&mut self) {
         let mut shared = self.vm.time.lock();
+        self.account.settle(&shared.clock, self.id);
         shared.peers.remove(&self.id);
         shared.clock.end_thread(self.id, tsc::now());
     }

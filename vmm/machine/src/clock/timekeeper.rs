@@ -11,6 +11,7 @@ use tiervm_timing::clock::{AlarmId, Clock, ClockKind, Effect, Owner, ThreadId};
 use tiervm_timing::{Host, Span, Wall};
 use tiervm_units::EmulatedInstant;
 
+use super::account::Account;
 use super::affinity::Cores;
 use super::doorbell::Doorbell;
 use super::page::ClockPage;
@@ -24,6 +25,7 @@ pub(super) type Callback = Box<dyn FnOnce() + Send>;
 #[derive(Default)]
 pub(super) struct Peer {
     pub doorbell: Arc<Doorbell>,
+    pub account: Arc<Account>,
     pub thread: Option<HostThread>,
     /// The thread that serves its calls in place, and so may fault for it.
     pub helper: Option<HostThread>,

@@ -58,12 +58,13 @@ impl VmClock {
         let mut shared = self.time.lock();
         let id = shared.clock.add_thread(self.id, start, tsc::now());
         let peer = Peer::default();
-        let doorbell = peer.doorbell.clone();
+        let (doorbell, account) = (peer.doorbell.clone(), peer.account.clone());
         shared.peers.insert(id, peer);
         Ticket {
             vm: self.clone(),
             id,
             doorbell,
+            account,
         }
     }
 
@@ -213,7 +214,12 @@ impl Clock for VmClock {
     }
 
     fn halt(&self) {
-        self.time.lock().clock.halt(self.id, tsc::now());
+        let mut shared = self.time.lock();
+        for (id, peer) in &shared.peers {
+            peer.account.settle(&shared.clock, *id);
+        }
+        shared.clock.halt(self.id, tsc::now());
+        drop(shared);
         self.time.release_held();
     }
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use tiervm_timing::clock::{ThreadId, Wake};
 use tiervm_units::EmulatedInstant;
 
+use super::account::{Account, Spending};
 use super::doorbell::any_ready;
 use super::thread::ThreadClock;
 use super::timekeeper::Timekeeper;
@@ -38,6 +39,7 @@ impl Timekeeper {
 pub struct Waker {
     pub(super) time: Arc<Timekeeper>,
     pub(super) id: ThreadId,
+    pub(super) account: Arc<Account>,
 }
 
 impl Waker {
@@ -46,10 +48,9 @@ impl Waker {
         self.time.lock().clock.wake(self.id, at, tsc::now());
     }
 
-    /// The thread's time on a CPU and its delay by tiers; zero once it has ended.
-    pub fn times(&self) -> [Duration; 2] {
-        let clock = &self.time.lock().clock;
-        [clock.cpu_time_of(self.id), clock.tier_delay_of(self.id)]
+    /// What the thread has spent so far, or in all once it has ended.
+    pub fn spending(&self) -> Spending {
+        self.account.settle(&self.time.lock().clock, self.id)
     }
 
     pub fn is_waiting(&self) -> bool {

@@ -158,7 +158,14 @@ fn stat(process: &Process) -> String {
         name(process),
         &state(process)[..1],
         ticks(process.cpu_time()),
-        ticks(process.kernel.processes.reaped_by(process.id).cpu_time),
+        ticks(
+            process
+                .kernel
+                .processes
+                .reaped_by(process.id)
+                .threads
+                .cpu_time
+        ),
         process.signals.thread_ids().len(),
         mapped_bytes(process),
         process.usage().held / PAGE_BYTES,
