@@ -1,5 +1,6 @@
 //! Programs in the app guest: how they start and end, and the kernel that they find.
 
+mod file_times;
 mod kernel;
 mod placing;
 mod processes;

@@ -39,12 +39,14 @@ pub use error::Error;
 pub use loopback::Loopback;
 
 use fs::Tree;
+use fs::times::FileTimes;
 use kernel::Kernel;
 use load::Program;
 use process::{Process, Settings};
 use tiervm_machine::confine::Reach;
 use tiervm_machine::guest::{Guest, Platform, ProcessUsage};
 use tiervm_machine::scratch::Scratch;
+use tiervm_memory::Clock;
 
 /// As many as `cpu_set_t` holds.
 const MOST_CPUS: u32 = 1024;
@@ -109,6 +111,8 @@ pub fn start(config: Config, platform: Platform) -> Result<Box<dyn Guest>, Error
     let mut tree = Tree::new(&current, &readable, &config.shares, scratch.path())?;
     let nodes = cpu::numa_nodes(platform.memory.pool());
     tree.describe(cpus, &nodes, platform.memory.has_huge_pages());
+    let began = platform.clock.realtime_offset().as_nanos().cast_signed();
+    tree.times = (!platform.clock.is_real()).then(|| FileTimes::since(began));
     let settings = Settings::first(current);
     let [_, host_descriptors] = settings.limit(Resource::Nofile);
     let kernel = Arc::new(Kernel::new(

@@ -11,6 +11,7 @@ mod locks;
 mod open;
 mod status;
 mod synthetic;
+pub(super) mod times;
 mod tree;
 mod walk;
 

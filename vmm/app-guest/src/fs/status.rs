@@ -4,13 +4,14 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::Path;
 
 use rustix::fs::{FileType, Stat};
-use zerocopy::{FromZeros, Immutable, IntoBytes};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::Node;
+use super::times::{Nanos, SECOND};
 use crate::process::Ids;
 
 /// x86-64's `struct stat`.
-#[derive(Clone, Copy, FromZeros, IntoBytes, Immutable)]
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Status {
     device: u64,
@@ -76,6 +77,29 @@ impl Status {
             block_size: 4096,
             ..Self::new_zeroed()
         }
+    }
+
+    /// No file system of the host's has this number.
+    pub fn is_made_up(&self) -> bool {
+        self.device == 0
+    }
+
+    /// When it was last accessed, modified and changed.
+    pub fn times(&self) -> [Nanos; 3] {
+        [self.accessed, self.modified, self.changed]
+            .map(|[seconds, part]| Nanos::from(seconds.cast_signed()) * SECOND + Nanos::from(part))
+    }
+
+    pub fn with_times(mut self, times: [Nanos; 3]) -> Self {
+        [self.accessed, self.modified, self.changed] =
+            times.map(|time| Self::split(time).map(i64::cast_unsigned));
+        self
+    }
+
+    /// As a `timespec`.
+    pub fn split(time: Nanos) -> [i64; 2] {
+        [time.div_euclid(SECOND), time.rem_euclid(SECOND)]
+            .map(|part| part.try_into().unwrap_or(i64::MAX))
     }
 
     pub fn kind(&self) -> FileType {

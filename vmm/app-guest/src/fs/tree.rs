@@ -14,6 +14,7 @@ use std::sync::Arc;
 use rustix::fs::{Mode, OFlags};
 
 use super::synthetic;
+use super::times::FileTimes;
 use crate::Error;
 use crate::cpu::NumaNode;
 use crate::process::Process;
@@ -77,6 +78,8 @@ pub struct Tree {
     pub start: PathBuf,
     /// Every host path that the guest can reach, and whether it can write there.
     pub reach: Vec<(PathBuf, bool)>,
+    /// None on the real clock, which is the host's.
+    pub times: Option<FileTimes>,
 }
 
 impl Tree {

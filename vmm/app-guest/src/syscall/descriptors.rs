@@ -11,6 +11,7 @@ use rustix::pipe::PipeFlags;
 use zerocopy::IntoBytes;
 
 use super::{Argument, Reply, valid};
+use crate::fs::times::Touch;
 use crate::fs::{Kind, OpenFile};
 use crate::host::{self, Control, Lock, Record};
 use crate::thread::Thread;
@@ -45,6 +46,7 @@ impl Thread {
     pub(super) fn pipe(&self, address: u64, flags: i32) -> Result<()> {
         valid(flags & !(libc::O_CLOEXEC | libc::O_NONBLOCK) == 0)?;
         let (reader, writer) = rustix::pipe::pipe_with(PipeFlags::CLOEXEC | PipeFlags::NONBLOCK)?;
+        self.stamp(&reader, Touch::Created);
         let ends = [(reader, libc::O_RDONLY), (writer, libc::O_WRONLY)];
         let add =
             |(end, access): (_, i32)| self.add_stream(end, Kind::Stream, "pipe:", flags | access);
@@ -90,6 +92,7 @@ impl Thread {
         let name = String::from_utf8_lossy(&self.space().string(name, 250)?).into_owned();
         valid(flags & !(libc::MFD_CLOEXEC | libc::MFD_ALLOW_SEALING) == 0)?;
         let host = rustix::fs::memfd_create("guest", MemfdFlags::CLOEXEC)?;
+        self.stamp(&host, Touch::Created);
         let path = format!("/memfd:{name} (deleted)");
         let mut file = (self.process).adopt(host.into(), Path::new(&path), OFlags::RDWR, true)?;
         file.changeable = true;

@@ -19,6 +19,7 @@ mod poll;
 mod processes;
 mod signals;
 mod sockets;
+mod stamps;
 mod system;
 mod table;
 mod threads;
@@ -87,10 +88,14 @@ impl Thread {
         }
         self.release_spinners(futex::wakes_all(&r).then_some(r.rdi));
         self.rewrite_if_frequent();
-        let result = self.dispatch(
+        let (number, arguments) = (
             r.rax.cast_signed(),
             [r.rdi, r.rsi, r.rdx, r.r10, r.r8, r.r9],
         );
+        let result = self.dispatch(number, arguments);
+        if let Ok(value) = result {
+            self.stamp_after(number, arguments, value);
+        }
         self.clock.count_call();
         self.regs.rax = result.unwrap_or_else(|error| {
             let error = super::thread::never_restart(error);

@@ -21,6 +21,7 @@ use rustix::net::{AddressFamily, SocketAddrAny, SocketAddrUnix, SocketFlags, Soc
 use super::io::is_ready;
 use super::passing::InFlight;
 use super::valid;
+use crate::fs::times::Touch;
 use crate::fs::{Follow, Kind, Location, OpenFile, Status};
 use crate::host::through_descriptor;
 use crate::loopback::{FREE_PORTS, own_address, plain};
@@ -292,6 +293,7 @@ impl Thread {
         let file = entry.open(OFlags::PATH, Mode::empty())?;
         let mode = self.new_mode(rustix::fs::fstat(&file)?.st_mode);
         rustix::fs::chmod(through_descriptor(&file), mode)?;
+        self.stamp_entry(entry, Touch::Created);
         bound.retain(|old| rustix::fs::fstat(&old.file).is_ok_and(|status| status.st_nlink > 0));
         bound.push(Bound {
             file,

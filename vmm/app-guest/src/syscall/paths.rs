@@ -8,13 +8,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustix::event::PollFlags;
-use rustix::fs::{Access, AtFlags, CWD, FileType, Mode, OFlags, RenameFlags, Timespec, Timestamps};
+use rustix::fs::{Access, AtFlags, CWD, FileType, Mode, OFlags, RenameFlags};
 use rustix::io::{Errno, Result};
 use rustix::pipe::{PipeFlags, SpliceFlags, tee};
 
 use super::files::{plain_mode, set_owner};
 use super::io::is_ready;
 use super::valid;
+use crate::fs::times::Touch;
 use crate::fs::{Follow, HostEntry, Kind, Location, Node, Place, Status};
 use crate::host::through_descriptor;
 use crate::thread::Thread;
@@ -39,7 +40,7 @@ impl Location {
     }
 
     /// The file itself, opened only to change its attributes.
-    fn to_change(&self) -> Result<Arc<File>> {
+    pub(super) fn to_change(&self) -> Result<Arc<File>> {
         match &self.place {
             // Not a copy, whose closing would drop the program's record locks.
             Place::Open(file) => file.to_change().map(|_| file.host.clone()),
@@ -109,11 +110,21 @@ impl Thread {
             && at
                 .status()
                 .is_ok_and(|status| status.kind() == FileType::Fifo);
+        let is_new = flags.contains(OFlags::CREATE) && at.status().is_err();
         let opened = self.keep_trying(|_| match process.open(&at, flags, mode) {
             Err(Errno::NXIO) if waits_for_peer => Err(Errno::AGAIN),
             opened => opened,
         });
         let file = self.to_write(&at, opened)?;
+        match at.writable() {
+            _ if flags.contains(OFlags::PATH) => {}
+            Ok(entry) if is_new => self.stamp_entry(entry, Touch::Created),
+            _ if flags.contains(OFlags::TMPFILE) => self.stamp(&file.host, Touch::Created),
+            _ if flags.contains(OFlags::TRUNC) && file.cached().is_ok() => {
+                self.stamp(&file.host, Touch::Written);
+            }
+            _ => {}
+        }
         // A FIFO with no writer yet would read as ended.
         if waits_for_peer && file.is_readable() {
             let (_reader, sink) = rustix::pipe::pipe_with(PipeFlags::CLOEXEC)?;
@@ -169,15 +180,9 @@ impl Thread {
     fn status_at(&mut self, folder: i32, path: u64, flags: i32) -> Result<Status> {
         let at = self.locate(folder, path, flags)?;
         let status = self.clock.work(|| at.status())?;
-        Ok(self.as_seen(status))
-    }
-
-    pub(super) fn as_seen(&self, mut status: Status) -> Status {
-        // The host has no blocks for shared memory, and tar takes such a file to be one hole.
-        if status.blocks == 0 && status.size > 0 && self.kernel.cache.is_memory(&status) {
-            status.blocks = status.size.div_ceil(512);
-        }
-        status.seen_by(self.process.ids())
+        let seen = self.as_seen(status);
+        self.catch_up_with(&seen);
+        Ok(seen)
     }
 
     pub(super) fn file_system_at(&self, path: u64, address: u64) -> Result<()> {
@@ -242,6 +247,7 @@ impl Thread {
         let at = self.locate(folder, path, NO_FOLLOW)?;
         let entry = self.to_write(&at, at.to_create())?;
         rustix::fs::mkdirat(&entry.folder, &entry.name, self.new_mode(mode))
+            .map(|()| self.stamp_entry(entry, Touch::Created))
     }
 
     pub(super) fn make_node(&self, folder: i32, path: u64, mode: u32) -> Result<()> {
@@ -253,12 +259,16 @@ impl Thread {
         let at = self.locate(folder, path, NO_FOLLOW)?;
         let entry = self.to_write(&at, at.to_create())?;
         rustix::fs::mknodat(&entry.folder, &entry.name, kind, self.new_mode(mode), 0)
+            .map(|()| self.stamp_entry(entry, Touch::Created))
     }
 
     pub(super) fn unlink(&self, folder: i32, path: u64, flags: u32) -> Result<()> {
         let at = self.locate(folder, path, NO_FOLLOW)?;
         let (entry, removed) = (self.to_write(&at, at.to_remove())?, at.status()?);
+        let file = entry.open(OFlags::PATH, Mode::empty());
         rustix::fs::unlinkat(&entry.folder, &entry.name, AtFlags::from_bits_retain(flags))?;
+        file.iter().for_each(|it| self.stamp(it, Touch::Changed));
+        self.stamp(&entry.folder, Touch::Written);
         self.kernel.cache.forget_if_deleted(&removed);
         Ok(())
     }
@@ -280,9 +290,13 @@ impl Thread {
             self.to_write(&new, new.writable())?,
             new.status(),
         );
+        let displaced = to.open(OFlags::PATH, Mode::empty());
         (self.kernel.network).between_binds(|| {
             rustix::fs::renameat_with(&from.folder, &from.name, &to.folder, &to.name, flags)
         })?;
+        (displaced.iter()).for_each(|it| self.stamp(it, Touch::Changed));
+        self.stamp(&from.folder, Touch::Written);
+        self.stamp_entry(to, Touch::Changed);
         (replaced.iter()).for_each(|status| self.kernel.cache.forget_if_deleted(status));
         self.follow_rename(&old.path, &new.path, flags.contains(RenameFlags::EXCHANGE));
         Ok(())
@@ -343,6 +357,7 @@ impl Thread {
         (self.kernel.network).between_binds(|| {
             rustix::fs::linkat(CWD, from, &to.folder, &to.name, AtFlags::SYMLINK_FOLLOW)
         })?;
+        self.stamp_entry(to, Touch::Changed);
         self.kernel.cache.note_name(&old.status()?);
         Ok(())
     }
@@ -352,16 +367,19 @@ impl Thread {
         let at = self.locate(folder, path, NO_FOLLOW)?;
         let entry = self.to_write(&at, at.to_create())?;
         rustix::fs::symlinkat(target, &entry.folder, &entry.name)
+            .map(|()| self.stamp_entry(entry, Touch::Created))
     }
 
     pub(super) fn truncate(&self, path: u64, length: i64) -> Result<()> {
         let at = self.locate(libc::AT_FDCWD, path, 0)?;
-        (self.process.open(&at, OFlags::WRONLY, Mode::empty())?).truncate(length)
+        let file = self.process.open(&at, OFlags::WRONLY, Mode::empty())?;
+        (file.truncate(length)).map(|()| self.stamp(&file.host, Touch::Written))
     }
 
     pub(super) fn change_mode(&self, folder: i32, path: u64, mode: u32) -> Result<()> {
         let file = self.locate(folder, path, 0)?.to_change()?;
         rustix::fs::chmod(through_descriptor(&file), plain_mode(mode))
+            .map(|()| self.stamp(&file, Touch::Changed))
     }
 
     pub(super) fn change_owner(
@@ -372,31 +390,7 @@ impl Thread {
         group: u32,
         flags: i32,
     ) -> Result<()> {
-        set_owner(
-            &*self.locate(folder, path, flags)?.to_change()?,
-            user,
-            group,
-        )
-    }
-
-    pub(super) fn change_times(
-        &self,
-        folder: i32,
-        path: u64,
-        times: u64,
-        flags: i32,
-    ) -> Result<()> {
-        let own = if path == 0 { libc::AT_EMPTY_PATH } else { 0 };
-        let file = self.locate(folder, path, flags | own)?.to_change()?;
-        let times = self.space().get_optional::<[[i64; 2]; 2]>(times)?;
-        let [last_access, last_modification] = (times.unwrap_or([[0, libc::UTIME_NOW]; 2]))
-            .map(|[tv_sec, tv_nsec]| Timespec { tv_sec, tv_nsec });
-        let times = Timestamps {
-            last_access,
-            last_modification,
-        };
-        // A store that reached the file later would move its time again.
-        (self.kernel.cache).write_back(&rustix::fs::fstat(&file)?.into())?;
-        rustix::fs::utimensat(CWD, through_descriptor(&file), &times, AtFlags::empty())
+        let file = self.locate(folder, path, flags)?.to_change()?;
+        set_owner(&file, user, group).map(|()| self.stamp(&file, Touch::Changed))
     }
 }
