@@ -2,6 +2,7 @@
 
 mod file_times;
 mod kernel;
+mod mappings;
 mod placing;
 mod processes;
 mod sandbox;

@@ -41,7 +41,9 @@ int main(void) {
     assert(mprotect(start + HUGE, PAGE, PROT_READ) == 0 && huge_pages() == 6);
     assert(madvise(start + 2 * HUGE, PAGE, MADV_DONTNEED) == 0 && huge_pages() == 5);
     assert(madvise(start + 3 * HUGE, HUGE, MADV_DONTNEED) == 0 && huge_pages() == 4);
-    assert(start[3 * HUGE + 1] == 0 && huge_pages() == 5);
+    assert(start[3 * HUGE + 1] == 0 && huge_pages() == 4);
+    start[3 * HUGE] = 0;
+    assert(huge_pages() == 5);
     int status, child = fork();
     if (child == 0) {
         start[4 * HUGE] = 8;

@@ -37,6 +37,12 @@ fn files() {
 
 #[test]
 #[ignore = "needs KVM"]
+fn mappings() {
+    passes_as_on_linux("mappings", "");
+}
+
+#[test]
+#[ignore = "needs KVM"]
 fn threads() {
     for options in [TIGHT, "--set time.clock=real"] {
         passes_as_on_linux("threads", options);

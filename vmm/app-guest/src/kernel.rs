@@ -63,7 +63,7 @@ impl Kernel {
         host_descriptors: u64,
     ) -> Result<Self, Error> {
         let machine = Arc::new(Machine::new(platform.memory.clone(), cpus)?);
-        let frames = Arc::new(Frames::new(machine.clone()));
+        let frames = Arc::new(Frames::new(machine.clone())?);
         let most_files = crate::to_usize(host_descriptors / 4);
         Ok(Self {
             cache: Arc::new(PageCache::new(frames.clone(), most_files)),
@@ -192,6 +192,7 @@ impl Kernel {
         if let Some(outcome) = outcome {
             self.tell(outcome);
         }
+        self.cache.write_all_back();
     }
 
     fn leave_network(&self) {

@@ -27,6 +27,7 @@ use crate::traffic::TrafficGauges;
 use crate::victims::Victims;
 use crate::vm::VmConfig;
 use crate::windows::Windows;
+use crate::zeros::Filled;
 
 pub(crate) struct Book {
     pub pages: Pages,
@@ -34,6 +35,7 @@ pub(crate) struct Book {
     pub advisor: Advisor,
     pub placement: Placement,
     pub windows: Windows,
+    pub zeros: Filled,
     pub touches: TouchLedger,
     pub bindings: Bindings,
     pub files: FileLedger,
@@ -63,6 +65,7 @@ impl Book {
             advisor: Advisor::new(policy, pool.tiers().len()),
             placement: Placement::default(),
             windows: Windows::default(),
+            zeros: Filled::default(),
             touches: TouchLedger::default(),
             bindings: Bindings::default(),
             files: FileLedger::default(),

@@ -37,6 +37,11 @@ pub enum Error {
     Evicted(String),
     #[error("tier {tier:?} failed")]
     Store { tier: String, source: StoreError },
+    #[error(
+        "what the program stored in its mapping of {file} could not be written to that file, and \
+         is lost; make room on its file system, or put it on one that works"
+    )]
+    Unwritten { file: String, source: io::Error },
     #[error("the host failed to {action}")]
     Host {
         action: &'static str,

@@ -11,8 +11,8 @@ use tiervm_policies::{Demotion, Place, TierSet};
 use tiervm_units::{EmulatedInstant, PAGE_BYTES, PAGE_SIZE, Page, PageData, PageRange, TierId};
 
 use crate::book::Book;
-use crate::error::{Result, failed_to};
-use crate::files::Backing;
+use crate::error::Result;
+use crate::files::{Backing, stores};
 use crate::locks::{Locked, Walk};
 use crate::pages::{EVERY_PAGE, Entry, State, flag};
 use crate::pool::{Freed, Pool};
@@ -228,7 +228,10 @@ impl Job {
             (Plan::UseCopy(tier), _) => {
                 moved.record_move(book, page, State::Stored(*tier), self.entry.word);
             }
-            (Plan::DropClean, _) => moved.record_move(book, page, State::Dropped, 0),
+            (Plan::DropClean, _) => {
+                book.reads.take_read_ahead(page);
+                moved.record_move(book, page, State::Dropped, 0);
+            }
             (Plan::WriteAndDrop, _) => {
                 moved.record_traffic(book, page, None);
                 moved.record_move(book, page, State::Dropped, 0);
@@ -266,14 +269,19 @@ impl<'a> Batch<'a> {
                 self.jobs.extend(job);
             }
         }
-        let freed = book.unlocked(|| {
+        let has_stores = self.jobs.iter().any(|job| job.backing.is_some());
+        let work = || {
             if self.costs_changed {
                 self.vm.clock.costs_changed();
             }
             self.move_data()?;
             self.warn_if_full();
             Ok(self.free_old_slots())
-        })?;
+        };
+        let freed = match has_stores {
+            true => book.unlocked_briefly(work),
+            false => book.unlocked(work),
+        }?;
         for slot in freed {
             book.ledgers.forget_slot(slot);
         }
@@ -370,7 +378,7 @@ impl<'a> Batch<'a> {
     }
 
     fn move_data(&mut self) -> Result<()> {
-        let Vm { ram, pool, .. } = self.vm;
+        let vm @ Vm { ram, pool, .. } = self.vm;
         for run in self.runs(Job::reads_ram) {
             ram.userfault.protect(run)?;
         }
@@ -387,7 +395,7 @@ impl<'a> Batch<'a> {
             }
             for (job, data) in run.iter_mut().zip(data) {
                 if let Some(backing) = job.backing.take() {
-                    (backing.write(data)).map_err(failed_to("write a mapped file back"))?;
+                    stores::write(vm, job.page, &backing, data)?;
                 } else if let Plan::Store = job.plan {
                     job.store(pool, data, self.to)?;
                 }

@@ -11,7 +11,7 @@ use crate::book::Book;
 use crate::error::Result;
 use crate::fault::Resume;
 use crate::locks::Locked;
-use crate::pages::{CHUNK_PAGES, chunk_around};
+use crate::pages::{CHUNK_PAGES, State, chunk_around};
 use crate::userfault::PageFault;
 use crate::vm::Vm;
 use crate::windows::{Mapping, Stream, Window};
@@ -49,6 +49,7 @@ pub(crate) fn serve(
         return Ok(());
     }
     let PageFault { page, thread, .. } = fault;
+    let is_protected = book.pages.get(page).state == State::Zeros;
     let continued = windows::close_before(vm, book, page, sequel.map(|it| it.from))?;
     let (place, now) = placement::admit(vm, book, page, now)?;
     book.pages.touch_first(page, place);
@@ -67,6 +68,9 @@ pub(crate) fn serve(
             vm.touch_bell.ring();
         } else {
             vm.ram.allocate(page.into())?;
+        }
+        if is_protected {
+            vm.ram.userfault.unprotect(page.into())?;
         }
         resume(now.into());
         Ok(())

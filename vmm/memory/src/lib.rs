@@ -31,6 +31,7 @@ mod pages;
 mod panel;
 mod placement;
 mod pool;
+mod prefetch;
 mod pressure;
 #[allow(unsafe_code, reason = "drops the mappings of guest RAM")]
 mod ram;
@@ -50,10 +51,11 @@ mod vm;
 mod watch;
 mod windows;
 mod wishes;
+mod zeros;
 
 pub use clock::{Clock, CpuTime, Errand, HostThread, Stall};
 pub use error::Error;
-pub use files::Sharing;
+pub use files::HostFile;
 pub use first_touch::{Neighbour, Sequel};
 pub use memory::{Holding, Memory};
 pub use pages::{PageEvent, SMALLEST_DRAM};
@@ -66,3 +68,4 @@ pub use snapshot::{FileSnapshot, Heat, Latency, ReclaimSnapshot, Snapshot, TierS
 pub use tracker::{Shortcuts, TrackerKind, check_hardware_tracker};
 pub use userfault::{PageFault, Userfault};
 pub use vm::{MemoryEvent, VmConfig};
+pub use zeros::DirtyBits;

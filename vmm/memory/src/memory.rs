@@ -1,8 +1,6 @@
 //! What a guest's kernel and the run may ask of one VM's memory. `byte_tiers` adds what the
 //! sampler asks.
 
-use std::fs::File;
-use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,7 +11,7 @@ use vm_memory::GuestMemoryMmap;
 
 use crate::clock::{Clock, HostThread};
 use crate::error::Error;
-use crate::files::{Backing, Sharing};
+use crate::files::{Backing, HostFile};
 use crate::first_touch::{Neighbour, Sequel};
 use crate::pages::{CHUNK_PAGES, Entry, State, flag};
 use crate::pool::Pool;
@@ -71,7 +69,7 @@ impl Memory {
     /// The pages of `range` that hold nothing: a touch would find zeros, or their file's bytes.
     pub fn untouched(&self, range: PageRange) -> Vec<bool> {
         self.look_at(range, |entry| {
-            entry.state == State::Untouched && !entry.is_busy()
+            entry.state.is_unwritten() && !entry.is_busy()
         })
     }
 
@@ -144,7 +142,7 @@ impl Memory {
     }
 
     /// Makes the pages zero and untouched again, out of every count and bound to no file. What was
-    /// written to shared file pages goes to the file first.
+    /// written to file pages goes to the file first.
     pub fn release(&self, range: PageRange) {
         self.vm.or_fail(release::release(&self.vm, range));
     }
@@ -156,18 +154,23 @@ impl Memory {
     }
 
     /// Makes `range` fill from `file` on a touch and count as file pages. What it held is released.
-    pub fn bind_file(&self, range: PageRange, file: Arc<File>, offset: u64, sharing: Sharing) {
-        let backing = Backing::new(file, offset, sharing);
+    pub fn bind_file(&self, range: PageRange, file: Arc<HostFile>, offset: u64) {
+        let backing = Backing::new(file, offset);
         self.vm.or_fail(files::bind(&self.vm, range, &backing));
     }
 
-    /// Writes the shared pages in `range` that the guest has written to their file.
-    pub fn write_back(&self, range: PageRange) -> io::Result<()> {
-        files::write_back(&self.vm, range)
+    /// Whether the guest has stored anything in `range` that its file lacks.
+    pub fn has_stores(&self, range: PageRange) -> bool {
+        self.vm.twins.any_in(self.vm.ram.clip(range))
     }
 
-    /// The guest has written the file under `range`: what is resident is read again, at no
-    /// modelled cost.
+    /// Writes those bytes, and no others, to the file. If that fails, so does the VM.
+    pub fn write_back(&self, range: PageRange) {
+        self.vm.or_fail(files::write_back(&self.vm, range));
+    }
+
+    /// The guest has written the file under `range`: what is resident is written back and read
+    /// again, at no modelled cost.
     pub fn refresh(&self, range: PageRange) {
         self.vm.or_fail(files::refresh(&self.vm, range, |_| true));
     }
@@ -227,7 +230,8 @@ impl Memory {
     }
 
     /// Stops serving faults and freezes the figures. A thread that touches a missing page from
-    /// now on blocks for good, which is safer than letting it read zeros.
+    /// now on blocks for good, which is safer than letting it read zeros. Stores to files are
+    /// written back, and a failure of that is reported before this returns.
     pub fn halt(&self) {
         self.vm.halt();
     }

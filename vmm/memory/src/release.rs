@@ -5,7 +5,7 @@
 
 use tiervm_units::{Page, PageRange};
 
-use crate::error::{Result, failed_to};
+use crate::error::Result;
 use crate::locks::{Locked, Walk};
 use crate::pages::State;
 use crate::vm::Vm;
@@ -13,7 +13,8 @@ use crate::{files, panel, touch_cost, windows};
 
 pub(crate) fn release(vm: &Vm, range: PageRange) -> Result<()> {
     let range = vm.ram.clip(range);
-    files::write_back(vm, range).map_err(failed_to("write a mapped file back"))?;
+    // A halted VM has reported what it could not write, and others may be waiting for its frames.
+    (files::write_back(vm, range)).or_else(|error| vm.is_halted().then_some(()).ok_or(error))?;
     let now = vm.clock.now();
     let mut book = vm.book.lock();
     windows::note_peak(vm, &mut book)?;

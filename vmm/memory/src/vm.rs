@@ -12,6 +12,7 @@ use tiervm_policies::Policy;
 use crate::book::Book;
 use crate::clock::Clock;
 use crate::error::{Error, Result, failed_to};
+use crate::files::stores::Twins;
 use crate::huge::HugePages;
 use crate::locks::{BookLock, assert_unlocked};
 use crate::measure::measure;
@@ -66,11 +67,14 @@ pub(crate) struct Vm {
     pub book: BookLock,
     pub huge: Arc<HugePages>,
     pub watching: Watching,
+    pub twins: Twins,
     pub agent: agent::Mailbox,
     pub touch_bell: touch_cost::Bell,
     events: Events,
     warned: Mutex<HashSet<String>>,
     final_snapshot: OnceLock<Snapshot>,
+    /// Held by the thread that halts the VM, until it has said why.
+    halting: Mutex<()>,
     halted: AtomicBool,
     wound_up: AtomicBool,
 }
@@ -97,6 +101,8 @@ impl Vm {
             book: BookLock::new(Book::new(pool, &config, huge.clone(), policy)),
             huge,
             watching,
+            twins: Twins::default(),
+            halting: Mutex::default(),
             warned: Mutex::default(),
             final_snapshot: OnceLock::new(),
             halted: AtomicBool::new(false),
@@ -136,16 +142,26 @@ impl Vm {
         }
     }
 
+    /// When this returns, any failure has been reported, even one that another thread has met.
     pub fn halt(&self) {
-        if !self.halted.swap(true, SeqCst) {
-            self.wind_up();
+        let _halting = self.halting.lock();
+        if !self.halted.swap(true, SeqCst)
+            && let Err(error) = self.wind_up()
+        {
+            self.send(MemoryEvent::Failed(error));
         }
     }
 
     /// Halts the VM and reports why, unless it has halted already.
     pub fn fail(&self, error: Error) {
-        if !self.halted.swap(true, SeqCst) {
-            self.wind_up();
+        if let Some(_halting) = self.halting.try_lock()
+            && !self.halted.swap(true, SeqCst)
+        {
+            if let Err(also) = self.wind_up()
+                && !matches!(error, Error::Unwritten { .. })
+            {
+                self.warn(also.to_string());
+            }
             self.send(MemoryEvent::Failed(error));
         }
     }
@@ -165,22 +181,22 @@ impl Vm {
         self.is_halted() && !self.wound_up.load(SeqCst)
     }
 
-    fn wind_up(&self) {
+    /// Fails if stores to a file are lost.
+    fn wind_up(&self) -> Result<()> {
         // First, because measuring waits for claims too.
         self.book.limit_waits();
         self.final_snapshot.get_or_init(|| measure(self));
         self.clock.halt();
         self.agent.halt();
         self.touch_bell.ring();
-        if let Err(error) = files::write_back(self, EVERY_PAGE) {
-            self.warn(format!("a mapped file could not be written back: {error}"));
-        }
+        let written = files::write_back(self, EVERY_PAGE);
         // The other VMs need the frames. With none left, the process's exit is quicker.
         if !self.pool.running_vms().is_empty() {
             self.or_fail(release::release(self, EVERY_PAGE));
             reclaim::cancel_batches(&mut self.book.lock());
         }
         self.wound_up.store(true, SeqCst);
+        written
     }
 
     fn spawn(

@@ -39,7 +39,7 @@ pub struct Patches {
 }
 
 fn holds(space: &Space, address: u64, code: &[u8]) -> bool {
-    (space.get_many::<u8>(address, code.len())).is_ok_and(|found| found == code)
+    (space.peek(address, code.len())).is_ok_and(|found| found == code)
 }
 
 /// A system call is rewritten while other threads may run it. So each instruction is first made to

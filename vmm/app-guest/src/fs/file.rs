@@ -5,14 +5,14 @@ use std::fs::File;
 use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
 use parking_lot::Mutex;
 use rustix::fs::{FileType, FlockOperation, OFlags};
 use rustix::io::{Errno, Result};
 use tiervm_symbols::{Module, Modules};
 
-use super::{CachedFile, Listing, Status};
+use super::{CachedFile, Listing, MappedPages, Status};
 use crate::errno;
 use crate::host::{self, Lock, Record};
 use crate::report::ReportLines;
@@ -53,10 +53,13 @@ pub struct OpenFile {
     /// For each of its descriptors in epoll sets: the host's that stands for it, and in how many.
     watched_as: Mutex<HashMap<i32, (Arc<File>, i32)>>,
     module: OnceLock<Option<Arc<Module>>>,
+    private_pages: Mutex<Weak<MappedPages>>,
+    /// It is a regular file that a standard stream was redirected to, and has the host's position.
+    pub bypasses_cache: bool,
 }
 
 impl OpenFile {
-    const SETTABLE: OFlags = OFlags::APPEND.union(OFlags::NONBLOCK);
+    const SETTABLE: OFlags = OFlags::APPEND.union(OFlags::NONBLOCK).union(OFlags::DIRECT);
 
     pub fn new(
         host: impl Into<OwnedFd>,
@@ -74,7 +77,17 @@ impl OpenFile {
             flags: AtomicU32::new((flags & kept).bits()),
             watched_as: Mutex::default(),
             module: OnceLock::new(),
+            private_pages: Mutex::default(),
+            bypasses_cache: false,
         }
+    }
+
+    /// What all its private mappings share.
+    pub fn private_pages(&self, new: impl FnOnce() -> Arc<MappedPages>) -> Arc<MappedPages> {
+        let mut known = self.private_pages.lock();
+        let pages = known.upgrade().unwrap_or_else(new);
+        *known = Arc::downgrade(&pages);
+        pages
     }
 
     /// For unwinding through the code in it.
@@ -116,7 +129,9 @@ impl OpenFile {
             FileType::RegularFile => Kind::Stream,
             _ => Kind::Inherited,
         };
-        Ok(Self::new(host, kind, path, flags))
+        let mut file = Self::new(host, kind, path, flags);
+        file.bypasses_cache = matches!(file.kind, Kind::Stream);
+        Ok(file)
     }
 
     pub fn path(&self) -> PathBuf {
@@ -144,6 +159,11 @@ impl OpenFile {
     pub fn is_writable(&self) -> bool {
         let access = self.flags() & (OFlags::ACCMODE | OFlags::PATH);
         access == OFlags::WRONLY || access == OFlags::RDWR
+    }
+
+    /// Whether its data goes to and from the storage with no stop in the page cache.
+    pub fn is_direct(&self) -> bool {
+        self.flags().contains(OFlags::DIRECT) && self.cached().is_ok_and(|it| it.segment.is_none())
     }
 
     pub fn blocks(&self) -> bool {

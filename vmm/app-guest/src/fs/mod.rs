@@ -15,7 +15,7 @@ pub(super) mod times;
 mod tree;
 mod walk;
 
-pub(super) use cache::{CachedFile, PageCache, SharedPages};
+pub(super) use cache::{CachedFile, MappedPages, PUNCH, PageCache, WHOLE_FILE};
 pub(super) use descriptors::Descriptors;
 pub(super) use file::{Kind, OpenFile};
 pub(super) use listing::Listing;

@@ -73,14 +73,15 @@ pub(super) fn load(process: &Process, program: &Program) -> Result<kvm_regs> {
 }
 
 fn map_image(process: &Process, image: &Image, base: u64) -> Result<()> {
+    let backing = process.kernel.backing_for(&image.file, false)?;
     let mut segments = image.elf.segments.iter();
-    segments.try_for_each(|segment| map_segment(&process.space, &image.file, segment, base))?;
+    segments.try_for_each(|segment| map_segment(&process.space, &backing, segment, base))?;
     let extent = &image.elf.extent;
     process.rewrite_mapped(&(base + extent.start..base + extent.end));
     Ok(())
 }
 
-fn map_segment(space: &Space, file: &Arc<OpenFile>, segment: &Segment, base: u64) -> Result<()> {
+fn map_segment(space: &Space, backing: &Backing, segment: &Segment, base: u64) -> Result<()> {
     let address = base + segment.address;
     let (start, data_end) = (page_floor(address), address + segment.file_bytes);
     let pages = start..(address + segment.memory_bytes).next_multiple_of(PAGE_BYTES);
@@ -90,7 +91,7 @@ fn map_segment(space: &Space, file: &Arc<OpenFile>, segment: &Segment, base: u64
     };
     if zeros > start {
         let area = Area {
-            backing: Backing::PrivateFile(file.clone()),
+            backing: backing.clone(),
             shift: page_floor(segment.offset),
             ..Area::anonymous(0..zeros - start, Protection::DATA)
         };

@@ -136,7 +136,7 @@ fn open_in_guest(process: &Process, at: &Location) -> rustix::io::Result<Arc<Ope
         let at = process.locate(&file.path(), Follow::No)?;
         file = process.open(&at, OFlags::RDONLY, Mode::empty())?;
     }
-    // The program's pages are read from the host's file, which must not be behind.
+    // The program's headers are read from the host's file, which must not be behind.
     file.cached().map_err(|_| Errno::ACCESS)?.publish()?;
     (is_executable(&through_descriptor(&file.host)).then_some(file)).ok_or(Errno::ACCESS)
 }

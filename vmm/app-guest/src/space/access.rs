@@ -1,20 +1,15 @@
 //! The VMM's reads and writes of the program's memory, with the program's own rights.
 
-use std::fs::File;
-use std::io;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
-use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::io::{Errno, Result};
 use tiervm_firmware::memory_map::PROGRAM_END;
 use tiervm_units::{PAGE_BYTES, PAGE_SIZE};
 use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, VolatileMemory, VolatileSlice};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{Protection, Space, page_floor};
+use super::{Protection, Space};
 use crate::to_usize;
 
 impl Space {
@@ -29,20 +24,32 @@ impl Space {
         if bytes > 0 && address.saturating_add(bytes as u64) > PROGRAM_END {
             return Err(Errno::FAULT);
         }
-        let mut done = 0;
+        let (mut done, writes) = (0, access == Protection::WRITE);
         while done < bytes {
             let at = address + done as u64;
             let frames_stay = self.layout.read();
-            let entry = self.tables().get(at);
-            let Some(entry) = entry.filter(|e| e.allows(access == Protection::WRITE)) else {
+            let (leaf, offset) = (self.tables().leaf(at), to_usize(at % PAGE_BYTES));
+            let part = (bytes - done).min(PAGE_SIZE - offset);
+            if let Some(leaf) = &leaf
+                && let Some(entry) = leaf.get().filter(|entry| entry.allows(writes))
+            {
+                let physical = GuestAddress(entry.frame().address() + at % PAGE_BYTES);
+                let slice = self.frames.memory().ram().get_slice(physical, part);
+                visit(slice.map_err(|_| Errno::FAULT)?, done..done + part);
+                if writes {
+                    leaf.set_dirty_bit(entry.frame(), true);
+                }
+            } else if !writes && leaf.is_some_and(|leaf| leaf.zeros().is_some()) {
+                let mut zeros = [0_u64; PAGE_SIZE / 8];
+                visit(
+                    (&mut zeros.as_mut_bytes()[offset..][..part]).into(),
+                    done..done + part,
+                );
+            } else {
                 drop(frames_stay);
                 self.fault(at, access).map_err(|_| Errno::FAULT)?;
                 continue;
-            };
-            let part = (bytes - done).min(PAGE_SIZE - to_usize(at % PAGE_BYTES));
-            let physical = GuestAddress(entry.frame().address() + at % PAGE_BYTES);
-            let slice = self.frames.memory().ram().get_slice(physical, part);
-            visit(slice.map_err(|_| Errno::FAULT)?, done..done + part);
+            }
             done += part;
         }
         Ok(())
@@ -58,57 +65,6 @@ impl Space {
         self.visit(address, from.len(), Protection::WRITE, |memory, part| {
             memory.copy_from(&from[part]);
         })
-    }
-
-    /// Writes to private memory that the program may only read, as a debugger does.
-    pub fn overwrite(&self, address: u64, from: &[u8]) -> Result<()> {
-        let layout = self.layout.write();
-        let mut rest = from;
-        while !rest.is_empty() {
-            let at = address.saturating_add((from.len() - rest.len()) as u64);
-            let (part, page) = (
-                rest.len().min(PAGE_SIZE - to_usize(at % PAGE_BYTES)),
-                page_floor(at),
-            );
-            let area = layout.areas.at(at).filter(|area| !area.is_shared());
-            let area = area.ok_or(Errno::ACCESS)?;
-            (self.populate(&layout, area, page..page + PAGE_BYTES))
-                .and_then(|()| self.unshare(&layout, area, page))
-                .map_err(|_| Errno::NOMEM)?;
-            let frame = self.tables().get(at).ok_or(Errno::FAULT)?.frame();
-            let physical = GuestAddress(frame.address() + at % PAGE_BYTES);
-            let written = self
-                .frames
-                .memory()
-                .ram()
-                .write_slice(&rest[..part], physical);
-            written.map_err(|_| Errno::FAULT)?;
-            rest = &rest[part..];
-        }
-        Ok(())
-    }
-
-    /// Moves overwritten pages of code to a file, so that they count as they would without a patch:
-    /// only once the program runs them, and as file pages. No thread may be running them yet. After
-    /// an error the rest stay anonymous.
-    pub fn back_by_file(&self, pages: &[u64]) -> io::Result<()> {
-        if pages.is_empty() {
-            return Ok(());
-        }
-        let copy = Arc::new(File::from(memfd_create("code", MemfdFlags::CLOEXEC)?));
-        let (_frames_stay, mut data) = (self.layout.write(), [0; PAGE_SIZE]);
-        for (page, offset) in pages.iter().zip((0..).step_by(PAGE_SIZE)) {
-            // Another thread may have unmapped it since.
-            let frame = self.tables().get(*page).map(|entry| entry.frame());
-            let Some(frame) = frame.filter(|&frame| !self.frames.is_shared(frame.into())) else {
-                continue;
-            };
-            let ram = self.frames.memory().ram();
-            (ram.read_slice(&mut data, GuestAddress(frame.address()))).map_err(io::Error::other)?;
-            copy.write_all_at(&data, offset)?;
-            self.frames.bind_patched(frame, copy.clone(), offset);
-        }
-        Ok(())
     }
 
     pub fn get<T: FromBytes + IntoBytes>(&self, address: u64) -> Result<T> {

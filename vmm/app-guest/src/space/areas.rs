@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::{MemoryPolicy, Segment};
-use crate::fs::{OpenFile, SharedPages};
+use crate::fs::{CachedFile, MappedPages, OpenFile};
 
 /// `PROT_*` bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,10 +33,10 @@ impl Protection {
 #[derive(Clone)]
 pub enum Backing {
     Anonymous,
-    /// A written page is the process's own.
-    PrivateFile(Arc<OpenFile>),
+    /// The page cache's frames, of which a write makes a copy.
+    PrivateFile(Arc<OpenFile>, Arc<MappedPages>),
     /// The page cache's frames.
-    SharedFile(Arc<OpenFile>, Arc<SharedPages>),
+    SharedFile(Arc<OpenFile>, Arc<MappedPages>),
     /// Shared memory, and the file that names it, if any.
     Segment(Option<Arc<OpenFile>>, Arc<Segment>),
 }
@@ -45,7 +45,7 @@ impl Backing {
     fn is_same(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Anonymous, Self::Anonymous) => true,
-            (Self::PrivateFile(a), Self::PrivateFile(b)) => Arc::ptr_eq(a, b),
+            (Self::PrivateFile(_, a), Self::PrivateFile(_, b)) => Arc::ptr_eq(a, b),
             (Self::SharedFile(_, a), Self::SharedFile(_, b)) => Arc::ptr_eq(a, b),
             (Self::Segment(Some(a), _), Self::Segment(Some(b), _)) => Arc::ptr_eq(a, b),
             (Self::Segment(None, a), Self::Segment(None, b)) => Arc::ptr_eq(a, b),
@@ -108,13 +108,25 @@ impl Area {
     pub fn file(&self) -> Option<&Arc<OpenFile>> {
         match &self.backing {
             Backing::Anonymous => None,
-            Backing::PrivateFile(file) | Backing::SharedFile(file, _) => Some(file),
+            Backing::PrivateFile(file, _) | Backing::SharedFile(file, _) => Some(file),
             Backing::Segment(file, _) => file.as_ref(),
+        }
+    }
+
+    pub fn cached(&self) -> Option<&Arc<CachedFile>> {
+        match &self.backing {
+            Backing::PrivateFile(_, pages) | Backing::SharedFile(_, pages) => Some(&pages.file),
+            _ => self.file()?.cached().ok(),
         }
     }
 
     pub fn offset(&self, address: u64) -> u64 {
         address.wrapping_add(self.shift)
+    }
+
+    /// The offsets of a part of it.
+    pub fn offsets(&self, part: &Range<u64>) -> Range<u64> {
+        self.offset(part.start)..self.offset(part.end)
     }
 
     /// The part that lies in `range`.

@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use rustix::io::{Errno, Result};
 use tiervm_firmware::memory_map::{MAPPINGS_END, PROGRAM_START};
+use tiervm_memory::DirtyBits;
 use tiervm_units::PAGE_BYTES;
-use vm_memory::{Bytes, GuestAddress};
 
 use super::tables::WINDOW;
 use super::{Area, Backing, Layout, Protection, Space, Wishes, page_floor, page_range};
@@ -81,7 +81,7 @@ impl Space {
     }
 
     /// What may be a huge page is not small.
-    fn is_small(&self, range: &Range<u64>, most: u64) -> bool {
+    pub(super) fn is_small(&self, range: &Range<u64>, most: u64) -> bool {
         range.end - range.start <= most - u64::from(most == WINDOW && self.has_huge_pages())
     }
 
@@ -101,7 +101,10 @@ impl Space {
             layout.sites.remove(range.clone());
         }
         for area in layout.areas.remove(range) {
-            self.depopulate(&area, area.range.clone());
+            self.depopulate(layout, &area, area.range.clone());
+            if let Backing::SharedFile(_, pages) = &area.backing {
+                pages.file.write_back(&area.offsets(&area.range));
+            }
         }
     }
 
@@ -130,6 +133,7 @@ impl Space {
             return Err(Errno::ACCESS);
         }
         self.split_huge_at_ends(range);
+        self.unmap_zeros(range.clone());
         for mut area in layout.areas.remove(range) {
             let before = std::mem::replace(&mut area.protection, protection);
             self.set_rights(&area, area.range.clone());
@@ -235,69 +239,15 @@ impl Space {
             target(address)?;
         }
         for (address, leaf, entry) in self.tables().entries(from.clone()) {
-            target(address)?.set(entry);
+            let moved = target(address)?;
+            moved.set(entry);
+            if self.frames.zeros.covers(entry.frame()) {
+                self.frames.zeros.link(&moved, entry.frame());
+            }
             leaf.clear();
         }
         self.flush(to..to + (from.end - from.start));
         Ok(())
-    }
-
-    /// Drops the contents of `range`: it reads as zero, or as its file, from now on.
-    pub fn discard(&self, range: &Range<u64>) -> Result<()> {
-        let layout = self.layout.write();
-        self.note_peak_before_losing(range);
-        for area in layout.areas.overlapping(range) {
-            let part = area.within(range);
-            let is_own =
-                || !(self.runs(part.clone()).into_iter()).any(|run| self.frames.is_shared(run));
-            // Allocators use small pieces again soon, so those keep their frames.
-            if area.is_anonymous() && self.is_small(&part, WINDOW) && is_own() {
-                for run in self.runs(part) {
-                    self.frames.memory().release(run);
-                }
-            } else {
-                self.depopulate(area, part);
-            }
-        }
-        layout.areas.covers(range).then_some(()).ok_or(Errno::NOMEM)
-    }
-
-    /// Touches every accessible page of `range`.
-    pub fn prefault(&self, range: &Range<u64>) -> Result<()> {
-        for area in self.areas(range) {
-            let Range { mut start, mut end } = area.within(range);
-            if area.protection == Protection::NONE {
-                end = start;
-            }
-            while start < end && self.fault(start, Protection::READ).is_ok() {
-                let part = start..end.min((start + 1).next_multiple_of(self.window()));
-                let write = area.is_anonymous() && area.protection.allows(Protection::WRITE);
-                let _frames_stay = self.layout.read();
-                for run in self.runs(part.clone()) {
-                    let memory = self.frames.memory();
-                    memory.prefault(run, write);
-                    // Some were only allocated ahead, and count once they are seen touched.
-                    for frame in run.pages() {
-                        let touched = memory.ram().read_obj::<u8>(GuestAddress(frame.address()));
-                        touched.map_err(|_| Errno::NOMEM)?;
-                    }
-                }
-                start = part.end;
-            }
-        }
-        self.is_mapped(range).then_some(()).ok_or(Errno::NOMEM)
-    }
-
-    /// Writes what has changed in shared file mappings to their files.
-    pub fn write_back(&self, range: &Range<u64>) -> Result<()> {
-        let layout = self.layout.read();
-        let is_shared_file = |area: &&Area| matches!(area.backing, Backing::SharedFile(..));
-        for area in layout.areas.overlapping(range).filter(is_shared_file) {
-            for run in self.runs(area.within(range)) {
-                (self.frames.memory().write_back(run)).map_err(crate::errno)?;
-            }
-        }
-        layout.areas.covers(range).then_some(()).ok_or(Errno::NOMEM)
     }
 
     pub fn start_heap(&self, address: u64) {

@@ -1,9 +1,10 @@
 //! Copy-on-write.
 //!
 //! Parent and child hold the same frames, so the memory engine counts, ages and evicts each once.
-//! A leaf to a frame with several holders is read-only, and the first write gets a copy.
+//! A private mapping of a file holds the page cache's in the same way. A private leaf to a frame with
+//! several holders is read-only, and the first write gets a copy.
 
-use tiervm_units::{PAGE_SIZE, PageRange};
+use tiervm_units::{PAGE_SIZE, PageData, PageRange};
 use vm_memory::{Bytes, GuestAddress};
 
 use super::{Area, EVERYTHING, Entry, Inheritance, Layout, Space};
@@ -57,14 +58,14 @@ impl Space {
     /// A frame that holds nothing yet stays this space's own, so its first touch needs no copy.
     fn share_with(&self, child: &Self, area: &Area) -> Result<(), Error> {
         let runs = self.runs(area.range.clone()).into_iter();
-        let blank = runs.flat_map(|run| self.frames.are_blank(run));
+        let blank = runs.flat_map(|run| self.frames.memory().untouched(run));
         for ((address, leaf, entry), is_blank) in self.tables.entries(area.range.clone()).zip(blank)
         {
             if is_blank && !self.frames.is_shared(entry.frame().into()) {
-                leaf.set(Entry::new(entry.frame(), area.protection));
+                leaf.set(entry.with_rights(area.protection));
             } else {
                 let theirs = child.tables.create(address)?;
-                self.frames.share(entry.frame());
+                self.frames.share(entry.frame().into());
                 theirs.set(entry);
             }
         }
@@ -82,23 +83,35 @@ impl Space {
         };
         self.split_huge_at(address);
         let (memory, mut data) = (self.frames.memory(), [0; PAGE_SIZE]);
-        let (leaf, new) = (self.tables.create(address)?, self.frames.allocate(1)?);
-        self.direct_new(layout, area, address, new);
-        let at = |frame: PageRange| GuestAddress(frame.start.address());
         memory.prefault(old, false);
-        memory
+        let read = memory
             .ram()
-            .read_slice(&mut data, at(old))
-            .map_err(|_| Error::Exhausted)?;
+            .read_slice(&mut data, GuestAddress(old.start.address()));
+        read.map_err(|_| Error::Exhausted)?;
+        self.give_copy(layout, area, address, &data)
+    }
+
+    /// Gives the page a new frame that holds `data`, in place of any that it has.
+    pub(super) fn give_copy(
+        &self,
+        layout: &Layout,
+        area: &Area,
+        address: u64,
+        data: &PageData,
+    ) -> Result<(), Error> {
+        let (memory, leaf) = (self.frames.memory(), self.tables.create(address)?);
+        let (old, new) = (leaf.get(), self.frames.allocate(1)?);
+        self.direct_new(layout, area, address, new);
         memory.prefault(new, true);
-        memory
+        let written = memory
             .ram()
-            .write_slice(&data, at(new))
-            .map_err(|_| Error::Exhausted)?;
+            .write_slice(data, GuestAddress(new.start.address()));
+        written.map_err(|_| Error::Exhausted)?;
         // No thread may write to the copy while another's TLB still leads to the old frame.
         let entry = Entry::new(new.start, area.protection);
         leaf.set(entry.read_only());
-        self.frames.free(old);
+        self.frames.zeros.link(&leaf, new.start);
+        old.inspect(|old| self.frames.free(old.frame().into()));
         leaf.set(entry);
         Ok(())
     }

@@ -2,16 +2,18 @@
 //!
 //! A free frame is untouched: it reads as zero and is bound to no file. Holding a frame costs
 //! nothing until it is touched, so the guest has several times more frames than it may fill.
-//! After a fork several processes hold one frame, and it is free once the last has let go.
+//! Several may hold one frame, which is free once the last has let go: processes after a fork, or
+//! the page cache or a segment, and each mapping of it.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs::File;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tiervm_memory::{Memory, Sharing};
+use tiervm_memory::Memory;
 use tiervm_units::{HUGE_PAGES, PAGE_BYTES, Page, PageRange, Site};
 
+use super::patched::PatchedPages;
+use super::zeros::Zeros;
 use crate::Error;
 use crate::cpu::Machine;
 
@@ -25,6 +27,9 @@ const APIC_FRAME: u32 = 0xfee00;
 pub struct Frames {
     machine: Arc<Machine>,
     total: u32,
+    pub(super) zeros: Arc<Zeros>,
+    /// Locked before the two below.
+    pub(super) patched: Mutex<PatchedPages>,
     state: Mutex<State>,
     /// Locked before `state`.
     reserve: Mutex<PageRange>,
@@ -37,16 +42,12 @@ struct State {
     attached: u32,
     taken: u32,
     /// By frame, its holders beyond the first. It reaches only as far as frames have been shared.
-    sharers: Vec<u16>,
-    /// Those that fill from a patched copy, and not as their area would fill them.
-    patched: BTreeSet<u32>,
+    sharers: Vec<u32>,
 }
 
 impl State {
-    fn is_shared(&self, frame: Page) -> bool {
-        self.sharers
-            .get(frame.index())
-            .is_some_and(|others| *others > 0)
+    fn sharers_of(&self, frame: Page) -> u32 {
+        self.sharers.get(frame.index()).copied().unwrap_or(0)
     }
 
     /// Returns whether that was its last holder.
@@ -60,13 +61,20 @@ impl State {
 }
 
 impl Frames {
-    pub fn new(machine: Arc<Machine>) -> Self {
-        Self {
-            total: u32::try_from(machine.ram_bytes() / PAGE_BYTES).unwrap_or(u32::MAX),
+    pub fn new(machine: Arc<Machine>) -> Result<Self, Error> {
+        let total = u32::try_from(machine.ram_bytes() / PAGE_BYTES).unwrap_or(u32::MAX);
+        let tables = machine.take_tables()?;
+        let zeros = Arc::new(Zeros::new(tables.memory().clone(), total)?);
+        machine.return_tables(tables);
+        machine.memory.follow_dirty_bits(zeros.clone());
+        Ok(Self {
+            total,
+            zeros,
             machine,
+            patched: Mutex::default(),
             state: Mutex::default(),
             reserve: Mutex::new(PageRange::new(Page(0), 0)),
-        }
+        })
     }
 
     pub fn memory(&self) -> &Memory {
@@ -131,17 +139,23 @@ impl Frames {
         Ok(run)
     }
 
-    /// Adds a holder. There are fewer processes than a count can hold.
-    pub fn share(&self, frame: Page) {
+    /// Adds a holder. There are fewer areas in all processes than a count can hold.
+    pub fn share(&self, run: PageRange) {
         let sharers = &mut self.state.lock().sharers;
-        sharers.resize(sharers.len().max(frame.index() + 1), 0);
-        sharers[frame.index()] += 1;
+        sharers.resize(sharers.len().max(run.end().index()), 0);
+        run.pages().for_each(|frame| sharers[frame.index()] += 1);
     }
 
-    /// Only a fork of one of its holders can make this true again.
+    /// For each frame, its holders beyond the first.
+    pub fn sharers(&self, frames: impl Iterator<Item = Page>) -> Vec<u32> {
+        let state = self.state.lock();
+        frames.map(|frame| state.sharers_of(frame)).collect()
+    }
+
+    /// For a process's own frames, only a fork of one of their holders can make this true again.
     pub fn is_shared(&self, run: PageRange) -> bool {
         let state = self.state.lock();
-        run.start.index() < state.sharers.len() && run.pages().any(|it| state.is_shared(it))
+        run.start.index() < state.sharers.len() && run.pages().any(|it| state.sharers_of(it) > 0)
     }
 
     /// Lets go of frames that the holder's page tables no longer name.
@@ -165,24 +179,9 @@ impl Frames {
         }
     }
 
-    /// Makes `frame` an untouched page of `copy`.
-    pub fn bind_patched(&self, frame: Page, copy: Arc<File>, offset: u64) {
-        self.state.lock().patched.insert(frame.0);
-        (self.memory()).bind_file(frame.into(), copy, offset, Sharing::Private);
-    }
-
-    /// For each frame, whether a new one of the same area would hold the same.
-    pub fn are_blank(&self, run: PageRange) -> Vec<bool> {
-        let mut blank = self.memory().untouched(run);
-        for frame in self.state.lock().patched.range(run.start.0..run.end().0) {
-            blank[Page(frame - run.start.0).index()] = false;
-        }
-        blank
-    }
-
     fn make_free(&self, run: PageRange) {
+        self.zeros.forget(run);
         let mut state = self.state.lock();
-        (state.patched.extract_if(run.start.0..run.end().0, |_| true)).for_each(drop);
         state.free.insert(run.start.0, run.end().0);
         state.taken -= run.count;
     }

@@ -5,28 +5,32 @@
 //! in its file is the memory engine's business, and invisible here.
 
 mod access;
+mod advice;
 mod areas;
 mod change;
 mod fork;
 mod frames;
 mod huge;
 mod nodes;
+mod patched;
 mod segment;
 mod sites;
 mod tables;
 mod usage;
+mod zeros;
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 
 use parking_lot::{Mutex, RwLock};
 use rangemap::RangeMap;
 use tiervm_firmware::memory_map::PROGRAM_END;
-use tiervm_memory::{Neighbour, Sequel, Sharing};
+use tiervm_memory::{Neighbour, Sequel};
 use tiervm_symbols::Frame;
 use tiervm_units::{PAGE_BYTES, Page, PageRange, Site};
 
+pub(super) use advice::Touch;
 pub(super) use areas::{Area, Backing, Inheritance, Protection, Wishes};
 pub(super) use change::{MOST_AREAS, Move, Placement};
 pub(super) use frames::Frames;
@@ -68,6 +72,8 @@ pub(super) struct Space {
     /// The processes that run in it: more than one between `vfork` and `execve`.
     users: AtomicU32,
     last_count: Mutex<usage::LastCount>,
+    /// Whether any leaf has ever led to a page of zeros.
+    has_zeros: AtomicBool,
 }
 
 #[derive(Default)]
@@ -78,6 +84,8 @@ struct Layout {
     /// The process's own policy, and whether new areas are locked.
     policy: MemoryPolicy,
     locks_new_areas: bool,
+    /// `mlockall` has asked that locked areas be touched at once.
+    fills_locked_areas: bool,
     shuns_huge_pages: bool,
     /// The allocations, if anything asks for them.
     sites: RangeMap<u64, Site>,
@@ -107,6 +115,7 @@ impl Space {
             layout: RwLock::default(),
             users: AtomicU32::new(1),
             last_count: Mutex::default(),
+            has_zeros: AtomicBool::new(false),
         })
     }
 
@@ -195,6 +204,9 @@ impl Space {
         let first = address / window * window;
         let around = area.within(&(first..first + window));
         let is_new = self.tables().get(address).is_none();
+        if is_new && area.is_anonymous() && access == Protection::READ {
+            return Ok(self.map_zeros(area, address)?);
+        }
         self.populate(&layout, area, around.clone())?;
         if is_new && area.is_anonymous() {
             self.continue_touches(page_floor(address), around.clone());
@@ -247,6 +259,7 @@ impl Space {
                 .end
                 .min(range.start + left.next_multiple_of(PAGE_BYTES));
         }
+        self.unmap_zeros(range.clone());
         let pages = |from: u64| (from..range.end).step_by(tiervm_units::PAGE_SIZE);
         let is_empty = |&address: &u64| self.tables().get(address).is_none();
         let mut next = range.start;
@@ -260,9 +273,18 @@ impl Space {
                 false => self.frames_for(area, first, count)?,
             };
             self.direct_new(layout, area, first, run);
+            if !area.is_anonymous() {
+                self.frames.share(run);
+            }
             for (address, frame) in pages(first).zip(run.pages()) {
-                let leaf = self.tables().create(address)?;
-                leaf.set(Entry::new(frame, area.protection));
+                let (leaf, rights) = (self.tables().create(address)?, area.protection);
+                match area.backing {
+                    Backing::Anonymous => self.frames.zeros.map(&leaf, Entry::new(frame, rights)),
+                    Backing::PrivateFile(..) => {
+                        leaf.set(Entry::borrowed(frame, rights).read_only())
+                    }
+                    _ => leaf.set(Entry::borrowed(frame, rights)),
+                }
             }
             next = first + run.bytes();
         }
@@ -274,21 +296,22 @@ impl Space {
         let offset = area.offset(address);
         match &area.backing {
             Backing::Anonymous => self.frames.allocate(count),
-            Backing::SharedFile(_, pages) => pages.frames(offset, count),
-            Backing::Segment(_, segment) => segment.frames(offset, count),
-            Backing::PrivateFile(file) => {
-                let (run, memory) = (self.frames.allocate(count)?, self.frames.memory());
-                memory.bind_file(run, file.host.clone(), offset, Sharing::Private);
-                Ok(run)
+            Backing::PrivateFile(_, pages) | Backing::SharedFile(_, pages) => {
+                pages.frames(offset, count)
             }
+            Backing::Segment(_, segment) => segment.frames(offset, count),
         }
     }
 
     /// Gives the leaves of `range` the area's protection, as far as their frames may be written.
     fn set_rights(&self, area: &Area, range: Range<u64>) {
-        for (_, leaf, entry) in self.tables().entries(range) {
-            let full = Entry::new(entry.frame(), area.protection);
-            let must_be_copied = !entry.allows(true) && self.frames.is_shared(entry.frame().into());
+        let entries = || self.tables().entries(range.clone());
+        let sharers = self
+            .frames
+            .sharers(entries().map(|(.., entry)| entry.frame()));
+        for ((_, leaf, entry), sharers) in entries().zip(sharers) {
+            let full = entry.with_rights(area.protection);
+            let must_be_copied = !area.is_shared() && !entry.allows(true) && sharers > 0;
             leaf.set(if must_be_copied {
                 full.read_only()
             } else {
@@ -303,19 +326,20 @@ impl Space {
     }
 
     /// Takes the frames from `range`, which lies in `area`.
-    fn depopulate(&self, area: &Area, range: Range<u64>) {
+    fn depopulate(&self, layout: &Layout, area: &Area, range: Range<u64>) {
+        self.unmap_zeros(range.clone());
         let take = |(_, leaf, entry): (u64, tables::Leaf, Entry)| -> Page {
             leaf.clear();
             entry.frame()
         };
+        // Borrowed frames outlive the area. Only shared memory keeps the nodes that it was given.
+        let has_policy = area.wishes.policy.unwrap_or(layout.policy) != MemoryPolicy::default();
+        let takes_wishes = area.wishes.is_locked || has_policy && !area.is_shared();
         for run in PageRange::runs(self.tables().entries(range).map(take)) {
-            if area.is_shared() && area.wishes.is_locked {
+            if takes_wishes && !area.is_anonymous() {
                 self.frames.memory().forget_wishes(run);
             }
-            match area.is_shared() {
-                true => self.frames.memory().flush(run),
-                false => self.frames.free(run),
-            }
+            self.frames.free(run);
         }
     }
 }
@@ -330,7 +354,7 @@ impl Drop for Space {
 impl AddressSpace for Space {
     fn translate(&self, address: u64) -> Option<u64> {
         let entry = self.tables().get(address)?;
-        (address < PROGRAM_END && entry.allows(false))
+        (address < PROGRAM_END && entry.allows(false) && !self.reads_as_zeros(address))
             .then(|| entry.frame().address() + address % PAGE_BYTES)
     }
 
@@ -347,6 +371,10 @@ impl AddressSpace for Space {
         if Vcpu::is_stub(address) {
             const BREAKPOINT: u8 = 0xcc;
             into.fill(BREAKPOINT);
+            return true;
+        }
+        if self.reads_as_zeros(address) {
+            into.fill(0);
             return true;
         }
         let entry = self.tables().get(address).filter(|it| it.allows(false));

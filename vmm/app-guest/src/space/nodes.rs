@@ -87,8 +87,13 @@ impl Space {
         )
     }
 
-    pub fn lock_new_areas(&self, locks: bool) {
-        self.layout.write().locks_new_areas = locks;
+    pub fn lock_new_areas(&self, locks: bool, fills: bool) {
+        let mut layout = self.layout.write();
+        (layout.locks_new_areas, layout.fills_locked_areas) = (locks, fills);
+    }
+
+    pub fn fills_locked_areas(&self) -> bool {
+        self.layout.read().fills_locked_areas
     }
 
     /// Where a policy wants the page at this offset of an area.

@@ -92,6 +92,13 @@ impl Segment {
         }
     }
 
+    /// Starts to bring back the pages of `range` that have left memory.
+    pub fn prefetch(&self, range: &Range<u64>) {
+        for run in PageRange::runs(self.in_use(range).into_iter().map(|(_, frame)| frame)) {
+            self.frames.memory().prefetch(run, false);
+        }
+    }
+
     pub fn write(&self, offset: u64, data: &[u8]) -> Result<(), Error> {
         let memory = self.frames.memory();
         for part in pieces(offset..offset + data.len() as u64) {

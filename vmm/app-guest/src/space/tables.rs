@@ -17,8 +17,14 @@ use crate::cpu::SystemMemory;
 
 const PRESENT: u64 = 1;
 const WRITABLE: u64 = 1 << 1;
-/// User, accessed and dirty. With the last two preset, nothing but the VMM writes to the tables.
-const ALWAYS: u64 = 1 << 2 | 1 << 5 | 1 << 6;
+/// Set, but while the memory engine waits for a page's first write. The processor sets it then.
+const DIRTY: u64 = 1 << 6;
+/// User, accessed and dirty. With the last two preset, nothing but the VMM writes to an entry.
+const ALWAYS: u64 = 1 << 2 | 1 << 5 | DIRTY;
+/// The processor ignores these two. The leaf leads to a page of zeros, and counts as having no frame.
+const ZEROS: u64 = 1 << 9;
+/// The frame is the page cache's or a segment's, which holds it beside its mappings.
+const BORROWED: u64 = 1 << 10;
 const NO_EXECUTE: u64 = 1 << 63;
 const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
 
@@ -43,6 +49,31 @@ impl Entry {
         )
     }
 
+    pub fn of_zeros(page: Page, protection: Protection) -> Self {
+        Self(Self::new(page, protection).read_only().0 | ZEROS)
+    }
+
+    pub fn borrowed(frame: Page, protection: Protection) -> Self {
+        Self(Self::new(frame, protection).0 | BORROWED)
+    }
+
+    pub fn is_borrowed(self) -> bool {
+        self.0 & BORROWED != 0
+    }
+
+    pub fn with_rights(self, protection: Protection) -> Self {
+        Self(Self::new(self.frame(), protection).0 | self.0 & BORROWED)
+            .with_dirty_bit(self.is_dirty())
+    }
+
+    pub fn is_dirty(self) -> bool {
+        self.0 & DIRTY != 0
+    }
+
+    pub fn with_dirty_bit(self, is_dirty: bool) -> Self {
+        Self(self.0 & !DIRTY | if is_dirty { DIRTY } else { 0 })
+    }
+
     /// The same, for a frame that must be copied before it is written.
     pub fn read_only(self) -> Self {
         Self(self.0 & !WRITABLE)
@@ -59,11 +90,37 @@ impl Entry {
 }
 
 /// The place of one page's leaf.
-pub struct Leaf<'a>(&'a AtomicU64);
+pub struct Leaf<'a>(&'a AtomicU64, u64);
 
-impl Leaf<'_> {
+impl<'a> Leaf<'a> {
+    pub fn at(memory: &'a SystemMemory, address: u64) -> Self {
+        Self(memory.word(address), address)
+    }
+
+    /// In guest-physical memory.
+    pub fn address(&self) -> u64 {
+        self.1
+    }
+
     pub fn get(&self) -> Option<Entry> {
-        Some(Entry(self.0.load(Ordering::Acquire))).filter(|entry| entry.0 != 0)
+        Some(Entry(self.0.load(Ordering::Acquire))).filter(|it| it.0 != 0 && it.0 & ZEROS == 0)
+    }
+
+    /// The page of zeros that it leads to.
+    pub fn zeros(&self) -> Option<Page> {
+        let entry = Entry(self.0.load(Ordering::Acquire));
+        (entry.0 & ZEROS != 0).then(|| entry.frame())
+    }
+
+    /// Only if the leaf has that frame. It needs no lock.
+    pub fn set_dirty_bit(&self, frame: Page, is_dirty: bool) {
+        let change = |bits: u64| {
+            let new = Entry(bits).with_dirty_bit(is_dirty).0;
+            (bits != 0 && bits & ADDRESS == frame.address() && new != bits).then_some(new)
+        };
+        let _ = self
+            .0
+            .fetch_update(Ordering::AcqRel, Ordering::Acquire, change);
     }
 
     pub fn set(&self, entry: Entry) {
@@ -103,6 +160,10 @@ impl PageTables {
         self.root
     }
 
+    pub fn memory(&self) -> &Arc<SystemMemory> {
+        &self.memory
+    }
+
     pub fn bytes(&self) -> u64 {
         self.memory.used_bytes()
     }
@@ -120,14 +181,19 @@ impl PageTables {
                 entry => table = entry & ADDRESS,
             }
         }
-        Ok(Leaf(self.slot(table, address, 12)))
+        Ok(self.leaf_in(table, address))
+    }
+
+    fn leaf_in(&self, table: u64, address: u64) -> Leaf<'_> {
+        Leaf::at(&self.memory, table + (address >> 12 & 511) * 8)
+    }
+
+    pub fn leaf(&self, address: u64) -> Option<Leaf<'_>> {
+        (address >> 47 == 0).then(|| self.walk(address).ok())?
     }
 
     pub fn get(&self, address: u64) -> Option<Entry> {
-        if address >> 47 != 0 {
-            return None;
-        }
-        self.walk(address).ok()?.get()
+        self.leaf(address)?.get()
     }
 
     /// A page's leaf, with any tables that it needs.
@@ -136,7 +202,7 @@ impl PageTables {
         for shift in UPPER_SHIFTS {
             table = self.below(table, address, shift)?;
         }
-        Ok(Leaf(self.slot(table, address, 12)))
+        Ok(self.leaf_in(table, address))
     }
 
     /// The next table on the way to `address`, made if there is none.
@@ -150,8 +216,13 @@ impl PageTables {
         Ok(slot.load(Ordering::Acquire) & ADDRESS)
     }
 
-    /// The pages in `range` that have frames. Untouched reservations take no time.
+    /// The pages in `range` that have frames.
     pub fn entries(&self, range: Range<u64>) -> impl Iterator<Item = (u64, Leaf<'_>, Entry)> {
+        (self.leaves(range)).filter_map(|(address, leaf)| leaf.get().map(|it| (address, leaf, it)))
+    }
+
+    /// Those that have tables. Untouched reservations take no time.
+    pub fn leaves(&self, range: Range<u64>) -> impl Iterator<Item = (u64, Leaf<'_>)> {
         let mut next = range.start;
         std::iter::from_fn(move || {
             while next < range.end {
@@ -160,9 +231,7 @@ impl PageTables {
                     Err(end) => next = end,
                     Ok(leaf) => {
                         next += PAGE_BYTES;
-                        if let Some(entry) = leaf.get() {
-                            return Some((address, leaf, entry));
-                        }
+                        return Some((address, leaf));
                     }
                 }
             }

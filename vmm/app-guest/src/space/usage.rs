@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
-use tiervm_units::{PAGE_BYTES, Page};
+use tiervm_units::{PAGE_BYTES, PageRange};
 
 use super::tables::WINDOW;
 use super::{Area, EVERYTHING, Space};
@@ -19,6 +19,14 @@ pub struct Usage {
     pub held: u64,
     pub peak: u64,
     pub files: u64,
+}
+
+pub struct HeldPage {
+    /// In all processes.
+    pub mappings: u32,
+    pub is_file: bool,
+    /// It belongs to the page cache or to shared memory.
+    pub is_borrowed: bool,
 }
 
 #[derive(Default)]
@@ -45,12 +53,20 @@ impl Space {
         usage
     }
 
-    /// For each page of the area that is held: whether it is shared, and whether it is a file's.
-    pub fn pages_held(&self, area: &Area) -> Vec<(bool, bool)> {
-        let runs = self.runs(area.range.clone()).into_iter();
-        let frames = runs.flat_map(|run| run.pages().zip(self.frames.memory().holdings(run)));
-        let is_shared = |frame: Page| area.is_shared() || self.frames.is_shared(frame.into());
-        (frames.filter_map(|(frame, held)| Some((is_shared(frame), held?.is_file)))).collect()
+    pub fn pages_held(&self, area: &Area) -> Vec<HeldPage> {
+        let _frames_stay = self.layout.read();
+        let entries = Vec::from_iter(self.tables.entries(area.range.clone()).map(|it| it.2));
+        let frames = || entries.iter().map(|entry| entry.frame());
+        let runs = PageRange::runs(frames()).into_iter();
+        let holdings = runs.flat_map(|run| self.frames.memory().holdings(run));
+        let pages = (entries.iter().zip(self.frames.sharers(frames()))).zip(holdings);
+        Vec::from_iter(pages.filter_map(|((entry, sharers), held)| {
+            Some(HeldPage {
+                mappings: (sharers + u32::from(!entry.is_borrowed())).max(1),
+                is_file: held?.is_file,
+                is_borrowed: entry.is_borrowed(),
+            })
+        }))
     }
 
     pub fn recent_count(&self) -> Usage {

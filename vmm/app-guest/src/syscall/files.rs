@@ -3,12 +3,14 @@
 use std::fs::File;
 use std::time::Duration;
 
-use rustix::fs::{AtFlags, FallocateFlags, FlockOperation, Gid, Mode, OFlags, SeekFrom, Uid};
+use rustix::fs::{
+    AtFlags, FallocateFlags, FileType, FlockOperation, Gid, Mode, OFlags, SeekFrom, Uid,
+};
 use rustix::io::{Errno, Result};
 
 use super::io::PIECE;
 use super::valid;
-use crate::fs::{Follow, Kind, OpenFile};
+use crate::fs::{Follow, Kind, OpenFile, WHOLE_FILE};
 use crate::host;
 use crate::thread::Thread;
 
@@ -87,7 +89,12 @@ impl Thread {
                 self.renew_text(&file);
                 rustix::fs::seek(&file.host, target)
             }
-            _ => rustix::fs::seek(&file.host, target),
+            _ => {
+                if whence >= libc::SEEK_DATA {
+                    self.write_stores_under(&file);
+                }
+                rustix::fs::seek(&file.host, target)
+            }
         }
     }
 
@@ -143,12 +150,61 @@ impl Thread {
 
     pub(super) fn sync_file(&mut self, descriptor: i32) -> Result<()> {
         let file = self.file(descriptor)?;
-        file.cached().map_or(Ok(()), |cached| cached.write_back())?;
+        match file.cached() {
+            Ok(cached) => cached.synchronise(&WHOLE_FILE)?,
+            Err(_) => self.write_stores_under(&file),
+        }
         self.clock.work(|| rustix::fs::fsync(&file.host))
     }
 
-    pub(super) fn accept_advice(&self, descriptor: i32) -> Result<()> {
-        self.file(descriptor).map(drop)
+    pub(super) fn sync_all(&self) -> Result<()> {
+        self.kernel.cache.write_all_back();
+        Ok(())
+    }
+
+    pub(super) fn sync_file_system(&self, descriptor: i32) -> Result<()> {
+        self.file(descriptor).and_then(|_| self.sync_all())
+    }
+
+    /// Before the host's file is used past the page cache.
+    pub(super) fn write_stores_under(&self, file: &OpenFile) {
+        if file.bypasses_cache
+            && let Ok(status) = rustix::fs::fstat(&file.host)
+        {
+            self.kernel.cache.current(status.into());
+        }
+    }
+
+    pub(super) fn read_ahead(&self, descriptor: i32, offset: i64, bytes: i64) -> Result<()> {
+        let file = self.file(descriptor)?;
+        file.is_readable().then_some(()).ok_or(Errno::BADF)?;
+        valid(file.status()?.kind() == FileType::RegularFile)?;
+        self.advise_file(descriptor, offset, bytes, libc::POSIX_FADV_WILLNEED)
+    }
+
+    pub(super) fn advise_file(&self, fd: i32, offset: i64, bytes: i64, advice: i32) -> Result<()> {
+        let file = self.file(fd)?;
+        let is_pipe = file.status()?.kind() == FileType::Fifo;
+        (!is_pipe).then_some(()).ok_or(Errno::SPIPE)?;
+        valid(
+            bytes >= 0 && (libc::POSIX_FADV_NORMAL..=libc::POSIX_FADV_NOREUSE).contains(&advice),
+        )?;
+        // No other file has pages in the cache.
+        let (Ok(cached), Ok(start)) = (file.cached(), u64::try_from(offset)) else {
+            return Ok(());
+        };
+        let range = match start + bytes.cast_unsigned() {
+            end if bytes > 0 && end < file.size() => start..end,
+            _ => start..u64::MAX,
+        };
+        match advice {
+            libc::POSIX_FADV_WILLNEED if file.is_readable() => cached.prefetch(&range),
+            libc::POSIX_FADV_DONTNEED => cached.drop_pages(&range),
+            libc::POSIX_FADV_SEQUENTIAL => cached.expect_reads_in_order(),
+            // Nothing is read ahead as it is, and Linux 5.15 ignores the advice of no reuse.
+            _ => {}
+        }
+        Ok(())
     }
 
     pub(super) fn lock_file(&mut self, descriptor: i32, operation: i32) -> Result<()> {

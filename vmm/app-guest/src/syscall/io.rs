@@ -232,20 +232,32 @@ impl Thread {
         blocks: bool,
     ) -> Result<Vec<u8>> {
         match (&file.kind, at) {
-            (Kind::Regular { cached, .. }, Some(at)) => {
-                return cached.read(at, bytes, &mut self.clock);
-            }
+            (Kind::Regular { .. }, Some(at)) => return self.read_regular(file, at, bytes),
             (Kind::Signals(signals), _) => return self.read_signals(file, signals, bytes, blocks),
             (Kind::Folder(_), _) => return Err(Errno::ISDIR),
             _ if bytes == 0 => return Ok(Vec::new()),
             _ => self.make_way_on_terminal(file, false),
         }
+        self.write_stores_under(file);
         let mut data = vec![0; bytes];
         let read = self.when_ready(file, PollFlags::IN, blocks, || match at {
             Some(at) => rustix::io::pread(&file.host, &mut data[..], at),
             None => rustix::io::read(&file.host, &mut data[..]),
         })?;
         data.truncate(read);
+        Ok(data)
+    }
+
+    fn read_regular(&mut self, file: &OpenFile, at: u64, bytes: usize) -> Result<Vec<u8>> {
+        if !file.is_direct() {
+            return file.cached()?.read(at, bytes, &mut self.clock);
+        }
+        file.cached()?
+            .synchronise(&(at..at.saturating_add(bytes as u64)))?;
+        let mut data = vec![0; bytes];
+        let read = rustix::io::pread(&file.host, &mut data[..], at)?;
+        data.truncate(read);
+        (self.kernel.platform.memory).wait_for_storage(false, read as u64);
         Ok(data)
     }
 
@@ -306,6 +318,10 @@ impl Thread {
                 if at.is_none() {
                     *position = written.end;
                 }
+                if file.is_direct() {
+                    (self.kernel.platform.memory)
+                        .wait_for_storage(true, written.end - written.start);
+                }
                 Ok(to_usize(written.end - written.start))
             }
             Kind::Report(lines) => {
@@ -324,6 +340,7 @@ impl Thread {
             _ => PIECE,
         };
         self.make_way_on_terminal(file, data.ends_with(b"\n"));
+        self.write_stores_under(file);
         in_pieces(|done| {
             let rest = &data[to_usize(done)..];
             let part = &rest[..rest.len().min(most)];
@@ -393,7 +410,7 @@ impl Thread {
 
     pub(super) fn send_file(&mut self, to: i32, from: i32, at: u64, bytes: usize) -> Result<usize> {
         let (to, from) = (self.file(to)?, self.file(from)?);
-        let Kind::Regular { cached, position } = &from.kind else {
+        let Kind::Regular { position, .. } = &from.kind else {
             return Err(Errno::INVAL);
         };
         if !from.is_readable() {
@@ -404,7 +421,7 @@ impl Thread {
         let bytes = bytes.min(to_usize(MOST_BYTES));
         let sent = in_pieces(|done| {
             let piece = (bytes - to_usize(done)).min(PIECE);
-            let data = cached.read(start + done, piece, &mut self.clock)?;
+            let data = self.read_regular(&from, start + done, piece)?;
             let written = self.write_piece(&to, &data, None)?;
             Ok((written, written == PIECE))
         });

@@ -1,19 +1,36 @@
 //! System calls on the address space.
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use rustix::fs::FileType;
 use rustix::io::{Errno, Result};
+use tiervm_firmware::memory_map::PROGRAM_END;
 use tiervm_symbols::Stopped;
 use tiervm_units::{PAGE_BYTES, PAGE_SIZE};
 
 use super::io::{Buffers, PIECE, in_pieces};
 use super::valid;
-use crate::fs::SharedPages;
+use crate::fs::PUNCH;
 use crate::space::{Area, Backing, EVERYTHING, Inheritance, Move, Placement, Protection, Segment};
-use crate::space::{page_floor, page_range};
+use crate::space::{Touch, page_floor, page_range};
 use crate::thread::Thread;
+
+/// What `MAP_SHARED_VALIDATE` lets through, with the sizes of huge pages. `MAP_SYNC` is not among it.
+const VALID_FLAGS: i32 = libc::MAP_TYPE
+    | libc::MAP_FIXED
+    | libc::MAP_FIXED_NOREPLACE
+    | libc::MAP_ANONYMOUS
+    | libc::MAP_32BIT
+    | libc::MAP_GROWSDOWN
+    | libc::MAP_DENYWRITE
+    | libc::MAP_EXECUTABLE
+    | libc::MAP_LOCKED
+    | libc::MAP_NORESERVE
+    | libc::MAP_POPULATE
+    | libc::MAP_NONBLOCK
+    | libc::MAP_STACK
+    | libc::MAP_HUGETLB
+    | 0x1f << libc::MAP_HUGE_SHIFT;
 
 fn protection(bits: i32) -> Protection {
     let has = |bit| bits & bit != 0;
@@ -29,13 +46,19 @@ fn pages(address: u64, bytes: u64) -> Result<Range<u64>> {
     page_range(address, bytes).ok_or(Errno::NOMEM)
 }
 
-/// Frees part of an area's shared memory, for all who map it.
+/// Frees part of an area's shared memory or file, for all who map it.
 fn punch(area: &Area, part: Range<u64>) -> Result<()> {
-    let Backing::Segment(_, segment) = &area.backing else {
-        return Err(Errno::INVAL);
-    };
-    area.may_be_written.then_some(()).ok_or(Errno::ACCESS)?;
-    (segment.clear(&(area.offset(part.start)..area.offset(part.end)))).map_err(|_| Errno::NOMEM)
+    valid(!area.is_anonymous())?;
+    let offsets = area.offsets(&part);
+    let Range { start, end } = offsets;
+    match &area.backing {
+        _ if !area.may_be_written => Err(Errno::ACCESS),
+        Backing::Segment(_, segment) => segment.clear(&offsets).map_err(|_| Errno::NOMEM),
+        Backing::SharedFile(file, pages) => (pages.file).change(offsets, || {
+            rustix::fs::fallocate(&file.host, PUNCH, start, end - start)
+        }),
+        _ => Err(Errno::ACCESS),
+    }
 }
 
 impl Thread {
@@ -44,10 +67,23 @@ impl Thread {
         (self.space()).note_allocation(range, Stopped { rip, rsp, rbp });
     }
 
+    /// Touches the locked areas of `range`, unless they are to be locked only as they are touched.
+    fn fill_if_locked(&self, range: &Range<u64>) {
+        if !range.is_empty() && self.space().fills_locked_areas() {
+            // The stack is mapped whole here, where Linux's has only what it has grown to.
+            let is_due = |area: &Area| area.wishes.is_locked && area.range.end != PROGRAM_END;
+            for area in self.space().areas(range).into_iter().filter(is_due) {
+                // Another thread may have unmapped it since.
+                let _ = self.space().prefault(&area.within(range), Touch::Own);
+            }
+        }
+    }
+
     pub(super) fn set_break(&self, wanted: u64) -> Result<u64> {
         let (before, after) = (self.space().heap().end, self.space().set_break(wanted));
         let [start, end] = [before, after].map(|it| it.next_multiple_of(PAGE_BYTES));
         self.note_allocation(start..end);
+        self.fill_if_locked(&(start..end));
         Ok(after)
     }
 
@@ -70,12 +106,15 @@ impl Thread {
         };
         // Programs ask in this way whether a file lies on persistent memory.
         let is_validated = flags & libc::MAP_TYPE == libc::MAP_SHARED_VALIDATE;
-        if is_validated && has(libc::MAP_SYNC) {
+        if is_validated && flags & !VALID_FLAGS != 0 {
             return Err(Errno::OPNOTSUPP);
         }
         // As on a host with no huge pages set aside.
         if has(libc::MAP_HUGETLB) {
             return Err(Errno::NOMEM);
+        }
+        if has(libc::MAP_GROWSDOWN) {
+            self.ignores("MAP_GROWSDOWN", "the mapping does not grow");
         }
         let protection = protection(rights);
         let mut area = Area::anonymous(0..bytes, protection);
@@ -100,8 +139,9 @@ impl Thread {
         } else {
             self.note_allocation(pages(start, bytes)?);
         }
-        if has(libc::MAP_POPULATE | libc::MAP_LOCKED) {
-            self.space().prefault(&pages(start, bytes)?)?;
+        match has(libc::MAP_LOCKED) || has(libc::MAP_POPULATE) && !has(libc::MAP_NONBLOCK) {
+            true => self.space().prefault(&pages(start, bytes)?, Touch::Own)?,
+            false => self.fill_if_locked(&pages(start, bytes)?),
         }
         Ok(start)
     }
@@ -120,21 +160,17 @@ impl Thread {
         }
         (area.shift, area.may_be_written) = (offset, !is_shared || file.is_writable());
         area.backing = match file.cached() {
-            Ok(cached) if is_shared => match &cached.segment {
-                Some(segment) => Backing::Segment(Some(file.clone()), segment.clone()),
-                None => {
-                    let pages = SharedPages::new(cached.clone(), file.is_writable());
-                    Backing::SharedFile(file.clone(), Arc::new(pages))
+            Ok(cached) => {
+                // Code is looked at in the host's file, which must not be behind.
+                if !is_shared && area.protection.allows(Protection::EXECUTE) {
+                    cached.publish()?;
                 }
-            },
-            // Private pages are read from the host's file, which must not be behind.
-            Ok(cached) => cached
-                .publish()
-                .map(|()| Backing::PrivateFile(file.clone()))?,
-            Err(_) if file.path().as_os_str() == "/dev/zero" => Backing::Anonymous,
-            Err(_) if !writes && file.status()?.kind() == FileType::RegularFile => {
-                Backing::PrivateFile(file.clone())
+                self.kernel.backing_for(&file, is_shared)?
             }
+            Err(_) if file.path().as_os_str() == "/dev/zero" => Backing::Anonymous,
+            Err(_) if file.status()?.kind() != FileType::RegularFile => return Err(Errno::NODEV),
+            Err(_) if file.bypasses_cache => self.kernel.backing_for(&file, is_shared)?,
+            Err(_) if !writes => self.kernel.backing_for(&file, false)?,
             Err(_) => return Err(Errno::NODEV),
         };
         Ok(())
@@ -148,7 +184,17 @@ impl Thread {
     }
 
     pub(super) fn protect(&self, address: u64, bytes: u64, rights: i32) -> Result<()> {
-        let range = pages(address, bytes)?;
+        let mut range = pages(address, bytes)?;
+        valid(rights & libc::PROT_GROWSUP == 0)?;
+        if rights & libc::PROT_GROWSDOWN != 0 {
+            range.start = self
+                .space()
+                .areas(&range)
+                .first()
+                .ok_or(Errno::NOMEM)?
+                .range
+                .start;
+        }
         // A thread's heap grows by opening up a reservation.
         let is_reserved = |area: &Area| area.is_anonymous() && area.protection == Protection::NONE;
         if protection(rights) != Protection::NONE && self.kernel.platform.memory.wants_sites() {
@@ -179,6 +225,7 @@ impl Thread {
         if start != old.start {
             self.process.rewrite_moved(&old, start);
         }
+        self.fill_if_locked(&(start + (old.end - old.start)..pages(start, new_bytes)?.end));
         Ok(start)
     }
 
@@ -186,6 +233,7 @@ impl Thread {
         let range = pages(address, bytes)?;
         let (space, areas) = (self.space(), self.space().areas(&range));
         let inherit = |inheritance| space.set_inheritance(&range, inheritance);
+        let allow = |access| areas.iter().all(|area| area.protection.allows(access));
         let takes_pages = [
             libc::MADV_DONTNEED,
             libc::MADV_FREE,
@@ -203,7 +251,26 @@ impl Thread {
             libc::MADV_REMOVE => areas
                 .iter()
                 .try_for_each(|area| punch(area, area.within(&range)))?,
-            libc::MADV_POPULATE_READ | libc::MADV_POPULATE_WRITE => space.prefault(&range)?,
+            libc::MADV_POPULATE_READ => {
+                valid(allow(Protection::READ))?;
+                space.prefault(&range, Touch::Read)?
+            }
+            libc::MADV_POPULATE_WRITE => {
+                valid(allow(Protection::WRITE))?;
+                space.prefault(&range, Touch::Write)?
+            }
+            libc::MADV_WILLNEED => space.prefetch(&range),
+            libc::MADV_SEQUENTIAL => {
+                for area in &areas {
+                    match area.cached().filter(|cached| cached.segment.is_none()) {
+                        Some(cached) => cached.expect_reads_in_order(),
+                        None => self.ignores(
+                            "MADV_SEQUENTIAL on anonymous memory",
+                            "its pages stay as long as any others after their use",
+                        ),
+                    }
+                }
+            }
             libc::MADV_COLD | libc::MADV_PAGEOUT => {
                 space.cool(&range, advice == libc::MADV_PAGEOUT)
             }
@@ -213,8 +280,9 @@ impl Thread {
             libc::MADV_HUGEPAGE | libc::MADV_NOHUGEPAGE => {
                 space.shun_huge_pages_in(&range, advice == libc::MADV_NOHUGEPAGE)?
             }
-            // Hints about read-ahead, merging and core dumps, of which there are none.
-            libc::MADV_NORMAL..=libc::MADV_WILLNEED
+            // No file is read ahead, no core is dumped, and Linux too merges nothing by default.
+            libc::MADV_NORMAL
+            | libc::MADV_RANDOM
             | libc::MADV_MERGEABLE..=libc::MADV_UNMERGEABLE
             | libc::MADV_DONTDUMP..=libc::MADV_DODUMP => {}
             _ => return Err(Errno::INVAL),
@@ -224,7 +292,23 @@ impl Thread {
 
     pub(super) fn sync_mapping(&self, address: u64, bytes: u64, flags: i32) -> Result<()> {
         valid([0, libc::MS_SYNC, libc::MS_ASYNC].contains(&(flags & !libc::MS_INVALIDATE)))?;
-        self.space().write_back(&pages(address, bytes)?)
+        let range = pages(address, bytes)?;
+        for area in self.space().areas(&range) {
+            if flags & libc::MS_INVALIDATE != 0 && area.wishes.is_locked {
+                return Err(Errno::BUSY);
+            }
+            if let Some(cached) = area.cached() {
+                cached.synchronise(&area.offsets(&area.within(&range)))?;
+            }
+            if let Backing::SharedFile(file, _) = &area.backing
+                && flags & libc::MS_SYNC != 0
+            {
+                rustix::fs::fdatasync(&file.host)?;
+            }
+        }
+        (self.space().is_mapped(&range))
+            .then_some(())
+            .ok_or(Errno::NOMEM)
     }
 
     pub(super) fn residency(&self, address: u64, bytes: u64, vector: u64) -> Result<()> {
@@ -258,24 +342,25 @@ impl Thread {
             .ok_or(Errno::NOMEM)?;
         self.space().set_locked(&range, locks != 0)?;
         match locks != 0 && flags == 0 {
-            true => self.space().prefault(&range),
+            true => self.space().prefault(&range, Touch::Own),
             false => Ok(()),
         }
     }
 
-    /// Pages are locked as they are touched, since a reservation may be far larger than memory.
     pub(super) fn lock_all_memory(&self, flags: i32) -> Result<()> {
         const WHICH: i32 = libc::MCL_CURRENT | libc::MCL_FUTURE;
         valid(flags & WHICH != 0 && flags & !(WHICH | libc::MCL_ONFAULT) == 0)?;
-        self.space().lock_new_areas(flags & libc::MCL_FUTURE != 0);
-        match flags & libc::MCL_CURRENT {
-            0 => Ok(()),
-            _ => self.space().set_locked(&EVERYTHING, true),
+        let has = |flag| flags & flag != 0;
+        (self.space()).lock_new_areas(has(libc::MCL_FUTURE), !has(libc::MCL_ONFAULT));
+        if has(libc::MCL_CURRENT) {
+            self.space().set_locked(&EVERYTHING, true)?;
+            self.fill_if_locked(&EVERYTHING);
         }
+        Ok(())
     }
 
     pub(super) fn unlock_all_memory(&self) -> Result<()> {
-        self.space().lock_new_areas(false);
+        self.space().lock_new_areas(false, false);
         self.space().set_locked(&EVERYTHING, false)
     }
 
@@ -304,6 +389,16 @@ impl Thread {
             to.fill_in(&target, &mut self.clock, &data)?;
             Ok((data.len(), from.left.min(to.left) > 0))
         })
+    }
+
+    /// Names once what the program asked for and does not get, though it hears of no error.
+    pub(super) fn ignores(&self, what: &str, effect: &str) {
+        self.kernel.warn(what, || {
+            format!(
+                "the app guest ignores {what}, so {effect}; if that matters, run the program with \
+                 --guest linux"
+            )
+        });
     }
 
     /// Offers no commands, which tells programs to use their fallback.

@@ -11,7 +11,8 @@ use crate::space::{EVERYTHING, MemoryPolicy, Mode, Nodes, page_floor, page_range
 use crate::thread::Thread;
 use crate::to_usize;
 
-/// Static, relative and balancing: with a fixed set of nodes they change nothing.
+const BALANCING: i32 = 1 << 13;
+/// Those and static and relative, which change nothing while all nodes are always allowed.
 const MODE_FLAGS: i32 = 0b111 << 13;
 const STRICT: u32 = 1;
 const MOVES: u32 = 0b110;
@@ -35,6 +36,12 @@ impl Thread {
     }
 
     fn read_policy(&self, mode: i32, nodes: u64, count: u64) -> Result<MemoryPolicy> {
+        if mode & BALANCING != 0 && self.kernel.nodes().len() > 1 {
+            self.ignores(
+                "MPOL_F_NUMA_BALANCING",
+                "no page moves between its nodes unasked",
+            );
+        }
         let mode = usize::try_from(mode & !MODE_FLAGS)
             .ok()
             .and_then(|it| Mode::ALL.get(it));

@@ -27,11 +27,8 @@ impl Thread {
     }
 
     /// A status from the host, as the program is to see it.
-    pub(super) fn as_seen(&self, mut status: Status) -> Status {
-        // The host has no blocks for shared memory, and tar takes such a file to be one hole.
-        if status.blocks == 0 && status.size > 0 && self.kernel.cache.is_memory(&status) {
-            status.blocks = status.size.div_ceil(512);
-        }
+    pub(super) fn as_seen(&self, status: Status) -> Status {
+        let mut status = self.kernel.cache.current(status);
         if status.is_made_up() {
             status = status.with_times([self.moment(EmulatedInstant::START).guest; 3]);
         } else if let Some(times) = &self.kernel.tree.times {
@@ -123,7 +120,7 @@ impl Thread {
             last_modification,
         };
         // A store that reached the file later would move its time again.
-        (self.kernel.cache).write_back(&rustix::fs::fstat(&file)?.into())?;
+        self.kernel.cache.current(rustix::fs::fstat(&file)?.into());
         rustix::fs::utimensat(CWD, through_descriptor(&file), &times, AtFlags::empty())?;
         let shown = |which: usize| match given[which][1] {
             libc::UTIME_NOW => Some(now.guest),

@@ -98,8 +98,11 @@ impl Thread {
             SYS_getdents64 => list_folder(a, b, c);
             SYS_ftruncate => truncate_file(a, b);
             SYS_fallocate => allocate(a, b, c, d);
-            SYS_fsync | SYS_fdatasync | SYS_sync_file_range | SYS_syncfs => sync_file(a);
-            SYS_fadvise64 | SYS_readahead => accept_advice(a);
+            SYS_fsync | SYS_fdatasync | SYS_sync_file_range => sync_file(a);
+            SYS_sync => sync_all();
+            SYS_syncfs => sync_file_system(a);
+            SYS_fadvise64 => advise_file(a, b, c, d);
+            SYS_readahead => read_ahead(a, b, c);
             SYS_flock => lock_file(a, b);
             SYS_fchmod => change_file_mode(a, b);
             SYS_fchown => change_file_owner(a, b, c);
@@ -259,7 +262,7 @@ impl Thread {
             SYS_getrandom => random_bytes(a, b);
 
             // With one scheduling class, and no supplementary groups or capabilities, these change nothing.
-            SYS_sync | SYS_sched_setparam | SYS_sched_setscheduler | SYS_sched_getscheduler
+            SYS_sched_setparam | SYS_sched_setscheduler | SYS_sched_getscheduler
             | SYS_getgroups | SYS_setgroups | SYS_capset | SYS_personality
             | SYS_timer_getoverrun => succeed();
             SYS_getxattr | SYS_lgetxattr | SYS_fgetxattr | SYS_listxattr | SYS_llistxattr

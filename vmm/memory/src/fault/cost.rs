@@ -106,16 +106,27 @@ fn read_ahead(
 ) -> EmulatedInstant {
     for neighbour in neighbours {
         if waits_in(tier, book, neighbour) && book.pages.frames().free(Place::Dram) > 1 {
-            let arrives = book.ledgers.read_page(tier, at);
-            book.reads.record_read_ahead(neighbour, arrives);
-            book.ledgers.count_promotion(tier);
-            (book.pages).update(neighbour, |entry| entry.state = State::ReadAhead(tier));
+            let arrives = start_read_ahead(book, neighbour, tier, at);
             if vm.pool.compresses(tier) {
                 at = arrives;
             }
         }
     }
     at
+}
+
+/// Gives a stored page a frame that is free, and returns when its data is there.
+pub(crate) fn start_read_ahead(
+    book: &mut Book,
+    page: Page,
+    tier: TierId,
+    at: EmulatedInstant,
+) -> EmulatedInstant {
+    let arrives = book.ledgers.read_page(tier, at);
+    book.reads.record_read_ahead(page, arrives);
+    book.ledgers.count_promotion(tier);
+    (book.pages).update(page, |entry| entry.state = State::ReadAhead(tier));
+    arrives
 }
 
 fn ask_for_stages(

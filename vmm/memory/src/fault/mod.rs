@@ -17,7 +17,8 @@ use crate::pages::{State, flag};
 use crate::pool::Pool;
 use crate::userfault::PageFault;
 use crate::vm::Vm;
-use crate::{files, first_touch, reclaim};
+use crate::{files, first_touch, reclaim, zeros};
+pub(crate) use cost::start_read_ahead;
 use reads::Read;
 pub(crate) use reads::Reads;
 
@@ -104,7 +105,7 @@ fn serve(
     vm: &Vm,
     fault: PageFault,
     sequel: Option<Sequel>,
-    now: EmulatedInstant,
+    mut now: EmulatedInstant,
     resume: Resume,
 ) -> Result<()> {
     let page = fault.page;
@@ -114,7 +115,7 @@ fn serve(
         return Ok(());
     }
     if book.pages.get(page).is_hollow() {
-        files::fill_hollow(vm, book, page)?;
+        now = files::fill_hollow(vm, book, fault, now)?;
     }
     let state = book.pages.get(page).state;
     if state.is_resident() {
@@ -127,6 +128,9 @@ fn serve(
         book.reads.record(fault, None);
         match book.bindings.find(page) {
             Some(backing) => files::read_in(vm, book, fault, backing, now, resume),
+            None if !fault.write && zeros::may_serve(vm, book, page) => {
+                zeros::serve(vm, book, page, now, resume)
+            }
             None => first_touch::serve(vm, book, fault, sequel, now, resume),
         }
     };
@@ -148,16 +152,16 @@ fn touch_resident(
     resume: Resume,
 ) -> Result<()> {
     let page = fault.page;
-    book.pages.note_touch(page);
+    let entry = book.pages.get(page);
+    if fault.write || !entry.is_prepared() || !book.pages.writes().are_told_from_reads(page) {
+        book.pages.note_touch(page);
+    }
+    let turns_dirty = fault.write && entry.has(flag::CLEAN);
+    let backing = turns_dirty.then(|| book.bindings.find(page)).flatten();
     if fault.write {
         book.drop_copy(page);
-        let turns_anonymous = if book.bindings.is_private(page) {
-            flag::FILE
-        } else {
-            0
-        };
         book.pages.update(page, |entry| {
-            entry.flags &= !(flag::CLEAN | flag::INCOMPRESSIBLE | turns_anonymous);
+            entry.flags &= !(flag::CLEAN | flag::INCOMPRESSIBLE);
         });
     }
     let done = match book.reads.conflict(fault, now) {
@@ -175,7 +179,10 @@ fn touch_resident(
     }
     // Without the claim, this could undo the protection of an eviction or a write-back.
     book.pages.claim(page);
-    let served = book.unlocked_briefly(|| {
+    let served = book.unlocked_briefly(move || {
+        backing.map_or(Ok(()), |backing| {
+            files::expect_stores(vm, page, &backing, now)
+        })?;
         vm.ram.userfault.unprotect(page.into())?;
         resume(done);
         Ok(())

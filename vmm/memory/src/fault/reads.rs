@@ -28,7 +28,7 @@ struct Recent {
 pub(crate) struct Reads {
     /// The latest first.
     recent: VecDeque<Recent>,
-    /// When each page that is `ReadAhead` arrives.
+    /// When each page that is `ReadAhead`, or hollow and prefetched, arrives.
     ahead: HashMap<Page, EmulatedInstant>,
 }
 
@@ -47,7 +47,7 @@ impl Reads {
         self.ahead.remove(&page)
     }
 
-    pub(super) fn record_read_ahead(&mut self, page: Page, arrives: EmulatedInstant) {
+    pub fn record_read_ahead(&mut self, page: Page, arrives: EmulatedInstant) {
         self.ahead.insert(page, arrives);
     }
 

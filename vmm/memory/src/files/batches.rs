@@ -10,6 +10,7 @@ use crate::book::Book;
 use crate::error::{Result, failed_to};
 use crate::locks::Locked;
 use crate::pages::{Entry, State, flag};
+use crate::userfault::PageFault;
 use crate::vm::Vm;
 use crate::windows::Window;
 use crate::{placement, reclaim};
@@ -137,9 +138,15 @@ pub(crate) fn count_as_read(
 }
 
 /// Gives a hollow page its data, and the hollow ones after it. They stay untouched, and so unmapped.
-pub(crate) fn fill_hollow(vm: &Vm, book: &mut Locked, page: Page) -> Result<()> {
+/// Returns when the last has come from the storage, if they were prefetched.
+pub(crate) fn fill_hollow(
+    vm: &Vm,
+    book: &mut Locked,
+    PageFault { page, thread, .. }: PageFault,
+    now: EmulatedInstant,
+) -> Result<EmulatedInstant> {
     let Some((bound, backing)) = book.bindings.run_from(page) else {
-        return Ok(());
+        return Ok(now);
     };
     let is_due =
         |page: &Page| book.pages.get(*page).is_hollow() && !book.pages.get(*page).is_busy();
@@ -148,7 +155,12 @@ pub(crate) fn fill_hollow(vm: &Vm, book: &mut Locked, page: Page) -> Result<()> 
     pages.pages().for_each(|page| book.pages.claim(page));
     load(book, (pages, backing), |data| put_unmapped(vm, pages, data))?;
     (pages.pages()).for_each(|page| book.pages.clear_flags(page, flag::HOLLOW));
-    Ok(())
+    let arrivals = pages
+        .pages()
+        .filter_map(|page| book.reads.take_read_ahead(page));
+    let done = arrivals.fold(now, Ord::max);
+    book.files.count_wait(thread, now, done);
+    Ok(done)
 }
 
 fn put_unmapped(vm: &Vm, pages: PageRange, data: &[u8]) -> Result<()> {

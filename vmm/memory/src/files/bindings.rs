@@ -1,42 +1,33 @@
 //! Which pages are bound to which place in which file.
 
 use std::collections::BTreeMap;
-use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use tiervm_units::{PAGE_BYTES, PAGE_SIZE, Page, PageData, PageRange};
 
+use super::HostFile;
 use crate::locks::assert_unlocked;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Sharing {
-    /// A written page turns anonymous.
-    Private,
-    /// A written page goes back to the file.
-    Shared,
-}
 
 /// A place in a file.
 #[derive(Clone)]
 pub(crate) struct Backing {
-    file: Arc<File>,
+    file: Arc<HostFile>,
     offset: u64,
-    sharing: Sharing,
 }
 
 impl Backing {
-    pub fn new(file: Arc<File>, offset: u64, sharing: Sharing) -> Self {
-        Self {
-            file,
-            offset,
-            sharing,
-        }
+    pub fn new(file: Arc<HostFile>, offset: u64) -> Self {
+        Self { file, offset }
     }
 
-    pub fn sharing(&self) -> Sharing {
-        self.sharing
+    pub fn host(&self) -> &HostFile {
+        &self.file
+    }
+
+    pub fn offset(&self) -> u64 {
+        self.offset
     }
 
     fn advanced(&self, pages: u32) -> Self {
@@ -56,7 +47,7 @@ impl Backing {
         assert_unlocked();
         let mut filled = 0;
         while filled < data.len() && self.offset < i64::MAX as u64 - data.len() as u64 {
-            match (self.file).read_at(&mut data[filled..], self.offset + filled as u64) {
+            match (self.file.file()).read_at(&mut data[filled..], self.offset + filled as u64) {
                 Ok(0) => break,
                 Ok(read) => filled += read,
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
@@ -64,14 +55,6 @@ impl Backing {
             }
         }
         Ok(())
-    }
-
-    /// Never makes the file longer, as a write through a mapping does not.
-    pub fn write(&self, data: &PageData) -> io::Result<()> {
-        assert_unlocked();
-        let left = self.file.metadata()?.len().saturating_sub(self.offset);
-        let length = usize::try_from(left).map_or(PAGE_SIZE, |left| left.min(PAGE_SIZE));
-        self.file.write_all_at(&data[..length], self.offset)
     }
 }
 
@@ -96,9 +79,9 @@ impl Bindings {
         })
     }
 
-    pub fn is_private(&self, page: Page) -> bool {
-        self.find(page)
-            .is_some_and(|backing| backing.sharing == Sharing::Private)
+    /// As a file that is mapped privately may be.
+    pub fn may_be_code(&self, page: Page) -> bool {
+        (self.find(page)).is_some_and(|it| it.file.is_mapped_privately())
     }
 
     /// Returns what was bound there before, as [`Self::remove`] does.
@@ -137,9 +120,8 @@ mod tests {
     #[test]
     fn removing_the_middle_of_a_binding_keeps_both_ends_in_place() {
         let backing = Backing {
-            file: Arc::new(tempfile::tempfile().unwrap()),
+            file: HostFile::new(Arc::new(tempfile::tempfile().unwrap())),
             offset: 0,
-            sharing: Sharing::Shared,
         };
         let mut bindings = Bindings::default();
         bindings.0.insert(Page(10), (10, backing));

@@ -28,6 +28,11 @@ impl FileLedger {
         self.pages_written += 1;
     }
 
+    /// A dropped page is read back, and nobody waits for it yet.
+    pub fn count_prefetch(&mut self) {
+        self.refaults += 1;
+    }
+
     pub(super) fn count_refault(
         &mut self,
         thread: HostThread,
@@ -35,6 +40,15 @@ impl FileLedger {
         done: EmulatedInstant,
     ) {
         self.refaults += 1;
+        self.count_wait(thread, issued, done);
+    }
+
+    pub(super) fn count_wait(
+        &mut self,
+        thread: HostThread,
+        issued: EmulatedInstant,
+        done: EmulatedInstant,
+    ) {
         // Reads that one thread issued together overlap, and stall it once.
         let from = match self.last_refault {
             (last, until) if last == thread => issued.max(until),

@@ -2,12 +2,16 @@
 
 mod batches;
 mod bindings;
+mod host_file;
 mod ledger;
-
-use std::io;
+#[allow(
+    unsafe_code,
+    reason = "copies scattered bytes into a mapping of a file"
+)]
+pub(crate) mod stores;
 
 use tiervm_devices::Direction;
-use tiervm_units::{EmulatedInstant, PAGE_BYTES, PAGE_SIZE, Page, PageRange};
+use tiervm_units::{EmulatedInstant, PAGE_BYTES, PAGE_SIZE, Page, PageData, PageRange};
 
 use crate::clock::Stall;
 use crate::error::{Result, failed_to};
@@ -18,9 +22,13 @@ use crate::userfault::PageFault;
 use crate::vm::Vm;
 use crate::{placement, reclaim, release};
 pub(crate) use batches::{count_as_read, fill_hollow, read_many};
-pub use bindings::Sharing;
 pub(crate) use bindings::{Backing, Bindings};
+pub use host_file::HostFile;
 pub(crate) use ledger::FileLedger;
+
+const NO_READ_AHEAD: &str = "the program advised that it reads a file in order, but dropped file \
+     pages are not read ahead, so it waits for storage more often than on Linux; read in larger \
+     pieces, advise WILLNEED, or use --guest linux";
 
 /// Binds a chunk at a time, each in the same hold of the lock that finds it untouched: until then,
 /// a neighbour's first touch may prepare its pages again.
@@ -45,27 +53,56 @@ pub(crate) fn bind(vm: &Vm, range: PageRange, backing: &Backing) -> Result<()> {
     Ok(())
 }
 
-pub(crate) fn write_back(vm: &Vm, range: PageRange) -> io::Result<()> {
-    let dirty = |entry: Entry| entry.state.is_resident() && !entry.has(flag::CLEAN);
-    for_file_pages(vm, range, dirty, |book, page, backing| {
-        book.unlocked(move || {
-            let mut data = [0; PAGE_SIZE];
-            (vm.ram.userfault.protect(page.into()))
-                .and_then(|()| vm.ram.read(page.address(), &mut data))
-                .map_err(io::Error::other)?;
-            backing.write(&data)
-        })?;
-        book.pages.set_flags(page, flag::CLEAN);
+fn is_dirty(entry: Entry) -> bool {
+    entry.state.is_resident() && !entry.has(flag::CLEAN)
+}
+
+pub(crate) fn write_back(vm: &Vm, range: PageRange) -> Result<()> {
+    if !vm.twins.any_in(vm.ram.clip(range)) {
+        return Ok(());
+    }
+    for_file_pages(vm, range, is_dirty, |book, page, backing| {
+        clean(vm, book, page, backing)?;
         book.files.count_write();
         Ok(())
     })
 }
 
-/// Makes the file pages that pass `test` show what their file holds now.
+/// Writes a claimed page's stores to its file.
+fn clean(vm: &Vm, book: &mut Locked, page: Page, backing: Backing) -> Result<()> {
+    book.unlocked_briefly(move || {
+        let mut data = [0; PAGE_SIZE];
+        vm.ram.userfault.protect(page.into())?;
+        vm.ram.read(page.address(), &mut data)?;
+        stores::write(vm, page, &backing, &data)
+    })?;
+    book.pages.set_flags(page, flag::CLEAN);
+    Ok(())
+}
+
+/// Makes a claimed, clean page in the memfd equal its file, and returns what that holds.
+fn read_again(vm: &Vm, page: Page, backing: &Backing) -> Result<PageData> {
+    let data = backing.read().map_err(failed_to("read a mapped file"))?;
+    vm.ram.overwrite(page, &data).map(|()| data)
+}
+
+/// Before the first store to a claimed, clean page. It is brought up to date, since a store of
+/// the value that it held before another's write would look like none.
+pub(crate) fn expect_stores(
+    vm: &Vm,
+    page: Page,
+    backing: &Backing,
+    now: EmulatedInstant,
+) -> Result<()> {
+    backing.host().note_store(now);
+    read_again(vm, page, backing).map(|data| vm.twins.keep(page, &data))
+}
+
+/// Makes the file pages that pass `test` show what their file holds now, their own stores included.
 pub(crate) fn refresh(vm: &Vm, range: PageRange, test: impl Fn(Entry) -> bool) -> Result<()> {
     // A hollow page that is claimed may be getting what the file held before.
     let test = |entry: Entry| (!entry.is_hollow() || entry.is_busy()) && test(entry);
-    let refreshed = for_file_pages(vm, range, test, |book, page, backing| {
+    for_file_pages(vm, range, test, |book, page, backing| {
         if book.pages.get(page).state == State::Dropped {
             // A write leaves its data in the page cache, so the next read is no refault.
             book.pages.update(page, |entry| {
@@ -74,19 +111,22 @@ pub(crate) fn refresh(vm: &Vm, range: PageRange, test: impl Fn(Entry) -> bool) -
             });
             return Ok(());
         }
-        book.unlocked(move || (vm.ram.overwrite(page, &backing.read()?)).map_err(io::Error::other))
-    });
-    refreshed.map_err(failed_to("read a mapped file"))
+        if is_dirty(book.pages.get(page)) {
+            clean(vm, book, page, backing.clone())?;
+        }
+        book.unlocked(move || read_again(vm, page, &backing).map(drop))
+    })
 }
 
-/// Runs `work` on the file pages that pass `test`, each claimed in its turn.
+/// Runs `work` on the file pages that pass `test`, each claimed in its turn. After an error it goes
+/// on, since the others may belong to a file that works.
 fn for_file_pages(
     vm: &Vm,
     range: PageRange,
     test: impl Fn(Entry) -> bool,
-    work: impl Fn(&mut Locked, Page, Backing) -> io::Result<()>,
-) -> io::Result<()> {
-    let book = &mut vm.book.lock();
+    work: impl Fn(&mut Locked, Page, Backing) -> Result<()>,
+) -> Result<()> {
+    let (book, mut outcome) = (&mut vm.book.lock(), Ok(()));
     let chosen = |entry: Entry| entry.has(flag::FILE) && test(entry);
     let mut walk = Walk::over(vm.ram.clip(range));
     while let Some(part) = walk.next(book) {
@@ -101,13 +141,12 @@ fn for_file_pages(
                 && !entry.is_busy()
             {
                 book.pages.claim(page);
-                let worked = work(book, page, backing);
+                outcome = outcome.and(work(book, page, backing));
                 book.settle([page]);
-                worked?;
             }
         }
     }
-    Ok(())
+    outcome
 }
 
 /// Fills a bound page, which the caller has claimed. The first read is free, as from a warm page
@@ -127,10 +166,9 @@ pub(crate) fn read_in(
         done = (vm.pool.storage()).request(Direction::Read, admitted, PAGE_BYTES);
         book.files.count_refault(fault.thread, admitted, done);
     }
-    let kind = match (fault.write, backing.sharing()) {
-        (false, _) => flag::FILE | flag::CLEAN,
-        (true, Sharing::Shared) => flag::FILE,
-        (true, Sharing::Private) => 0,
+    let kind = match fault.write {
+        false => flag::FILE | flag::CLEAN,
+        true => flag::FILE,
     };
     book.pages.update(page, |entry| {
         entry.state = State::at(place);
@@ -144,7 +182,14 @@ pub(crate) fn read_in(
     }
     reclaim::step_cores(vm, book, admitted)?;
     book.unlocked(move || {
+        if is_refault && backing.host().take_wish_for_read_ahead() {
+            vm.warn(NO_READ_AHEAD.into());
+        }
         let data = backing.read().map_err(failed_to("read a mapped file"))?;
+        if fault.write {
+            vm.twins.keep(page, &data);
+            backing.host().note_store(now);
+        }
         resume(stall);
         vm.ram.userfault.fill(page, &data, !fault.write)
     })

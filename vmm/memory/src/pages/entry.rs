@@ -8,6 +8,8 @@ use tiervm_units::{Age, TierId};
 pub(crate) enum State {
     #[default]
     Untouched,
+    /// Read and never written. The memfd has its zeros, write-protected, but the guest holds nothing.
+    Zeros,
     /// Allocated ahead of a first touch that has not been seen yet; on a tier, if one is named.
     Prepared,
     PreparedOn(TierId),
@@ -37,6 +39,11 @@ impl State {
         }
     }
 
+    /// A write would be its first touch.
+    pub fn is_unwritten(self) -> bool {
+        matches!(self, Self::Untouched | Self::Zeros)
+    }
+
     pub fn is_resident(self) -> bool {
         use State::{Dram, DramWithCopy, Mapped};
         self.prepared_for().is_some() || matches!(self, Dram | DramWithCopy(_) | Mapped(_))
@@ -55,7 +62,8 @@ impl State {
         match self {
             Self::Dram | Self::DramWithCopy(_) | Self::ReadAhead(_) => Some(Place::Dram),
             Self::Mapped(tier) | Self::Stored(tier) => Some(Place::Tier(tier)),
-            Self::Untouched | Self::Prepared | Self::PreparedOn(_) | Self::Dropped => None,
+            Self::Untouched | Self::Zeros | Self::Dropped => None,
+            Self::Prepared | Self::PreparedOn(_) => None,
         }
     }
 
@@ -88,12 +96,9 @@ pub(crate) mod flag {
     pub const CLEAN: u8 = 1 << 4;
     /// Refused by a compressed tier, and unwritten since.
     pub const INCOMPRESSIBLE: u8 = 1 << 5;
-    /// On a clean file page, which is never compressed, the bit says that the memfd lacks the page:
-    /// it has been read only by `read`, straight from the host's file.
-    pub const HOLLOW: u8 = INCOMPRESSIBLE;
-    /// Has an entry, perhaps a stale one, in that second-chance queue.
-    pub const IN_ANON_QUEUE: u8 = 1 << 6;
-    pub const IN_FILE_QUEUE: u8 = 1 << 7;
+    /// A clean file page that the memfd lacks: it has only been prefetched, or read by `read`
+    /// straight from the host's file.
+    pub const HOLLOW: u8 = 1 << 6;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -129,7 +134,7 @@ impl Entry {
     }
 
     pub fn is_hollow(self) -> bool {
-        self.state.is_resident() && self.has(flag::FILE) && self.has(flag::HOLLOW)
+        self.state.is_resident() && self.has(flag::HOLLOW)
     }
 
     /// Its accessed bit says nothing.

@@ -140,9 +140,7 @@ impl Lists {
         self.unlink(page);
         let is_evicted = |state| matches!(state, State::Stored(_) | State::Dropped);
         if let Some(kind) = in_dram(new) {
-            // A file's page that is read back for a private write is a new anonymous one.
-            let is_refault = is_evicted(old.state) && old.kind() == kind;
-            self.admit(page, kind, is_refault);
+            self.admit(page, kind, is_evicted(old.state));
         } else if is_evicted(new.state) {
             self.kinds[old.kind() as usize].evictions += 1;
             self.nodes.get_mut(page).evicted_at = self.age;

@@ -3,8 +3,8 @@
 //! ```text
 //!               first touch                      demote                 demote
 //! Untouched ──> [Prepared ──>] Dram <─────────> Mapped(byte tier) ───> Stored(page tier)
-//!                               │ ^    promote                          │  │ ^ demote
-//!                               │ ├─────────────── fault ───────────────┘  └─┘
+//!   │ read        ^             │ ^    promote                          │  │ ^ demote
+//!   └──> Zeros ───┘ write       │ ├─────────────── fault ───────────────┘  └─┘
 //!                               │ ├── write ── DramWithCopy <── read fault ── Stored
 //!                               │ └── fault ── ReadAhead <── a neighbour's fault ── Stored
 //!                               ├── evict ──> Stored
@@ -16,14 +16,14 @@
 //! A thread *claims* a page by making it `BUSY`, works on it with the book unlocked, and then
 //! *settles* it. The invariants:
 //!
-//! - Unless a page is `BUSY`, the memfd holds it exactly when [`State::is_resident`], and it is not
-//!   `HOLLOW`.
+//! - Unless a page is `BUSY`, the memfd holds it exactly when it is `Zeros`, or
+//!   [`State::is_resident`] and not `HOLLOW`.
 //! - Nobody but its claimant changes the state of a `BUSY` page. Others may note that it was
 //!   touched, and age it.
 //! - Only its claimant fills, allocates, punches, protects or unprotects a page. So nothing lifts
 //!   the protection that an eviction relies on, and no late call hits a page's next contents.
-//! - A page that is `DramWithCopy`, `CLEAN` or `INCOMPRESSIBLE` is write-protected, so the pager
-//!   hears of the first write. Other pages may be too, which costs a fault and nothing else.
+//! - A page that is `Zeros`, `DramWithCopy`, `CLEAN` or `INCOMPRESSIBLE` is write-protected, so the
+//!   pager hears of the first write. Other pages may be too, which costs a fault and nothing else.
 //! - Reading accessed bits and dropping mappings need no claim, since they lose no data. But the
 //!   bits may be out of date by the time that the book is locked again.
 
@@ -44,6 +44,7 @@ use tiervm_units::{PAGE_BYTES, Page, PageRange, Site, TierId};
 use crate::huge::HugePages;
 use crate::pool::Pool;
 use crate::vm::VmConfig;
+use crate::zeros::Writes;
 pub(crate) use counts::Counts;
 pub(crate) use entry::{Entry, Kind, State, flag};
 pub(crate) use frames::Frames;
@@ -57,7 +58,8 @@ use table::Table;
 pub(crate) use table::{CHUNK_PAGES, EVERY_PAGE, chunk_around};
 
 /// The flags that no count or queue depends on.
-const PLAIN_FLAGS: u8 = flag::REFERENCED | flag::YOUNG | flag::CLEAN | flag::INCOMPRESSIBLE;
+const PLAIN_FLAGS: u8 =
+    flag::REFERENCED | flag::YOUNG | flag::CLEAN | flag::INCOMPRESSIBLE | flag::HOLLOW;
 
 /// The moment before accessed bits were read. See [`Pages::begin_epoch`].
 #[derive(Clone, Copy)]
@@ -72,6 +74,7 @@ pub(crate) struct Pages {
     lists: Option<Lists>,
     huge: Arc<HugePages>,
     hints: Hints,
+    writes: Writes,
     sites: Table<Site>,
     journal: Option<Journal>,
     /// The most pages that the guest may hold, all tiers together.
@@ -97,6 +100,7 @@ impl Pages {
             lists: lists.map(Lists::new),
             huge,
             hints: Hints::default(),
+            writes: Writes::default(),
             sites: Table::default(),
             journal: config.keeps_journal.then(Journal::default),
             limit: config.limit / PAGE_BYTES,
@@ -182,6 +186,10 @@ impl Pages {
             (Some(journal), Some(_), None) => journal.freed(page),
             _ => {}
         }
+    }
+
+    pub fn writes(&self) -> &Writes {
+        &self.writes
     }
 
     pub fn hints(&mut self) -> &mut Hints {
@@ -286,6 +294,7 @@ impl Pages {
     /// Gives an untouched page a frame ahead of its first touch.
     pub fn prepare(&mut self, page: Page, place: Place, is_mapped: bool) {
         let epoch = self.epoch;
+        self.writes.watch(page, !is_mapped);
         self.update(page, |entry| {
             entry.state = State::prepared_at(place);
             entry.word = epoch;
@@ -302,7 +311,7 @@ impl Pages {
     pub fn reset(&mut self, page: Page) {
         self.update(page, |entry| {
             *entry = Entry {
-                flags: entry.flags & (flag::BUSY | flag::IN_ANON_QUEUE | flag::IN_FILE_QUEUE),
+                flags: entry.flags & flag::BUSY,
                 ..Entry::default()
             };
         });
@@ -332,7 +341,7 @@ impl Pages {
     /// Records a touch that the tracker has shown, or will not show.
     pub fn note_touch(&mut self, page: Page) {
         let entry = self.get(page);
-        if entry.state == State::Untouched || entry.is_prepared() && entry.is_busy() {
+        if entry.state.is_unwritten() || entry.is_prepared() && entry.is_busy() {
             return;
         }
         if let Some(place) = entry.state.prepared_for() {
@@ -367,7 +376,8 @@ impl Pages {
             let entry = self.get(page);
             let is_newer =
                 entry.is_prepared() && entry.word.wrapping_sub(epoch.0).cast_signed() > 0;
-            if !is_newer && !entry.is_mapped_ahead() {
+            let was_only_read = entry.is_prepared() && self.writes.have_missed(page);
+            if !is_newer && !entry.is_mapped_ahead() && !was_only_read {
                 self.note_touch(page);
             }
         }
@@ -385,7 +395,7 @@ impl Pages {
 
     /// Takes the page that has waited longest off the queues of `kinds`, and names its queue.
     pub fn dequeue(&mut self, kinds: &[Kind]) -> Option<(Page, Kind)> {
-        self.queues.leave(&mut self.table, kinds)
+        self.queues.leave(&self.table, kinds)
     }
 
     /// A page that is `BUSY` joins its queue when it is settled instead.

@@ -1,6 +1,6 @@
 //! The pages in DRAM by arrival, one queue for each kind.
 //!
-//! Entries go stale rather than being removed. A page's flag says whether it has one.
+//! Entries go stale rather than being removed. A bit says whether a page has one.
 
 use std::collections::VecDeque;
 
@@ -8,19 +8,18 @@ use tiervm_policies::Place;
 use tiervm_units::Page;
 
 use super::table::Table;
-use super::{Entry, Kind, flag};
+use super::{Entry, Kind};
 
 #[derive(Default)]
 pub(super) struct Queues {
     by_kind: [VecDeque<Page>; 2],
+    /// For each page, a bit for each queue in which it has an entry.
+    members: Table<u8>,
     arrivals: u32,
 }
 
 fn in_queue(kind: Kind) -> u8 {
-    match kind {
-        Kind::Anon => flag::IN_ANON_QUEUE,
-        Kind::File => flag::IN_FILE_QUEUE,
-    }
+    1 << kind as u8
 }
 
 impl Queues {
@@ -31,8 +30,11 @@ impl Queues {
     /// Queues a page that is in DRAM, settled, and not queued yet.
     pub fn join(&mut self, page: Page, entry: &mut Entry) {
         let kind = entry.kind();
-        if entry.state.place() == Some(Place::Dram) && !entry.has(flag::BUSY | in_queue(kind)) {
-            entry.flags |= in_queue(kind);
+        if entry.state.place() == Some(Place::Dram)
+            && !entry.is_busy()
+            && self.members.get(page) & in_queue(kind) == 0
+        {
+            *self.members.get_mut(page) |= in_queue(kind);
             entry.stamp = self.arrivals;
             self.arrivals = self.arrivals.wrapping_add(1);
             self.by_kind[kind as usize].push_back(page);
@@ -40,7 +42,7 @@ impl Queues {
     }
 
     /// Takes the head that is stale, or else the one that has waited longest.
-    pub fn leave(&mut self, table: &mut Table, kinds: &[Kind]) -> Option<(Page, Kind)> {
+    pub fn leave(&mut self, table: &Table, kinds: &[Kind]) -> Option<(Page, Kind)> {
         let waited = |&kind: &Kind| {
             let head = table.get(*self.by_kind[kind as usize].front()?);
             // A page that has changed its kind has the other queue's stamp, which may never grow old.
@@ -49,7 +51,7 @@ impl Queues {
         };
         let (.., kind) = kinds.iter().filter_map(waited).max()?;
         let page = self.by_kind[kind as usize].pop_front()?;
-        table.get_mut(page).flags &= !in_queue(kind);
+        *self.members.get_mut(page) &= !in_queue(kind);
         Some((page, kind))
     }
 }
@@ -57,7 +59,7 @@ impl Queues {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::pages::State;
+    use crate::pages::{State, flag};
 
     #[test]
     fn a_page_that_has_changed_its_kind_does_not_block_its_old_queue() {
@@ -70,7 +72,7 @@ mod tests {
             }
             // Both pages are in use, so each goes to the back again.
             let turns = [(); 3].map(|()| {
-                let (page, _) = queues.leave(&mut table, &[Kind::Anon, Kind::File]).unwrap();
+                let (page, _) = queues.leave(&table, &[Kind::Anon, Kind::File]).unwrap();
                 queues.join(page, table.get_mut(page));
                 page.0
             });

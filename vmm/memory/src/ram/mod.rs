@@ -77,6 +77,10 @@ impl Ram {
         &self.guest
     }
 
+    pub(crate) fn file(&self) -> &File {
+        &self.file
+    }
+
     /// The part of `range` that lies in RAM.
     pub(crate) fn clip(&self, range: PageRange) -> PageRange {
         let start = range.start.min(self.pages.end());

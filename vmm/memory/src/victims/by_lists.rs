@@ -138,7 +138,7 @@ impl Choice<'_> {
             book.pages.clear_flags(page, flag::YOUNG);
             let is_young = entry.has(flag::YOUNG) && effort < Effort::Blind;
             // The pager is not told which pages are code, but most that are mapped privately are.
-            let is_running = is_young && list.kind == Kind::File && book.bindings.is_private(page);
+            let is_running = is_young && list.kind == Kind::File && book.bindings.may_be_code(page);
             let (can_ever_go, can_go) = (self.can_ever_go(book, page), self.may_evict(book, page));
             let Some(lists) = book.pages.lists_mut() else {
                 break;

@@ -20,7 +20,7 @@ use crate::book::Book;
 use crate::error::Result;
 use crate::huge;
 use crate::locks::Locked;
-use crate::pages::{CHUNK_PAGES, Entry, Kind, State, flag};
+use crate::pages::{CHUNK_PAGES, Entry, Kind, flag};
 use crate::vm::Vm;
 
 /// Demotions of the same sort draw on the same list of aged pages.
@@ -255,7 +255,7 @@ impl Choice<'_> {
                 let (entry, may_go) = (book.pages.get(page), self.may_evict(book, page));
                 let young = touched || entry.has(flag::YOUNG);
                 book.pages.clear_flags(page, flag::YOUNG);
-                if touched && entry.state != State::Untouched && !entry.is_prepared() {
+                if touched && !entry.state.is_unwritten() && !entry.is_prepared() {
                     book.pages.set_flags(page, flag::REFERENCED);
                 }
                 if may_go && (last_lap || !young) {

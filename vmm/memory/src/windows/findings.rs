@@ -7,6 +7,7 @@ use crate::locks::Locked;
 use crate::pages::{Entry, flag};
 use crate::ram::Ram;
 use crate::vm::Vm;
+use crate::zeros::Writes;
 
 /// What is to become of the pages that are not found touched.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,7 +30,10 @@ pub(super) fn inspect(vm: &Vm, book: &mut Locked, window: PageRange, look: Look)
         return Ok(());
     }
     pages.iter().for_each(|(page, _)| book.pages.claim(*page));
-    let mut findings = Findings::default();
+    let mut findings = Findings {
+        writes: book.pages.writes().clone(),
+        ..Findings::default()
+    };
     let looked = book.unlocked_briefly(|| findings.gather(&vm.ram, window, &pages, look));
     book.settle(pages.iter().map(|(page, _)| *page));
     if look != Look::Count && pages.iter().any(|(_, entry)| entry.is_mapped_ahead()) {
@@ -50,6 +54,7 @@ pub(super) fn inspect(vm: &Vm, book: &mut Locked, window: PageRange, look: Look)
 /// What has become of claimed prepared pages. Those neither touched nor punched stay prepared.
 #[derive(Default)]
 struct Findings {
+    writes: Writes,
     touched: Vec<Page>,
     punched: Vec<Page>,
     unmapped: Vec<Page>,
@@ -87,7 +92,7 @@ impl Findings {
         let bits = ram.mapped(range)?;
         let shows_touch = |(page, entry): &&Claimed| match entry.is_mapped_ahead() {
             true => !ram.holds_zeros_in_place(*page),
-            false => bits[page.index() - range.start.index()],
+            false => bits[page.index() - range.start.index()] && !self.writes.have_missed(*page),
         };
         let (touched, rest): (Vec<Claimed>, _) = pages.iter().partition(shows_touch);
         self.touched.extend(touched.iter().map(|(page, _)| *page));
@@ -96,6 +101,7 @@ impl Findings {
 
     /// A write may have come just before the mapping went.
     fn unmap(&mut self, ram: &Ram, run: PageRange) -> Result<()> {
+        run.pages().for_each(|page| self.writes.watch(page, true));
         ram.unmap(run)?;
         self.unmapped.extend(run.pages());
         for page in run.pages() {

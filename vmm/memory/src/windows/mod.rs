@@ -107,11 +107,11 @@ pub(crate) fn open(
     touched: Page,
     now: EmulatedInstant,
 ) -> Result<bool> {
-    let mut prepared = Vec::new();
+    let (mut prepared, mut protected) = (Vec::new(), Vec::new());
     for page in window.pages.pages() {
         let entry = book.pages.get(page);
         let is_spoken_for = book.bindings.find(page).is_some() || vm.huge.is_offered(page);
-        if entry.state != State::Untouched || entry.is_busy() || is_spoken_for {
+        if !entry.state.is_unwritten() || entry.is_busy() || is_spoken_for {
             continue;
         }
         let place = placement::choose(vm, book, page.into(), now);
@@ -121,6 +121,7 @@ pub(crate) fn open(
         book.pages.prepare(page, place, window.maps(page));
         book.pages.claim(page);
         prepared.push(page);
+        protected.extend((entry.state == State::Zeros).then_some(page));
     }
     book.windows.add(window);
     if prepared.is_empty() {
@@ -129,6 +130,11 @@ pub(crate) fn open(
     let pages = [touched].into_iter().chain(prepared.iter().copied());
     let (mapped, unmapped): (Vec<Page>, Vec<Page>) = pages.partition(|page| window.maps(*page));
     let allocated = book.unlocked_briefly(|| {
+        for run in PageRange::runs(protected) {
+            // An earlier read is no touch.
+            vm.ram.unmap(run)?;
+            vm.ram.userfault.unprotect(run)?;
+        }
         (PageRange::runs(unmapped).into_iter()).try_for_each(|run| vm.ram.allocate(run))?;
         (PageRange::runs(mapped).into_iter()).try_for_each(|run| vm.ram.allocate_mapped(run))
     });

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Barrier};
 use std::thread;
 
-use tiervm_memory::{Error, Sharing};
+use tiervm_memory::{Error, HostFile};
 use tiervm_units::{EmulatedInstant, PAGE_BYTES, PAGE_SIZE, Page, PageData};
 
 use crate::rig::{Rig, Setup, TRACK_ONLY, lru, page_of, pages, range, text};
@@ -18,7 +18,7 @@ const SCAN: Chore = |rig| rig.memory.scan(EmulatedInstant::START).unwrap();
 const FLUSH: Chore = |rig| rig.memory.flush(range(0, SPAN));
 const MEASURE: Chore = |rig| drop(rig.memory.snapshot());
 const EVICT: Chore = |rig| _ = rig.memory.reclaim(64 * PAGE_BYTES);
-const WRITE_BACK: Chore = |rig| rig.memory.write_back(range(0, SPAN)).unwrap();
+const WRITE_BACK: Chore = |rig| rig.memory.write_back(range(0, SPAN));
 
 fn start(setup: Setup) -> Rig {
     let setup = Setup {
@@ -209,7 +209,7 @@ fn lifting_a_protection_never_lets_a_write_slip_past_a_write_back() {
     let rig = start(TRACK_ONLY);
     let (file, all) = (Arc::new(tempfile::tempfile().unwrap()), range(0, COUNTERS));
     file.set_len(all.bytes()).unwrap();
-    rig.memory.bind_file(all, file.clone(), 0, Sharing::Shared);
+    rig.memory.bind_file(all, HostFile::new(file.clone()), 0);
     count_in_every_page(&rig, &[WRITE_BACK, EVICT, FLUSH]);
     rig.memory.halt();
     for page in 0..COUNTERS {

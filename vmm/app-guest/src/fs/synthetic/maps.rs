@@ -47,7 +47,7 @@ pub fn described_areas(process: &Process, with_sizes: bool) -> String {
                 role(process, area).map_or(String::new(), |role| format!("[{role}]")),
             ),
         };
-        let sizes = with_sizes.then(|| sizes(process, std::slice::from_ref(area)));
+        let sizes = with_sizes.then(|| sizes(process, std::slice::from_ref(area)).0);
         let sizes = sizes.unwrap_or_default();
         format!(
             "{start:08x}-{end:08x} {rights}{sharing} {offset:08x} 00:00 {inode} {name}\n{sizes}"
@@ -58,40 +58,58 @@ pub fn described_areas(process: &Process, with_sizes: bool) -> String {
     format!("{areas}{VDSO:x}-{vdso_end:x} r-xp 00000000 00:00 0 [vdso]\n")
 }
 
-/// A page that several processes map counts whole in `Pss`. Anonymous pages are the dirty ones.
-fn sizes(process: &Process, areas: &[Area]) -> String {
-    let (mut size, mut locked, mut held) = (0, 0, [[0; 2]; 2]);
+/// Pages that have no file are the dirty ones. Also returns the parts of `Pss`.
+fn sizes(process: &Process, areas: &[Area]) -> (String, String) {
+    let (mut size, mut locked, mut anonymous, mut held) = (0, 0, 0, [[0; 2]; 2]);
+    // In 4,096ths of a byte, so that many small shares add up.
+    let mut shares = [0; 3];
     for area in areas {
         size += area.range.end - area.range.start;
-        for (is_shared, is_file) in process.space.pages_held(area) {
-            held[usize::from(is_shared)][usize::from(is_file)] += PAGE_BYTES;
+        for page in process.space.pages_held(area) {
+            held[usize::from(page.mappings > 1)][usize::from(page.is_file)] += PAGE_BYTES;
             locked += PAGE_BYTES * u64::from(area.wishes.is_locked);
+            let kind = if page.is_file {
+                1
+            } else {
+                2 * usize::from(page.is_borrowed)
+            };
+            shares[kind] += PAGE_BYTES * PAGE_BYTES / u64::from(page.mappings);
+            anonymous += PAGE_BYTES * u64::from(kind == 0);
         }
     }
+    let [own, files, shared] = shares.map(|it| it / PAGE_BYTES);
     let [[private_dirty, private_clean], [shared_dirty, shared_clean]] = held;
     let all = held.as_flattened().iter().sum();
-    kilobytes(&[
+    let sizes = kilobytes(&[
         ("Size", size),
         ("KernelPageSize", PAGE_BYTES),
         ("Rss", all),
-        ("Pss", all),
+        ("Pss", own + files + shared),
         ("Shared_Clean", shared_clean),
         ("Shared_Dirty", shared_dirty),
         ("Private_Clean", private_clean),
         ("Private_Dirty", private_dirty),
-        ("Anonymous", private_dirty + shared_dirty),
+        ("Anonymous", anonymous),
         (
             "AnonHugePages",
             areas.iter().map(|it| process.space.huge_bytes(it)).sum(),
         ),
         ("Swap", 0),
         ("Locked", locked),
-    ])
+    ]);
+    (
+        sizes,
+        kilobytes(&[
+            ("Pss_Anon", own),
+            ("Pss_File", files),
+            ("Pss_Shmem", shared),
+        ]),
+    )
 }
 
 pub fn rollup(process: &Process) -> String {
-    let sizes = sizes(process, &process.space.areas(&EVERYTHING));
-    format!("00000000-{PROGRAM_END:x} ---p 00000000 00:00 0 [rollup]\n{sizes}")
+    let (sizes, parts) = sizes(process, &process.space.areas(&EVERYTHING));
+    format!("00000000-{PROGRAM_END:x} ---p 00000000 00:00 0 [rollup]\n{sizes}{parts}")
 }
 
 pub fn numa_maps(process: &Process) -> String {

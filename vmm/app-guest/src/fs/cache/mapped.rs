@@ -1,0 +1,81 @@
+//! A mapping's hold on the page cache.
+
+use std::collections::BTreeMap;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use parking_lot::Mutex;
+use rustix::io::Result;
+use tiervm_units::{PAGE_BYTES, PAGE_SIZE, PageData, PageRange};
+
+use super::{CachedFile, Chunk};
+use crate::Error;
+use crate::fs::OpenFile;
+use crate::kernel::Kernel;
+use crate::space::Backing;
+
+pub struct MappedPages {
+    pub file: Arc<CachedFile>,
+    /// The chunks that it has put in page tables.
+    held: Mutex<BTreeMap<u64, Arc<Chunk>>>,
+}
+
+impl MappedPages {
+    /// The frames for at most `count` pages from `offset` on.
+    pub fn frames(&self, offset: u64, count: u32) -> std::result::Result<PageRange, Error> {
+        if let Some(segment) = &self.file.segment {
+            return segment.frames(offset, count);
+        }
+        let chunk = self.file.chunk(offset)?;
+        self.held.lock().insert(chunk.offset, chunk.clone());
+        Ok(chunk.frames_of(&(offset..offset + u64::from(count) * PAGE_BYTES)))
+    }
+
+    /// A whole page, from the host's file. None if that lacks it.
+    pub fn read_past_cache(&self, offset: u64) -> Option<PageData> {
+        let mut data = [0; PAGE_SIZE];
+        self.file.segment.is_none().then_some(())?;
+        self.file.write_own_stores(&(offset..offset + PAGE_BYTES));
+        self.file
+            .host
+            .file()
+            .read_exact_at(&mut data, offset)
+            .ok()?;
+        Some(data)
+    }
+}
+
+impl Kernel {
+    /// What stands behind a mapping of a regular file, even one that is not read through the cache.
+    pub fn backing_for(self: &Arc<Self>, file: &Arc<OpenFile>, is_shared: bool) -> Result<Backing> {
+        let cached = match file.cached() {
+            Ok(cached) => cached.clone(),
+            Err(_) => {
+                let status = rustix::fs::fstat(&file.host)?.into();
+                self.cache.open(&file.host, &status, false)?
+            }
+        };
+        cached.mapped_in.get_or_init(|| Arc::downgrade(self));
+        cached.name_as(&file.path());
+        cached.catch_up()?;
+        if !is_shared {
+            cached.host.note_private_mapping();
+        }
+        let new = || {
+            Arc::new(MappedPages {
+                file: cached.clone(),
+                held: Mutex::default(),
+            })
+        };
+        Ok(match &cached.segment {
+            Some(segment) if is_shared => Backing::Segment(Some(file.clone()), segment.clone()),
+            None if is_shared => {
+                cached.may_have_stores.fetch_or(file.is_writable(), SeqCst);
+                Backing::SharedFile(file.clone(), new())
+            }
+            // Neighbouring areas join only if they have the same.
+            _ => Backing::PrivateFile(file.clone(), file.private_pages(new)),
+        })
+    }
+}
