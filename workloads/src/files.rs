@@ -33,6 +33,10 @@ pub struct Options {
     /// How the file is read
     #[arg(long, default_value = "map")]
     access: Access,
+    /// The share of the reads after which the page is rewritten, through a shared mapping if there is
+    /// one and with a system call by turns
+    #[arg(long, default_value = "0%", value_name = "PERCENT", value_parser = options::share)]
+    writes: f64,
     /// Anonymous memory held beside the file
     #[arg(long, default_value = "64MiB", value_name = "SIZE", value_parser = options::size)]
     heap: usize,
@@ -58,6 +62,8 @@ struct DataFile {
     file: File,
     mapping: Option<Mapping>,
     content: Content,
+    /// How often each page has been rewritten; empty if none ever is.
+    versions: Vec<u32>,
 }
 
 impl DataFile {
@@ -68,12 +74,31 @@ impl DataFile {
             .try_for_each(|i| writer.write_all(&content.word(i, 0).to_le_bytes()))?;
         writer.flush()?;
         drop(writer);
-        let mapping = (options.access == Access::Map).then(|| Mapping::new(&file, options.size));
+        let writes = options.writes > 0.0;
+        let mapping =
+            (options.access == Access::Map).then(|| Mapping::new(&file, options.size, writes));
         Ok(Self {
             mapping: mapping.transpose()?,
             file,
             content,
+            versions: vec![0; usize::from(writes) * options.size / PAGE_BYTES],
         })
+    }
+
+    fn rewrite(&mut self, page: usize) -> Result<(), Error> {
+        self.versions[page] += 1;
+        let (offset, version) = (page * PAGE_BYTES, self.versions[page]);
+        let words: [_; PAGE_WORDS] = std::array::from_fn(|i| {
+            self.content
+                .word(page * PAGE_WORDS + i, version)
+                .to_le_bytes()
+        });
+        match &mut self.mapping {
+            Some(mapping) if version % 2 == 1 => mapping.write(offset, words.as_flattened()),
+            _ => (self.file.write_all_at(words.as_flattened(), offset as u64))
+                .map_err(Error::io("write the file"))?,
+        }
+        Ok(())
     }
 
     fn check(&self, page: usize) -> Result<(), Error> {
@@ -87,16 +112,17 @@ impl DataFile {
         }
         let words = buffer.as_chunks().0;
         let range = page * PAGE_WORDS..(page + 1) * PAGE_WORDS;
-        let intact = self
-            .content
-            .matches(range, 0, |i| u64::from_le_bytes(words[i % PAGE_WORDS]));
+        let version = self.versions.get(page).copied().unwrap_or(0);
+        let intact = self.content.matches(range, version, |i| {
+            u64::from_le_bytes(words[i % PAGE_WORDS])
+        });
         check(intact, || format!("page {page} of the file"))
     }
 }
 
 pub fn run(options: &Options, seed: u64, metrics: &Metrics) -> Result<(), Error> {
     let mut heap = Heap::new(options.heap, Content::new(options.shape, seed))?;
-    let file = DataFile::create(options, Content::new(options.shape, !seed))
+    let mut file = DataFile::create(options, Content::new(options.shape, !seed))
         .map_err(Error::io("write a file in the temporary folder"))?;
     let pages = options.size / PAGE_BYTES;
     (0..pages).rev().try_for_each(|page| file.check(page))?;
@@ -110,12 +136,18 @@ pub fn run(options: &Options, seed: u64, metrics: &Metrics) -> Result<(), Error>
     metrics.warm()?;
     let (start, mut reads) = (Instant::now(), 0);
     while start.elapsed() < options.duration {
-        file.check(scatter.place(ranks.draw(&mut random)))?;
+        let page = scatter.place(ranks.draw(&mut random));
+        file.check(page)?;
+        if options.writes > 0.0 && random.random_bool(options.writes) {
+            file.rewrite(page)?;
+        }
         heap.touch(reads % heap_hot, random.random_ratio(1, 10))?;
         reads += 1;
     }
-    metrics.report(
-        "reads_per_second",
-        (reads as f64 / start.elapsed().as_secs_f64()).round(),
-    )
+    let rate = (reads as f64 / start.elapsed().as_secs_f64()).round();
+    if options.writes > 0.0 {
+        file.mapping = None;
+        (0..pages).try_for_each(|page| file.check(page))?;
+    }
+    metrics.report("reads_per_second", rate)
 }

@@ -18,6 +18,9 @@ pub struct Options {
     /// The writes that each side makes during a snapshot, as a share of the pages
     #[arg(long, default_value = "10%", value_parser = options::share)]
     writes: f64,
+    /// The share of the pages that are given back, and then only read until their next write
+    #[arg(long, default_value = "0%", value_parser = options::share)]
+    holes: f64,
     /// How long to take snapshots for
     #[arg(long, default_value = "5s", value_parser = options::duration)]
     duration: Duration,
@@ -27,19 +30,41 @@ pub struct Options {
 struct Heap {
     words: Aligned<u64>,
     keys: Vec<u64>,
+    /// How many pages are holes, on average.
+    holes: usize,
 }
 
+/// The key of a page that reads as zeros.
+const HOLE: u64 = 0;
+
 fn word(key: u64, index: usize) -> u64 {
-    mix(key ^ (index % PAGE_WORDS / 8) as u64)
+    mix(key ^ (index % PAGE_WORDS / 8) as u64) * u64::from(key != HOLE)
 }
 
 impl Heap {
-    fn new(pages: usize, seed: u64) -> Result<Self, Error> {
+    fn new(pages: usize, holes: usize, seed: u64) -> Result<Self, Error> {
         let keys = Vec::from_iter((0..pages as u64).map(|page| mix(mix(seed) ^ page)));
         let words = Aligned::new(pages * PAGE_WORDS, |index| {
             word(keys[index / PAGE_WORDS], index)
         })?;
-        Ok(Self { words, keys })
+        let mut heap = Self { words, keys, holes };
+        (0..pages).for_each(|page| heap.punch_by_chance(page));
+        Ok(heap)
+    }
+
+    fn punch_by_chance(&mut self, page: usize) {
+        if below(mix(self.keys[page]), self.keys.len()) < self.holes {
+            let words = &mut self.words[page * PAGE_WORDS..][..PAGE_WORDS];
+            // SAFETY: it is a whole page of private memory that is borrowed here, and zeros are words.
+            unsafe {
+                libc::madvise(
+                    words.as_mut_ptr().cast(),
+                    size_of_val(words),
+                    libc::MADV_DONTNEED,
+                )
+            };
+            self.keys[page] = HOLE;
+        }
     }
 
     fn is_intact(&self, page: usize) -> bool {
@@ -62,6 +87,12 @@ impl Heap {
                 .iter_mut()
                 .enumerate();
             words.for_each(|(index, own)| *own ^= word(old, index) ^ word(new, index));
+            if self.holes > 0 {
+                self.punch_by_chance(page);
+                // A check leaves a hole read and unwritten, and spoils the key of a wrong page.
+                let other = below(mix(!new), self.keys.len());
+                self.keys[other] ^= u64::from(!self.is_intact(other));
+            }
         }
     }
 }
@@ -69,7 +100,7 @@ impl Heap {
 pub fn run(options: &Options, seed: u64, metrics: &Metrics) -> Result<(), Error> {
     let pages = options.size.div_ceil(PAGE_WORDS * 8);
     let (mut heap, writes) = (
-        Heap::new(pages, seed)?,
+        Heap::new(pages, options::nearest(pages as f64 * options.holes), seed)?,
         options::part(pages, options.writes),
     );
     metrics.warm()?;

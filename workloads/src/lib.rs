@@ -185,6 +185,7 @@ mod tests {
             "stream --size 1MiB --mode read",
             "gups --size 1MiB --updates 100k",
             "forks --size 1MiB --duration 10ms",
+            "forks --size 1MiB --duration 10ms --holes 50%",
             "paging --size 4KiB --touches 9 --pattern loop-beside-scan",
             "paging --size 1MiB --touches 5k --pattern shifting",
             "paging --program true",
@@ -193,6 +194,7 @@ mod tests {
             "phases --size 1MiB --duration 30ms --period 9ms --pattern day --hot 100% --stray 1k",
             "phases --size 8MiB --duration 30ms --sweep 10ms --stray 1k --verify",
             "files --size 1MiB --heap 1MiB --duration 20ms",
+            "files --size 1MiB --heap 1MiB --duration 20ms --writes 50%",
             "files --size 1MiB --heap 4KiB --duration 20ms --access read --seed 1 --seed 2",
         ] {
             assert_eq!(status(call), 0, "{call}");

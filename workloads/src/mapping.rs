@@ -1,4 +1,4 @@
-//! A read-only mapping of a file.
+//! A mapping of a file: read-only and private, or writable and shared.
 
 #![expect(unsafe_code, reason = "the standard library cannot map a file")]
 
@@ -9,11 +9,15 @@ use std::{io, ptr};
 pub struct Mapping {
     start: *mut libc::c_void,
     length: usize,
+    is_writable: bool,
 }
 
 impl Mapping {
-    pub fn new(file: &File, length: usize) -> io::Result<Self> {
-        let (access, sharing) = (libc::PROT_READ, libc::MAP_PRIVATE);
+    pub fn new(file: &File, length: usize, is_writable: bool) -> io::Result<Self> {
+        let (access, sharing) = match is_writable {
+            true => (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED),
+            false => (libc::PROT_READ, libc::MAP_PRIVATE),
+        };
         // SAFETY: the kernel picks the address, so nothing that is in use is replaced.
         let start = unsafe {
             libc::mmap(
@@ -28,7 +32,20 @@ impl Mapping {
         if start == libc::MAP_FAILED {
             Err(io::Error::last_os_error())
         } else {
-            Ok(Self { start, length })
+            Ok(Self {
+                start,
+                length,
+                is_writable,
+            })
+        }
+    }
+
+    pub fn write(&mut self, offset: usize, from: &[u8]) {
+        assert!(self.is_writable && offset <= self.length && from.len() <= self.length - offset);
+        // SAFETY: the range was just checked to lie in a writable mapping, which `from` cannot overlap.
+        unsafe {
+            (self.start.cast::<u8>().add(offset))
+                .copy_from_nonoverlapping(from.as_ptr(), from.len())
         }
     }
 
