@@ -329,3 +329,65 @@ fn a_bad_cell_stops_the_suite_before_any_run() {
         .exited(2)
         .said("other results");
 }
+
+#[test]
+#[ignore = "needs KVM"]
+fn a_dead_policy_gives_no_slowdown_and_the_report_names_runs_that_failed_or_warned() {
+    let text = r#"profile = "cxl"
+        baseline = "dram"
+        command = ["sh", "-c", "echo '=<i>, a b' > $TIERVM_METRICS; echo 'warnings 7' > $TIERVM_METRICS"]
+        [set]
+        "policy.kind" = "external"
+        "policy.command" = '["sh", "{policy}.sh"]'
+        [matrix]
+        policy = ["lives", "dies"]"#;
+    let greets = r#"read hello; echo '{"version": 1}'"#;
+    let call = suite(text, "").file(
+        "lives.sh",
+        format!("{greets}; while read scan; do echo {{}}; done"),
+    );
+    let finished = call
+        .file("dies.sh", r#"read hello; exec <&-; echo '{"version": 1}'"#)
+        .finish()
+        .exited(1);
+    let finished = finished
+        .said("3 of 4 runs ok, 1 failed")
+        .said("3 of the good runs warned");
+    let out = finished.path("out");
+    let slowdowns = rows(
+        &out,
+        "slowdown own_slowdown summary.slowdown measured.slowdown",
+    );
+    assert!(
+        slowdowns[0]
+            .as_array()
+            .unwrap()
+            .iter()
+            .all(Value::is_number),
+        "{slowdowns}"
+    );
+    assert!(
+        slowdowns[1].as_array().unwrap().iter().all(Value::is_null),
+        "{slowdowns}"
+    );
+    // The program's metric keeps its name.
+    let table = rows(&out, "status error warnings warnings_");
+    let text = |row: usize, column: usize| table[row][column].as_str().unwrap();
+    assert_eq!((text(1, 0), table[0][2].as_f64()), ("failed", Some(7.0)));
+    assert!(
+        text(1, 1).contains("the external policy \"sh\" failed"),
+        "{table}"
+    );
+    assert!(text(0, 3).contains("report line \"=<i>, a b\""), "{table}");
+
+    let report = read(out.join("report.md"));
+    for named in [
+        "**Failed:** cell002-1 with policy = dies: failed (the external policy",
+        "| policy = lives |  | cell001-1 |",
+        "| policy = dies | cell002-1 |",
+        "runs: cell001-1, ",
+    ] {
+        assert!(report.contains(named), "no {named:?} in {report}");
+    }
+    assert!(!read(out.join("report.html")).contains("<i>"));
+}

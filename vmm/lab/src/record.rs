@@ -48,6 +48,28 @@ impl Account {
     }
 }
 
+/// What a reader must know before trusting a run's numbers.
+pub fn warnings(heading: &Heading, summary: Option<&Summary>) -> Vec<String> {
+    let mut changes = summary.into_iter().flat_map(|summary| &summary.changes);
+    let is_steered =
+        changes.any(|it| it.request["command"] == "set" || it.request["command"] == "reclaim");
+    let implied = [
+        (
+            !heading.host.timing_valid,
+            "the CPU was emulated in software, so no timing here is valid",
+        ),
+        (
+            is_steered,
+            "`tiervm ctl` changed the policy or reclaimed memory, which the profile does not show; \
+             see `changes` in summary.json",
+        ),
+    ];
+    let implied = implied.into_iter().filter(|(holds, _)| *holds);
+    (implied.map(|(_, text)| text.into()))
+        .chain(heading.warnings.clone())
+        .collect()
+}
+
 /// Calls `each` with every line. A last line that a kill cut short is left out.
 pub fn read_timeline<T: DeserializeOwned>(
     path: &Path,

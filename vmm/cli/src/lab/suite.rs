@@ -225,6 +225,12 @@ fn report(folder: &Folder, whole: bool) -> Result<bool, Failure> {
     if failed > 0 {
         tell("each run's folder has its stderr.txt; --retry-failed runs the failed ones again");
     }
+    if verdict.warned > 0 {
+        tell(format!(
+            "{} of the good runs warned; read their warnings in the report or in results.csv",
+            verdict.warned
+        ));
+    }
     results.warnings().iter().for_each(|warning| warn(warning));
     tell(format!(
         "wrote {} and results.csv beside it",

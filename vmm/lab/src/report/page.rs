@@ -279,10 +279,3 @@ pub fn describe_clock(clock: &str) -> String {
     }
     .into()
 }
-
-/// What a reader must know before trusting a run's numbers.
-pub fn warnings(host: &Host, of_run: &[String]) -> Vec<String> {
-    let invalid = (!host.timing_valid)
-        .then(|| "the CPU was emulated in software, so no timing here is valid".into());
-    invalid.into_iter().chain(of_run.iter().cloned()).collect()
-}

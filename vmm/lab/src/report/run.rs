@@ -76,7 +76,7 @@ pub fn page(folder: &Path, account: Option<&Account>) -> Result<Page, Error> {
 }
 
 pub fn circumstances(page: &mut Page, heading: &Heading, summary: Option<&Summary>) {
-    for warning in page::warnings(&heading.host, &heading.warnings) {
+    for warning in record::warnings(heading, summary) {
         page.notice(Tone::Warning, &warning);
     }
     let clock = heading.profile.clock().map(page::describe_clock);

@@ -11,9 +11,9 @@ use super::page::{self, Page, Table, Tone};
 use super::suite_charts::{charts, default_plots, display_unit, match_looks, with_unit};
 use crate::Error;
 use crate::statistics::round;
-use crate::suite::{Circumstances, Results, Row, Verdict};
+use crate::suite::{Cell, Circumstances, Results, Row, Verdict};
 
-/// Further warnings and failures are counted, and left to the runs' folders and results.csv.
+/// Further warnings, failures and runs are left to the last table and results.csv.
 const LISTED: usize = 8;
 
 /// Writes results.csv and the report, and returns the report's path with the suite's verdict.
@@ -75,6 +75,7 @@ pub fn write_suite(results: &Results) -> Result<(PathBuf, Verdict), Error> {
         fleet.add_table(&mut page);
     }
     page.table(&cells(results));
+    troubled_runs(&mut page, results);
     Ok((page.save(&results.folder.path)?, verdict))
 }
 
@@ -91,10 +92,7 @@ fn notices(page: &mut Page, results: &Results, verdict: &Verdict) {
             ),
         );
     }
-    let failures = results
-        .rows
-        .iter()
-        .filter(|row| !row.succeeded() && !row.is_missing());
+    let failures = results.rows.iter().filter(|row| row.has_failed());
     let failure = |row: &Row| {
         format!(
             "{} with {}: {}",
@@ -107,27 +105,32 @@ fn notices(page: &mut Page, results: &Results, verdict: &Verdict) {
     for (held, line) in &verdict.expectations {
         page.notice(if *held { Tone::Good } else { Tone::Bad }, line);
     }
+    list(page, Tone::Warning, warnings_of_runs(&results.rows));
+}
 
-    // Warnings that differ only in their numbers are one warning.
-    let mut kinds: Vec<(String, String, usize)> = Vec::new();
-    for warning in results
-        .circumstances()
-        .flat_map(|run| page::warnings(&run.host, &run.warnings))
-    {
-        let kind = warning.replace(|c: char| c.is_ascii_digit() || c == '.', "");
-        match kinds.iter_mut().find(|(known, ..)| *known == kind) {
-            Some((_, _, count)) => *count += 1,
-            None => kinds.push((kind, warning, 1)),
+/// Each with the runs that gave it. Warnings that differ only in their numbers are one warning.
+fn warnings_of_runs(rows: &[Row]) -> Vec<String> {
+    let mut kinds: Vec<(String, &str, Vec<String>)> = Vec::new();
+    for row in rows {
+        for warning in row.warnings() {
+            let kind = warning.replace(|c: char| c.is_ascii_digit() || c == '.', "");
+            match kinds.iter_mut().find(|(known, ..)| *known == kind) {
+                Some((.., runs)) => runs.push(row.run.name()),
+                None => kinds.push((kind, warning, vec![row.run.name()])),
+            }
         }
     }
-    list(
-        page,
-        Tone::Warning,
-        kinds
-            .into_iter()
-            .map(|(_, first, count)| format!("{first} (in {count} of {} runs)", verdict.runs))
-            .collect(),
-    );
+    let line = |(_, first, mut runs): (String, &str, Vec<String>)| {
+        runs.dedup();
+        let named = runs[..runs.len().min(LISTED)].join(", ");
+        let more = if runs.len() > LISTED { ", …" } else { "" };
+        format!(
+            "{first} (in {} of {} runs: {named}{more})",
+            runs.len(),
+            rows.len()
+        )
+    };
+    kinds.into_iter().map(line).collect()
 }
 
 fn list(page: &mut Page, tone: Tone, lines: Vec<String>) {
@@ -136,13 +139,34 @@ fn list(page: &mut Page, tone: Tone, lines: Vec<String>) {
         .take(LISTED)
         .for_each(|line| page.notice(tone, line));
     if lines.len() > LISTED {
+        let more = lines.len() - LISTED;
         page.notice(
             tone,
-            &format!(
-                "{} more; see each run's summary.json.",
-                lines.len() - LISTED
-            ),
+            &format!("{more} more; the last table names their runs."),
         );
+    }
+}
+
+/// Every run that failed or warned, by its cell.
+fn troubled_runs(page: &mut Page, results: &Results) {
+    let row = |(index, cell): (usize, &Cell)| {
+        let names = |is_such: fn(&Row) -> bool| {
+            let rows = results.rows_of(index).filter(|row| is_such(row));
+            Vec::from_iter(rows.map(|row| row.run.name())).join(", ")
+        };
+        let (failed, warned) = (
+            names(Row::has_failed),
+            names(|row| !row.warnings().is_empty()),
+        );
+        (!failed.is_empty() || !warned.is_empty()).then(|| vec![cell.describe(), failed, warned])
+    };
+    let rows = Vec::from_iter(results.suite().cells.iter().enumerate().filter_map(row));
+    if !rows.is_empty() {
+        page.heading("Runs that failed or warned");
+        page.paragraph(
+            "results.csv has each run's error and warnings. A failed run enters no mean.",
+        );
+        page.table(&Table::new(&["Cell", "Failed", "Warned"], 3, rows));
     }
 }
 

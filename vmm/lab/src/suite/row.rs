@@ -7,6 +7,7 @@ use super::folder::Ending;
 use super::results::AGAINST_BASELINE;
 use super::table::FIXED_COLUMNS;
 use super::versions::ChangedKey;
+use crate::record;
 
 pub const MISSING: &str = "missing";
 /// The summary's `measured.slowdown`, under a name that tells it from the one against a baseline.
@@ -27,6 +28,7 @@ pub struct Row {
 pub struct Circumstances {
     pub version: String,
     pub host: Host,
+    /// The run's own, and what its host and its changes give reason for.
     pub warnings: Vec<String>,
     pub wall_seconds: f64,
     /// The first VM's, as is the tracker.
@@ -53,23 +55,13 @@ impl Row {
     }
 
     fn of_summary(suite: &Suite, run: Run, summary: Summary) -> Self {
+        let warnings = record::warnings(&summary.heading, Some(&summary));
         let Summary {
             heading,
             vms,
             wall_seconds,
             ..
         } = summary;
-        let mut figures = Vec::new();
-        for vm in &vms {
-            let prefix = match vms.len() {
-                1 => String::new(),
-                _ => format!("{}.", vm.name),
-            };
-            figures.extend(
-                columns_of(vm, suite).map(|(name, value)| (format!("{prefix}{name}"), value)),
-            );
-        }
-        figures.push((WALL_SECONDS.into(), wall_seconds));
         let error = summary.error.or_else(|| {
             let mut codes = vms.iter().filter_map(|vm| vm.exit_code);
             let code = codes.find(|&code| code != 0)?;
@@ -79,6 +71,16 @@ impl Row {
             Status::Ok if error.is_some() => Status::Failed,
             status => status,
         };
+        let mut figures = Vec::new();
+        for vm in &vms {
+            let prefix = match vms.len() {
+                1 => String::new(),
+                _ => format!("{}.", vm.name),
+            };
+            let columns = columns_of(vm, suite, status == Status::Ok);
+            figures.extend(columns.map(|(name, value)| (format!("{prefix}{name}"), value)));
+        }
+        figures.push((WALL_SECONDS.into(), wall_seconds));
         let first = vms.into_iter().next().map(|vm| (vm.clock, vm.tracker));
         let (clock, tracker) = first.unwrap_or_default();
         // Later repeats differ anyway, wherever the seed stands.
@@ -97,7 +99,7 @@ impl Row {
             circumstances: Some(Circumstances {
                 version: heading.version,
                 host: heading.host,
-                warnings: heading.warnings,
+                warnings,
                 wall_seconds,
                 clock,
                 tracker,
@@ -113,6 +115,14 @@ impl Row {
 
     pub fn version(&self) -> Option<&str> {
         Some(&self.circumstances.as_ref()?.version)
+    }
+
+    pub fn warnings(&self) -> &[String] {
+        self.circumstances.as_ref().map_or(&[], |it| &it.warnings)
+    }
+
+    pub fn has_failed(&self) -> bool {
+        !self.succeeded() && !self.is_missing()
     }
 
     pub fn succeeded(&self) -> bool {
@@ -138,8 +148,8 @@ impl Row {
     }
 }
 
-/// The run's own slowdown, the program's metrics, then the summary's figures. A name that is taken gets a prefix.
-fn columns_of(vm: &VmSummary, suite: &Suite) -> impl Iterator<Item = (String, f64)> {
+/// A good run's own slowdown, the program's metrics, then the summary's figures. A name that is taken gets a prefix.
+fn columns_of(vm: &VmSummary, suite: &Suite, is_good: bool) -> impl Iterator<Item = (String, f64)> {
     let is_axis = |name: &str| suite.axes.iter().any(|axis| axis.name == name);
     let mut figures = vm.figures();
     for (name, _) in &mut figures {
@@ -159,7 +169,7 @@ fn columns_of(vm: &VmSummary, suite: &Suite) -> impl Iterator<Item = (String, f6
         name.insert_str(0, "metrics.");
     }
     let is_free = !is_axis(OWN_SLOWDOWN) && metrics.iter().all(|(name, _)| name != OWN_SLOWDOWN);
-    let own = vm.measured.slowdown.slowdown.filter(|_| is_free);
+    let own = vm.measured.slowdown.slowdown.filter(|_| is_free && is_good);
     let own = own.map(|slowdown| (OWN_SLOWDOWN.into(), slowdown));
     own.into_iter().chain(metrics).chain(figures)
 }

@@ -10,9 +10,10 @@ use crate::{Error, files};
 pub const TABLE: &str = "results.csv";
 /// The columns that every row has beside its axes.
 pub const FIXED_COLUMNS: [&str; 6] = ["run", "repeat", "seed", "baseline", "status", "error"];
-/// They come last, and give way to an axis or a metric of the same name, so that the columns of
-/// version 0.1.0 keep their places and names.
+/// They and all later ones come last, and give way to an axis or a metric of the same name, so that
+/// the columns of earlier versions keep their names.
 const VERSION_COLUMNS: [&str; 2] = ["tiervm_version", "baseline_version_differs"];
+const BETWEEN_WARNINGS: &str = " | ";
 
 impl Folder {
     /// The table may be all that is left of runs that were cleared away.
@@ -68,7 +69,8 @@ impl Results<'_> {
         let is_varied = !suite.variations.is_empty();
         let last = VERSION_COLUMNS
             .into_iter()
-            .chain(is_varied.then_some("vary"));
+            .chain(is_varied.then_some("vary"))
+            .chain(["warnings"]);
         for mut name in last.map(String::from) {
             while head.contains(&name) {
                 name.push('_');
@@ -109,13 +111,15 @@ impl Results<'_> {
                 differs.map_or(String::new(), |differs| differs.to_string()),
             ];
             let variation = cell.varies.as_ref().map(|it| inert(it.variation.clone()));
+            let warnings = row.warnings().join(BETWEEN_WARNINGS);
             writer.write_record(
                 labels
                     .chain(fixed)
                     .map(inert)
                     .chain(figures)
                     .chain(versions)
-                    .chain(is_varied.then(|| variation.unwrap_or_default())),
+                    .chain(is_varied.then(|| variation.unwrap_or_default()))
+                    .chain([inert(warnings.replace(char::is_control, " "))]),
             )?;
         }
         writer

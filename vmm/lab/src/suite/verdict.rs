@@ -12,6 +12,8 @@ pub struct Verdict {
     pub runs: usize,
     pub failed: usize,
     pub missing: usize,
+    /// The runs that succeeded, but with a warning.
+    pub warned: usize,
     /// For each expectation, whether it held and a line that says so.
     pub expectations: Vec<(bool, String)>,
 }
@@ -24,12 +26,13 @@ impl Verdict {
 
 impl Results<'_> {
     pub fn verdict(&self) -> Verdict {
-        let missing = self.rows.iter().filter(|row| row.is_missing()).count();
+        let count = |is_such: fn(&Row) -> bool| self.rows.iter().filter(|row| is_such(row)).count();
         let checks = (self.suite().expectations.iter()).map(|expectation| self.check(expectation));
         Verdict {
             runs: self.rows.len(),
-            failed: self.rows.iter().filter(|row| !row.succeeded()).count() - missing,
-            missing,
+            failed: count(Row::has_failed),
+            missing: count(Row::is_missing),
+            warned: count(|row| row.succeeded() && !row.warnings().is_empty()),
             expectations: checks.chain(self.unreported_metric()).collect(),
         }
     }
