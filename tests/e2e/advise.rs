@@ -58,6 +58,50 @@ fn a_page_tier_is_given_the_memory_that_stays_cold() {
     tiervm("profile check").arg(profile).succeeds();
 }
 
+#[test]
+#[ignore = "needs KVM"]
+fn a_file_that_is_read_once_is_no_saving_and_one_that_is_searched_is_in_use() {
+    let program = compile("search_index", &[]);
+    let advise = |way| {
+        let call = tiervm("advise --out out")
+            .arg(&program)
+            .args(["index", way, "0.5"]);
+        (way, call.file("index", vec![7; 32 << 20]).spawn())
+    };
+    for (way, running) in ["read", "copy", "map"].map(advise) {
+        let ran = running.finish().exited(0);
+        let advice = advice_of(&ran);
+        let mib = |name: &str| advice["peaks"][name].as_f64().unwrap() / f64::from(1 << 20);
+        let anon = if way == "map" { 0.0..1.0 } else { 32.0..33.0 };
+        assert!(
+            anon.contains(&mib("anon_bytes")),
+            "{way}: {}",
+            advice["peaks"]
+        );
+        assert!(
+            (32.0..36.0).contains(&mib("page_cache_bytes")),
+            "{way}: {}",
+            advice["peaks"]
+        );
+        assert!(
+            (31.0..37.0).contains(&mib("in_use_bytes")),
+            "{way}: {}",
+            advice["peaks"]
+        );
+        // The program touches all of the index all the time, so a pager can save none of it.
+        let least = &advice["by_dram"].as_array().unwrap().last().unwrap()["least"];
+        let share = least["dram_share_of_in_use"].as_f64().unwrap();
+        assert!(share > 0.9, "{way}: {least}");
+        let shown = format!("{:.1}%", share * 100.0);
+        let report = fs::read_to_string(ran.path("out/report.md")).unwrap();
+        assert!(
+            report.contains(&shown) && report.contains("**Peak page cache:** 3"),
+            "{report}"
+        );
+        ran.said(&shown).said("MiB in use");
+    }
+}
+
 mod on_hardware {
     use super::*;
 

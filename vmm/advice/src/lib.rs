@@ -2,12 +2,15 @@
 //!
 //! - `replay` runs a policy over the recorded pages and misses, to find which would have been far.
 //! - `far` prices those on a byte-addressable tier, and `paging` counts a page tier's faults.
+//! - `curve` asks those for less and less DRAM, against the memory that `in_use` finds in use.
 //! - `blame` adds the delay up by function and by allocation site.
 
 #![forbid(unsafe_code)]
 
 mod blame;
+mod curve;
 mod far;
+mod in_use;
 mod paging;
 mod replay;
 
@@ -15,22 +18,20 @@ use std::time::Duration;
 
 use tiervm_devices::{Direction, TierSpec};
 use tiervm_machine::recorder::{LATENCY_FACTORS, Recording};
-use tiervm_memory::SMALLEST_DRAM;
-use tiervm_results::advice::{Advice, Curve, Device, FORMAT, Point};
-use tiervm_units::PAGE_BYTES;
+use tiervm_results::advice::{Advice, Device, FORMAT, Peaks};
 
 use blame::Blame;
+use curve::Sweep;
 use far::{FarMisses, Scale};
 pub use paging::PAGER_SCAN_PERIOD;
 use replay::Replay;
-
-/// In percent. The least DRAM is then found to one percent.
-const SHARE_STEP: usize = 10;
 
 /// What a run leaves for advice.
 pub struct Recorded {
     pub recording: Recording,
     pub peak_bytes: u64,
+    pub peak_anon_bytes: u64,
+    pub peak_page_cache_bytes: u64,
     /// What one second of delay, summed over threads, adds to the measured span's slowdown.
     pub slowdown_a_second: f64,
 }
@@ -72,10 +73,16 @@ pub fn advise(recorded: &Recorded, question: &Question) -> Answer {
     let blame = Blame::of(recording, |delays| scale.delay_at(delays, own_latency));
     let ranking = blame.ranking();
 
+    let panel = paging::panel_of(recording).unwrap_or_default();
+    let sweep = Sweep {
+        peak_bytes: recorded.peak_bytes,
+        in_use_bytes: in_use::peak_bytes(recorded, panel),
+        target: question.target,
+    };
     let replayed = |policy: &'static str| {
         let replay = Replay::new(policy, &ranking, question);
         let predict = |pages| Some(slowdown(&replay.run(recording, pages), tier, own_latency));
-        curve(policy, tier, recorded, question, predict)
+        sweep.curve(policy, tier, predict)
     };
     let mut by_dram = std::thread::scope(|scope| {
         let policies = ["static", "soar", "memtis"].into_iter();
@@ -88,7 +95,6 @@ pub fn advise(recorded: &Recorded, question: &Question) -> Answer {
         };
         Vec::from_iter(threads.into_iter().map(join))
     });
-    let panel = paging::panel_of(recording).unwrap_or_default();
     by_dram.extend(question.page_tiers.iter().map(|tier| {
         let predict = |pages| {
             let faults = paging::faults(recording, panel, pages)?;
@@ -96,7 +102,7 @@ pub fn advise(recorded: &Recorded, question: &Question) -> Answer {
                 + question.storage_latency.mul_f64(faults.from_storage);
             Some(delay.as_secs_f64() * recorded.slowdown_a_second)
         };
-        curve("lru", tier, recorded, question, predict)
+        sweep.curve("lru", tier, predict)
     }));
 
     let factors = std::iter::once(1.0).chain(LATENCY_FACTORS);
@@ -104,6 +110,11 @@ pub fn advise(recorded: &Recorded, question: &Question) -> Answer {
         format: FORMAT,
         target: question.target,
         peak_bytes: recorded.peak_bytes,
+        peaks: Some(Peaks {
+            anon_bytes: recorded.peak_anon_bytes,
+            page_cache_bytes: recorded.peak_page_cache_bytes,
+            in_use_bytes: sweep.in_use_bytes,
+        }),
         tier: as_it_is(tier),
         by_latency: (factors.map(|it| at(tier, question.dram_latency.mul_f64(it)))).collect(),
         presets: question.presets.iter().map(as_it_is).collect(),
@@ -117,52 +128,5 @@ pub fn advise(recorded: &Recorded, question: &Question) -> Answer {
         advice,
         folded_stacks: blame.folded_stacks(),
         ranking,
-    }
-}
-
-/// `predict` gives the slowdown with so many pages of DRAM, if that can be told.
-fn curve(
-    policy: &str,
-    tier: &TierSpec,
-    recorded: &Recorded,
-    question: &Question,
-    predict: impl Fn(u64) -> Option<f64>,
-) -> Curve {
-    let at = |percent: usize| {
-        // In whole MiB, as a profile will have it.
-        let bytes = (recorded.peak_bytes * percent as u64 / 100).max(1);
-        let dram_bytes = bytes.next_multiple_of(SMALLEST_DRAM);
-        let dram_share = (dram_bytes as f64 / recorded.peak_bytes.max(1) as f64).min(1.0);
-        let cost = dram_share + (1.0 - dram_share) * tier.cost_per_byte();
-        Point {
-            dram_share,
-            dram_bytes,
-            slowdown: predict(dram_bytes / PAGE_BYTES),
-            // How well the pages would compress is not known.
-            cost: (tier.kind() != "compressed").then_some(cost),
-        }
-    };
-    let holds = |point: &Point| point.slowdown.is_some_and(|it| it <= question.target);
-    let points = Vec::from_iter((0..=100).step_by(SHARE_STEP).map(at));
-    let holding = points.iter().rev().take_while(|it| holds(it)).count();
-    let mut least = points.get(points.len() - holding).copied();
-    if (1..points.len()).contains(&holding) {
-        let high = (points.len() - holding) * SHARE_STEP;
-        let mut between = high - SHARE_STEP..high;
-        while between.len() > 1 {
-            let middle = between.start.midpoint(between.end);
-            match Some(at(middle)).filter(holds) {
-                Some(point) => (least, between.end) = (Some(point), middle),
-                None => between.start = middle,
-            }
-        }
-    }
-    Curve {
-        policy: policy.into(),
-        tier: tier.name().into(),
-        byte_addressable: tier.is_byte_addressable(),
-        points,
-        least,
-        profile: None,
     }
 }

@@ -13,7 +13,10 @@ pub struct Advice {
     pub format: u32,
     /// The slowdown that the least DRAM keeps to.
     pub target: f64,
+    /// Of anonymous memory and page cache together.
     pub peak_bytes: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub peaks: Option<Peaks>,
     /// The byte-addressable tier that the rest is about.
     pub tier: Device,
     /// That tier with other latencies.
@@ -24,6 +27,16 @@ pub struct Advice {
     pub sites: Vec<SiteShare>,
     pub check: Option<Check>,
     pub warnings: Vec<String>,
+}
+
+/// Each at its own moment.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Peaks {
+    pub anon_bytes: u64,
+    pub page_cache_bytes: u64,
+    /// Anonymous memory, and the page cache that is used more than once. The rest can be dropped
+    /// at no cost, so that to go without it is no saving.
+    pub in_use_bytes: u64,
 }
 
 /// With every page on it.
@@ -48,13 +61,39 @@ pub struct Curve {
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Point {
-    /// Of the peak.
+    /// Of `peak_bytes`.
     pub dram_share: f64,
     pub dram_bytes: u64,
     /// None where a page tier would thrash.
     pub slowdown: Option<f64>,
     /// Of the memory for the peak, where all DRAM costs 1. None for a compressed tier.
     pub cost: Option<f64>,
+    /// The same two against the memory in use. They pass 1 where other page cache takes DRAM.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub dram_share_of_in_use: Option<f64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cost_of_in_use: Option<f64>,
+}
+
+impl Point {
+    /// Of [`Advice::base`].
+    pub fn share_of_base(&self) -> f64 {
+        self.dram_share_of_in_use.unwrap_or(self.dram_share)
+    }
+
+    pub fn cost_of_base(&self) -> Option<f64> {
+        self.cost_of_in_use.or(self.cost)
+    }
+}
+
+impl Advice {
+    /// What shares and costs are shown against: its size, and the words that follow that.
+    pub fn base(&self) -> (u64, &'static str) {
+        match self.peaks {
+            Some(peaks) => (peaks.in_use_bytes, "in use"),
+            None => (self.peak_bytes, "held, page cache included"),
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -231,6 +231,8 @@ impl Vm {
         Some(Recorded {
             recording: recorder.finish(&self.memory)?,
             peak_bytes: end.snapshot.peak_held_bytes,
+            peak_anon_bytes: end.snapshot.anon.peak_held_bytes,
+            peak_page_cache_bytes: end.snapshot.page_cache.peak_held_bytes,
             slowdown_a_second: self.meter.slowdown_a_second(&end.snapshot, &end.breakdown),
         })
     }

@@ -148,6 +148,10 @@ fn caveats(vm: &VmSummary, recorded: &Recorded) -> Vec<String> {
             "the program failed, so the advice is for what it did until then",
         ),
         (
+            vm.exit_code.is_none(),
+            "the program was stopped before its end, so the advice is for what it did until then",
+        ),
+        (
             vm.time.tier_samples < FEWEST_TRACES,
             "the program ran too briefly for its misses to be sampled well; give it a second of work or more",
         ),

@@ -56,9 +56,9 @@ pub fn answer(advice: &Advice, vm: &VmSummary, report: &Path) -> String {
         Some([
             format!("{} on {}", curve.policy, curve.tier),
             round_size(point.dram_bytes),
-            percent(point.dram_share),
+            percent(point.share_of_base()),
             or_absent(point.slowdown, percent),
-            or_absent(point.cost, percent),
+            or_absent(point.cost_of_base(), percent),
         ])
     };
     let site = |it: &SiteShare| {
@@ -84,7 +84,24 @@ pub fn answer(advice: &Advice, vm: &VmSummary, report: &Path) -> String {
         .iter()
         .filter(|it| it.delay_share >= NEGLIGIBLE);
     let for_target = format!("least DRAM for {}", format_percent(advice.target));
+    let (in_use, words) = advice.base();
+    let base = format!(
+        "share and cost are of DRAM for the {} {words}\n",
+        round_size(in_use)
+    );
+    let peak = |label: &str, bytes| [label.to_owned(), round_size(bytes)];
+    let peaks = advice.peaks.iter().flat_map(|it| {
+        [
+            peak("anonymous", it.anon_bytes),
+            peak("page cache", it.page_cache_bytes),
+            peak(
+                "in use: all but page cache that is used once",
+                it.in_use_bytes,
+            ),
+        ]
+    });
     let tables = [
+        table(["memory", "peak"], peaks),
         table(
             ["all memory on", "latency", "slowdown"],
             devices.into_iter().map(device),
@@ -92,7 +109,8 @@ pub fn answer(advice: &Advice, vm: &VmSummary, report: &Path) -> String {
         table(
             [&for_target, "DRAM", "share", "slowdown", "cost"],
             advice.by_dram.iter().filter_map(least),
-        ),
+        )
+        .map(|rows| rows + &base),
         table(
             ["memory from", "size", "of the delay"],
             advice
@@ -112,14 +130,13 @@ pub fn answer(advice: &Advice, vm: &VmSummary, report: &Path) -> String {
         .iter()
         .map(|check| format!("check:  {}\n", check.command));
     format!(
-        "\n{} in DRAM{}, with {} at the peak\n\n{}\n{}report: {}",
+        "\n{} in DRAM{}\n\n{}\n{}report: {}",
         seconds(vm.measured.seconds),
         if vm.measured.after_warm_up {
             " after the warm-up"
         } else {
             ""
         },
-        round_size(advice.peak_bytes),
         Vec::from_iter(tables.into_iter().flatten()).join("\n"),
         String::from_iter(check),
         report.display()

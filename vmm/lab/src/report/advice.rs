@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use tiervm_results::Summary;
-use tiervm_results::advice::{Advice, Curve, Device, FILE, FOLDED_STACKS, Point};
+use tiervm_results::advice::{Advice, Curve, Device, FILE, FOLDED_STACKS, Peaks, Point};
 use tiervm_settings::{format_percent, round_size};
 
 use super::chart::{Chart, Series, Style};
@@ -15,6 +15,8 @@ use crate::{Error, files};
 const MOST_ROWS: usize = 20;
 /// A page tier's curve leaves the plot at this multiple of the target, to keep the target in sight.
 const STEEPEST: f64 = 20.0;
+/// What rounding DRAM up to whole MiB may add to a share.
+const ROUNDING: f64 = 0.05;
 
 /// Adds the advice's files to its run's folder, and returns the report's path.
 pub fn write_advice(
@@ -36,6 +38,11 @@ fn percent(share: f64) -> String {
     format!("{:.1}%", share * 100.0)
 }
 
+fn base(advice: &Advice) -> String {
+    let (bytes, words) = advice.base();
+    format!("the {} {words}", round_size(bytes))
+}
+
 pub fn page(advice: &Advice, summary: &Summary) -> Page {
     let command = summary.vms.iter().flat_map(|vm| vm.command.first());
     let program = String::from_iter(command.filter_map(|it| it.rsplit('/').next()));
@@ -52,22 +59,36 @@ pub fn page(advice: &Advice, summary: &Summary) -> Page {
 fn answer(page: &mut Page, advice: &Advice) {
     let (tier, expected) = (&advice.tier, advice.check.as_ref().map(|it| it.expected));
     let of_expected =
-        |show: fn(Point) -> Option<String>| expected.and_then(show).unwrap_or_default();
+        |show: &dyn Fn(Point) -> Option<String>| expected.and_then(show).unwrap_or_default();
     let all_far = format!("Slowdown, all at {:.0} ns", tier.latency_ns);
     let least = format!("Least DRAM for {}", format_percent(advice.target));
+    let peak =
+        |bytes: fn(Peaks) -> u64| advice.peaks.map(bytes).map(round_size).unwrap_or_default();
+    let base = base(advice);
     page.tiles(&[
         ("Peak memory", round_size(advice.peak_bytes)),
+        ("Peak anonymous", peak(|it| it.anon_bytes)),
+        ("Peak page cache", peak(|it| it.page_cache_bytes)),
+        ("Peak in use", peak(|it| it.in_use_bytes)),
         (&all_far, percent(tier.slowdown)),
-        (&least, of_expected(|it| Some(round_size(it.dram_bytes)))),
+        (&least, of_expected(&|it| Some(round_size(it.dram_bytes)))),
         (
             "Under policy",
             advice.check.iter().map(|it| it.policy.as_str()).collect(),
         ),
         (
             "Memory cost with that",
-            of_expected(|it| it.cost.map(percent)),
+            of_expected(&|it| {
+                Some(format!(
+                    "{} of DRAM for {base}",
+                    percent(it.cost_of_base()?)
+                ))
+            }),
         ),
     ]);
+    if advice.peaks.is_some() {
+        page.paragraph("Memory in use is all but the page cache that is used only once. That can be dropped at no cost, so it counts as no saving.");
+    }
     if let Some(check) = &advice.check {
         page.paragraph("These are predictions from one run with every page in DRAM. To check them, compare the slowdown that this prints:");
         page.code(&check.command);
@@ -103,30 +124,41 @@ fn far_latency(page: &mut Page, advice: &Advice) {
 }
 
 fn against_dram<'a>(
+    advice: &Advice,
     title: &str,
     y_label: &str,
     curves: impl Iterator<Item = (String, &'a Curve)>,
     y: impl Fn(&Point) -> Option<f64>,
 ) -> Chart {
+    // Page cache that was used once may be many times the rest, and is shown only where it matters.
+    let leasts = advice.by_dram.iter().flat_map(|curve| curve.least);
+    let widest = leasts.map(|it| it.share_of_base()).fold(1.0, f64::max);
     let series = |(name, curve): (String, &Curve)| {
         let mut points = Vec::from_iter(curve.points.iter().chain(&curve.least));
-        points.sort_by(|a, b| a.dram_share.total_cmp(&b.dram_share));
-        let xy = |it: &&Point| Some((it.dram_share * 100.0, y(it)? * 100.0));
+        points.retain(|it| it.share_of_base() <= widest + ROUNDING);
+        points.sort_by_key(|it| it.dram_bytes);
+        let xy = |it: &&Point| Some((it.share_of_base() * 100.0, y(it)? * 100.0));
         Series::new(name, points.iter().filter_map(xy))
     };
+    let series = Vec::from_iter(curves.map(series));
+    let shares = series.iter().flat_map(|it| &it.points).map(|(x, _)| *x);
     Chart {
         title: title.into(),
-        x_label: "share of the peak in DRAM (%)".into(),
+        x_label: format!("DRAM (% of {})", base(advice)),
         y_label: y_label.into(),
         style: Style::Curves,
-        x_scale: Some(Scale::up_to(100.0)),
-        series: curves.map(series).collect(),
+        x_scale: Some(Scale::up_to(shares.fold(100.0, f64::max))),
+        series,
         ..Chart::default()
     }
 }
 
 fn less_dram(page: &mut Page, advice: &Advice) {
     page.heading("With less DRAM");
+    page.paragraph(&format!(
+        "Shares and costs are of DRAM for {}.",
+        base(advice)
+    ));
     let name = |curve: &Curve| format!("{} on {}", curve.policy, curve.tier);
     let row = |curve: &Curve| {
         let (point, or_dash) = (curve.least?, |it: Option<f64>| {
@@ -134,9 +166,9 @@ fn less_dram(page: &mut Page, advice: &Advice) {
         });
         let figures = [
             round_size(point.dram_bytes),
-            percent(point.dram_share),
+            percent(point.share_of_base()),
             or_dash(point.slowdown),
-            or_dash(point.cost),
+            or_dash(point.cost_of_base()),
         ];
         Some([[name(curve), curve.profile.clone()?].as_slice(), &figures].concat())
     };
@@ -175,6 +207,7 @@ fn less_dram(page: &mut Page, advice: &Advice) {
         let chart = Chart {
             rule: Some(("target".into(), advice.target * 100.0)),
             ..against_dram(
+                advice,
                 title,
                 "slowdown against DRAM (%)",
                 curves.map(|it| (name(it), it)),
@@ -185,11 +218,18 @@ fn less_dram(page: &mut Page, advice: &Advice) {
     }
     let tiers = advice.by_dram.chunk_by(|a, b| a.tier == b.tier);
     let tiers = tiers.map(|curves| (curves[0].tier.clone(), &curves[0]));
-    let chart = against_dram("Memory cost", "cost against all DRAM (%)", tiers, |it| {
-        it.cost
-    });
-    let caption = "Of enough memory for the peak, by each tier's cost_per_byte.";
-    page.plot("Memory cost", chart.draw(), caption);
+    let chart = against_dram(
+        advice,
+        "Memory cost",
+        "cost against all DRAM (%)",
+        tiers,
+        Point::cost_of_base,
+    );
+    let caption = format!(
+        "Of enough memory for {}, by each tier's cost_per_byte.",
+        base(advice)
+    );
+    page.plot("Memory cost", chart.draw(), &caption);
 }
 
 fn delay(page: &mut Page, advice: &Advice) {

@@ -1,0 +1,163 @@
+//! The memory in use: all but the page cache that is used only as it is brought in.
+//!
+//! Linux drops such pages at no cost, so nobody buys DRAM for them. The panel's members show which
+//! they are: those that no poll finds used but the first after their arrival.
+
+use std::collections::{HashMap, HashSet};
+
+use tiervm_machine::recorder::{Event, Recording};
+use tiervm_memory::{PageEvent, Panel};
+use tiervm_units::{PAGE_BYTES, Page};
+
+use crate::Recorded;
+
+/// A smaller share of the peak is within the panel's error.
+const LEAST_USED_ONCE: f64 = 0.01;
+
+pub fn peak_bytes(recorded: &Recorded, panel: Panel) -> u64 {
+    let found = peak_pages(&recorded.recording, panel) * PAGE_BYTES;
+    let in_use = found.max(recorded.peak_anon_bytes).min(recorded.peak_bytes);
+    match (recorded.peak_bytes - in_use) as f64 > recorded.peak_bytes as f64 * LEAST_USED_ONCE {
+        true => in_use,
+        false => recorded.peak_bytes,
+    }
+}
+
+/// A member's time in the page cache, by its page and the number of the event that began it.
+type Stay = (Page, usize);
+
+/// The stays in which the page was used again, after the warm-up if there is one.
+fn used_again(recording: &Recording, panel: Panel) -> HashSet<Stay> {
+    let (mut again, mut arrivals, mut polls) = (HashSet::new(), HashMap::new(), 0);
+    for (number, event) in recording.events.iter().enumerate() {
+        match event {
+            Event::Pages(PageEvent::Taken {
+                pages,
+                are_files: true,
+                ..
+            }) => {
+                arrivals.extend(panel.members(*pages).map(|page| (page, (number, polls))));
+            }
+            Event::Pages(PageEvent::Freed(pages)) => {
+                panel
+                    .members(*pages)
+                    .for_each(|page| _ = arrivals.remove(&page));
+            }
+            Event::Pages(PageEvent::Used { pages, is_poll, .. }) => {
+                again.extend(pages.iter().filter_map(|(page, _)| {
+                    let (arrival, polls_before) = *arrivals.get(page)?;
+                    (polls > polls_before).then_some((*page, arrival))
+                }));
+                polls += u64::from(*is_poll);
+            }
+            Event::Warm => again.clear(),
+            _ => {}
+        }
+    }
+    again
+}
+
+fn peak_pages(recording: &Recording, panel: Panel) -> u64 {
+    let again = used_again(recording, panel);
+    let (mut is_anon, mut counted) = (Vec::new(), HashSet::new());
+    let (mut anon, mut peak) = (0, 0);
+    for (number, event) in recording.events.iter().enumerate() {
+        match event {
+            Event::Pages(PageEvent::Taken {
+                pages,
+                are_files: true,
+                ..
+            }) => {
+                counted.extend(
+                    panel
+                        .members(*pages)
+                        .filter(|page| again.contains(&(*page, number))),
+                );
+            }
+            Event::Pages(PageEvent::Taken { pages, .. }) => {
+                is_anon.resize(is_anon.len().max(pages.end().index()), false);
+                is_anon[pages.start.index()..pages.end().index()].fill(true);
+                anon += u64::from(pages.count);
+            }
+            Event::Pages(PageEvent::Freed(pages)) => {
+                let freed = pages
+                    .pages()
+                    .filter(|it| is_anon.get_mut(it.index()).is_some_and(std::mem::take));
+                anon -= freed.count() as u64;
+                panel
+                    .members(*pages)
+                    .for_each(|page| _ = counted.remove(&page));
+            }
+            _ => {}
+        }
+        peak = peak.max(anon + ((counted.len() as u64) << panel.level));
+    }
+    peak
+}
+
+#[cfg(test)]
+mod tests {
+    use tiervm_units::{EmulatedInstant, PageRange, Site};
+
+    use super::*;
+
+    const PANEL: Panel = Panel { level: 4 };
+
+    fn pages(first: u32, count: u32) -> PageRange {
+        PageRange::new(Page(first), count)
+    }
+
+    fn take(pages: PageRange, are_files: bool) -> Event {
+        Event::Pages(PageEvent::Taken {
+            pages,
+            site: Site::default(),
+            are_huge: false,
+            are_files,
+        })
+    }
+
+    fn poll(used: PageRange) -> Event {
+        Event::Pages(PageEvent::Used {
+            until: EmulatedInstant::START,
+            panel: PANEL,
+            is_poll: true,
+            pages: PANEL.members(used).map(|page| (page, true)).collect(),
+        })
+    }
+
+    #[test]
+    fn page_cache_is_in_use_only_if_it_is_used_again() {
+        let (heap, file, index) = (pages(0, 1000), pages(1600, 3200), pages(1600, 800));
+        let free = |pages| Event::Pages(PageEvent::Freed(pages));
+        let loaded = || vec![take(heap, false), take(file, true), poll(file)];
+        for (what, then, in_use) in [
+            ("read once", vec![poll(heap)], 1000),
+            ("a part read again", vec![poll(index), poll(index)], 1800),
+            (
+                "read again only in the warm-up",
+                vec![poll(file), Event::Warm, poll(index)],
+                1800,
+            ),
+            (
+                "another file in its frames",
+                vec![free(file), take(file, true), poll(file)],
+                1000,
+            ),
+            (
+                "a file read twice after the heap is freed",
+                vec![
+                    free(heap),
+                    free(file),
+                    take(index, true),
+                    poll(index),
+                    poll(index),
+                ],
+                1000,
+            ),
+        ] {
+            let mut recording = Recording::default();
+            recording.events.extend(loaded().into_iter().chain(then));
+            assert_eq!(peak_pages(&recording, PANEL), in_use, "{what}");
+        }
+    }
+}
