@@ -60,6 +60,40 @@ fn a_killed_run_still_makes_a_report() {
 }
 
 #[test]
+#[ignore = "needs KVM"]
+fn page_cache_that_is_dropped_is_shown_apart_from_anonymous_memory() {
+    let call =
+        run("--profile linux-rdma --set dram.capacity=24MiB --set tracker.period=50ms -- perl -e");
+    let script = "open F, 'data'; 1 while read F, $b, 65536; $own = 'x' x (4 << 20); \
+                  open M, '>', $ENV{TIERVM_METRICS}; print M 'warm', $/; close M; sleep 1";
+    let ran = call.arg(script).file("data", vec![7; 64 << 20]).succeeds();
+    let mib = |path: &str| ran.figure(path) / f64::from(1 << 20);
+    assert!((4.0..12.0).contains(&mib("anon/peak_held_bytes")));
+    assert!((12.0..24.1).contains(&mib("page_cache/peak_held_bytes")));
+    assert!(mib("measured/usage/page_cache/saved_bytes") > 40.0);
+    assert!(mib("measured/usage/anon/saved_bytes") < 2.0);
+    assert!(ran.figure("measured/usage/saved_share") > 0.6);
+    for line in ran.timeline() {
+        for figure in ["held_bytes", "dram_bytes"] {
+            let [anon, cache] = ["anon", "page_cache"].map(|it| line[it][figure].as_u64().unwrap());
+            assert_eq!(line[figure], anon + cache);
+        }
+    }
+    let ran = ran
+        .said("of the anonymous memory held")
+        .said("of all memory held or dropped");
+    tiervm("report").arg(ran.path("out")).succeeds();
+    let report = read(ran.path("out/report.md"));
+    for text in [
+        "% of anonymous memory",
+        "| page cache | ",
+        "plots/kinds.svg",
+    ] {
+        assert!(report.contains(text), "no {text:?} in {report}");
+    }
+}
+
+#[test]
 fn text_from_a_run_stays_text() {
     let hostile = "</svg><script>alert(1)</script>";
     let with_hostile_names = |file| {

@@ -94,7 +94,7 @@ impl Screen {
         let places = vm["tiers"].as_object().map_or(0, serde_json::Map::len) + 1;
         let places = Length(u16::try_from(places).unwrap_or_default() + 3);
         let [heading, tiers, middle, policy, keys] =
-            Layout::vertical([Length(3), places, Length(9), Fill(1), Length(1)])
+            Layout::vertical([Length(5), places, Length(9), Fill(1), Length(1)])
                 .areas(frame.area());
         let [ages, pressure] = Layout::horizontal([Fill(1); 2]).areas(middle);
         frame.render_widget(self.heading(vm), heading);
@@ -127,25 +127,19 @@ impl Screen {
                 tab
             }
         }));
-        let usage = &vm["usage"];
-        let figures = format!(
-            "held {}   saved {} ({})   coverage {}   promotions {}/min",
-            bytes(&vm["held_bytes"]),
-            bytes(&usage["saved_bytes"]),
-            share(&usage["saved_share"]),
+        let mut lines = vec![Line::from(title).bold(), command(vm).dim().into()];
+        lines.extend(savings(vm).into_iter().map(Line::from));
+        lines.push(Line::from(format!(
+            "coverage {} of cold memory   promotions {} of the working set a minute",
             share(&vm["coverage"]),
             share(&vm["promotion_rate"]),
-        );
-        Paragraph::new(vec![
-            Line::from(title).bold(),
-            command(vm).dim().into(),
-            figures.into(),
-        ])
+        )));
+        Paragraph::new(lines)
     }
 
     #[expect(clippy::cast_possible_truncation, reason = "a share in millionths")]
     fn draw_pressure(&self, vm: &Value, frame: &mut Frame, area: Rect) {
-        let block = Block::bordered().title("Pressure (some)");
+        let block = Block::bordered().title("Pressure (some), share of time");
         let [averages, scale, chart] =
             Layout::vertical([Length(1), Length(1), Fill(1)]).areas(block.inner(area));
         frame.render_widget(block, area);
@@ -174,6 +168,27 @@ impl Screen {
         frame.render_widget(format!("lately, up to {highest}").dim(), scale);
         let millionths: Vec<u64> = shares.map(|share| (share * 1e6) as u64).collect();
         frame.render_widget(Sparkline::default().data(&millionths).fg(Color::Red), chart);
+    }
+}
+
+/// A line for each kind of memory, or one for both where the run cannot tell them apart.
+fn savings(vm: &Value) -> Vec<String> {
+    let line = |name: &str, usage: &Value, base: &str| {
+        format!(
+            "{name:<10} {:>8}, {:>8} in DRAM   saved {} ({} of {base})",
+            bytes(&usage["held_bytes"]),
+            bytes(&usage["dram_bytes"]),
+            bytes(&usage["saved_bytes"]),
+            share(&usage["saved_share"]),
+        )
+    };
+    let usage = &vm["usage"];
+    match usage["anon"].is_object() {
+        true => vec![
+            line("anonymous", &usage["anon"], "it"),
+            line("page cache", &usage["page_cache"], "held + dropped"),
+        ],
+        false => vec![line("held", usage, "held + dropped")],
     }
 }
 
@@ -302,12 +317,19 @@ mod tests {
         let mut screen = Screen::new(7, None);
         screen.update(json!({ "vms": [
             { "vm": "web", "held_bytes": 8 << 20, "age_histogram": [256, 0, 512, 512],
-              "tiers": { "far": { "pages": 768 } } },
+              "tiers": { "far": { "pages": 768 } },
+              "usage": { "anon": { "held_bytes": 6 << 20, "dram_bytes": 3 << 20, "saved_bytes": 3 << 20, "saved_share": 0.5 },
+                         "page_cache": { "held_bytes": 2 << 20 } } },
             { "vm": "batch" },
         ]}));
         let first = drawn(&screen, 80, 24);
         assert!(
             first.contains("2-3  4.00 MiB █") && first.contains("3.00 MiB  ████ "),
+            "{first}"
+        );
+        let anon = "anonymous  6.00 MiB, 3.00 MiB in DRAM   saved 3.00 MiB (50.0% of it)";
+        assert!(
+            first.contains(anon) && first.contains("page cache 2.00 MiB"),
             "{first}"
         );
         for (width, height) in [(1, 1), (20, 5), (300, 100)] {

@@ -1,6 +1,7 @@
 //! `tiervm run`.
 
 mod linux;
+mod memory_table;
 pub mod progress;
 pub mod table;
 

@@ -101,10 +101,16 @@ fn describe(records: &[Record], is_paused: bool) -> String {
             "far {}",
             size(total(|record| Some(record.usage?.far_bytes)))
         ));
-        parts.push(format!(
-            "saved {}",
-            size(total(|record| Some(record.usage?.saved_bytes)))
-        ));
+        parts.push(match records.iter().all(|record| record.anon.is_some()) {
+            true => format!(
+                "anon saved {}",
+                size(total(|record| Some(record.usage?.anon?.saved_bytes)))
+            ),
+            false => format!(
+                "saved {}",
+                size(total(|record| Some(record.usage?.saved_bytes)))
+            ),
+        });
     }
     match records {
         [one] if let Some(working_set_bytes) = one.working_set_bytes => {

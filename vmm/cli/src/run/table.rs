@@ -3,16 +3,14 @@
 use std::time::Duration;
 
 use tiervm_profile::{Profile, VmProfile};
-use tiervm_results::{
-    ProcessSummary, Slowdown, Status, Summary, TierSummary, Usage, VmSummary, policy_pressure,
-    ratio,
-};
-use tiervm_settings::{Value, format_duration, round_duration, round_size};
+use tiervm_results::{ProcessSummary, Slowdown, Status, Summary, TierSummary, VmSummary, ratio};
+use tiervm_settings::{format_duration, round_duration, round_size};
 use tiervm_units::PAGE_BYTES;
 
+use super::memory_table;
 use crate::output::columns;
 
-const ABSENT: &str = "-";
+pub const ABSENT: &str = "-";
 const MOST_METRICS: usize = 24;
 const MOST_PROCESSES: usize = 8;
 const LONGEST_COMMAND: usize = 40;
@@ -45,7 +43,6 @@ pub fn or_absent<T>(figure: Option<T>, show: impl FnOnce(T) -> String) -> String
 pub fn closing(summary: &Summary, profile: &Profile) -> String {
     let block = |(vm, keys): (&VmSummary, &VmProfile)| {
         let tables = [
-            memory(vm, keys),
             tiers(vm),
             time(vm),
             slowdown(vm),
@@ -56,7 +53,7 @@ pub fn closing(summary: &Summary, profile: &Profile) -> String {
             .iter()
             .filter(|rows| rows.len() > 1)
             .map(|rows| columns(rows, 1));
-        let tables: Vec<String> = tables.collect();
+        let tables = Vec::from_iter([memory_table::draw(vm, keys)].into_iter().chain(tables));
         format!(
             "\n{}\n\n{}{}",
             headline(vm, summary),
@@ -100,107 +97,6 @@ fn footnote(vm: &VmSummary, keys: &VmProfile) -> String {
         }
         _ => String::new(),
     }
-}
-
-fn memory(vm: &VmSummary, keys: &VmProfile) -> Vec<Row> {
-    let (mean, scan) = (&vm.measured, vm.last_scan.as_ref());
-    let period = scan.map(|scan| scan.period).unwrap_or_default();
-    let usage = |label: &str, show: fn(Usage) -> String| {
-        let last = scan.and_then(|scan| scan.usage);
-        vec![
-            label.into(),
-            or_absent(mean.usage, show),
-            or_absent(last, show),
-        ]
-    };
-    let share = |label: &str, mean: Option<f64>, last: Option<f64>| {
-        vec![
-            label.into(),
-            or_absent(mean, percent),
-            or_absent(last, percent),
-        ]
-    };
-    let and = |mut row: Row, cell: String| {
-        row.push(cell);
-        row
-    };
-    let target = |key| match keys.policy_key(key) {
-        Some(Value::Text(target)) => format!("target {target}"),
-        _ => String::new(),
-    };
-    let peak = |bytes| format!("peak {}", round_size(bytes));
-    let span = if mean.after_warm_up {
-        "mean after warm-up"
-    } else {
-        "mean"
-    };
-    let mut rows = vec![
-        ["Memory", span, "last scan"].map(String::from).into(),
-        and(
-            usage("  held", |usage| size(usage.held_bytes)),
-            peak(vm.peak_held_bytes),
-        ),
-        and(
-            usage("  in DRAM, uncompressed", |usage| size(usage.dram_bytes)),
-            peak(vm.peak_dram_bytes),
-        ),
-        vec![
-            "  working set".into(),
-            or_absent(mean.working_set_bytes, size),
-            or_absent(scan.and_then(|scan| scan.working_set_bytes), round_size),
-        ],
-    ];
-    if let Some(huge) = vm.huge_pages {
-        let last = scan.and_then(|scan| scan.huge_pages);
-        let rest = format!("{}, {} split", peak(huge.peak_bytes), huge.splits);
-        rows.push(vec![
-            "  in huge pages".into(),
-            ABSENT.into(),
-            or_absent(last, |it| round_size(it.bytes)),
-            rest,
-        ]);
-    }
-    if vm.file.dropped > 0 {
-        rows.push(usage("  file pages dropped", |usage| {
-            size(usage.dropped_file_bytes)
-        }));
-    } else if vm.tiers.0.is_empty() {
-        return rows;
-    }
-    rows.extend([
-        usage("  memory saved", |usage| {
-            format!(
-                "{} ({})",
-                size(usage.saved_bytes),
-                percent(usage.saved_share)
-            )
-        }),
-        usage("  memory cost saved", |usage| {
-            percent(usage.cost_saved_share)
-        }),
-        share("  cold-memory coverage", mean.coverage, period.coverage),
-        and(
-            share(
-                "  promotion rate, a minute",
-                mean.promotion_rate,
-                period.promotion_rate,
-            ),
-            target("promotion_target"),
-        ),
-        share("  pressure", mean.pressure_share, period.pressure_share),
-    ]);
-    if tiervm_policies::counts_slow_loads_as_pressure(keys.policy_kind) {
-        let last = scan.and_then(|scan| policy_pressure(&scan.policy));
-        rows.push(share(
-            "  pressure with slow loads",
-            mean.policy_pressure_share,
-            last,
-        ));
-    }
-    if let Some(pressure) = rows.last_mut() {
-        pressure.push(target("pressure_target"));
-    }
-    rows
 }
 
 fn tiers(vm: &VmSummary) -> Vec<Row> {
@@ -255,7 +151,9 @@ fn time(vm: &VmSummary) -> Vec<Row> {
         ]
     };
     let mut rows = vec![
-        vec!["Time, all threads".into()],
+        ["Time, all threads", "", "of the sum"]
+            .map(String::from)
+            .into(),
         part("own work", time.own_work_seconds),
     ];
     rows.extend(
@@ -294,6 +192,7 @@ fn time(vm: &VmSummary) -> Vec<Row> {
             "  work and stall unattributed".into(),
             seconds(part),
             or_absent(ratio(part, work), percent),
+            "of work and stall".into(),
         ]
     }));
     rows

@@ -142,7 +142,7 @@ impl Page {
         self.definitions("facts", ["", ""], facts);
     }
 
-    /// Headline figures.
+    /// Headline figures. What follows " of " in a value, the base of a share, is set smaller.
     pub fn tiles(&mut self, facts: &[(&str, String)]) {
         self.definitions("tiles", ["<div>", "</div>"], facts);
     }
@@ -152,11 +152,13 @@ impl Page {
         let html: String = facts
             .clone()
             .map(|(name, value)| {
-                format!(
-                    "{open}<dt>{}</dt><dd>{}</dd>{close}",
-                    escape(name),
-                    escape(value)
-                )
+                let value = match value.split_once(" of ").filter(|_| class == "tiles") {
+                    Some((share, base)) => {
+                        format!("{} <small>of {}</small>", escape(share), escape(base))
+                    }
+                    None => escape(value),
+                };
+                format!("{open}<dt>{}</dt><dd>{value}</dd>{close}", escape(name))
             })
             .collect();
         let markdown: String = facts

@@ -3,7 +3,8 @@
 use std::path::Path;
 
 use tiervm_results::{
-    Heading, Measured, Record, Status, Summary, TIMELINE, TierSummary, VmSummary,
+    Heading, KindSnapshot, KindUsage, Measured, Record, Status, Summary, TIMELINE, TierSummary,
+    VmSummary,
 };
 use tiervm_settings::{round_duration, round_size};
 use tiervm_units::PAGE_BYTES;
@@ -13,6 +14,8 @@ use super::run_charts::RunCharts;
 use crate::Error;
 use crate::record::{self, Account};
 use crate::statistics::round;
+
+const ALL_MEMORY: &str = "all memory, page cache included";
 
 /// Without an account, the folder holds a timeline alone.
 pub fn page(folder: &Path, account: Option<&Account>) -> Result<Page, Error> {
@@ -61,6 +64,7 @@ pub fn page(folder: &Path, account: Option<&Account>) -> Result<Page, Error> {
         }
         .add_to(&mut page);
         if let Some(vm) = vm {
+            page.table(&kinds(vm));
             page.table(&tiers(vm));
             page.table(&metrics(vm));
         }
@@ -112,15 +116,18 @@ fn timelines(
     Ok(timelines)
 }
 
+fn bytes(bytes: Option<i64>) -> String {
+    let sign = |bytes| if bytes < 0 { "-" } else { "" };
+    bytes.map_or(String::new(), |it| {
+        format!("{}{}", sign(it), round_size(it.unsigned_abs()))
+    })
+}
+
+fn percent(share: Option<f64>) -> String {
+    share.map_or(String::new(), |share| format!("{}%", round(share * 100.0)))
+}
+
 fn headline(page: &mut Page, measured: &Measured) {
-    let bytes = |bytes: Option<i64>| {
-        bytes.map_or(String::new(), |bytes| {
-            round_size(bytes.max(0).cast_unsigned())
-        })
-    };
-    let percent = |share: Option<f64>| {
-        share.map_or(String::new(), |share| format!("{}%", round(share * 100.0)))
-    };
     if measured.after_warm_up {
         page.paragraph(&format!(
             "These figures cover the time after the program's warm-up, which ended at {}.",
@@ -128,6 +135,10 @@ fn headline(page: &mut Page, measured: &Measured) {
         ));
     }
     let usage = measured.usage;
+    let (anon, page_cache) = usage.map(|it| (it.anon, it.page_cache)).unwrap_or_default();
+    let of = |share: Option<f64>, base: &str| {
+        share.map_or(String::new(), |_| format!("{} of {base}", percent(share)))
+    };
     page.tiles(&[
         ("Time", time(measured.seconds)),
         (
@@ -135,15 +146,27 @@ fn headline(page: &mut Page, measured: &Measured) {
             percent(measured.slowdown.slowdown),
         ),
         ("Memory held", bytes(usage.map(|usage| usage.held_bytes))),
+        ("Anonymous memory", bytes(anon.map(|it| it.held_bytes))),
+        ("Page cache", bytes(page_cache.map(|it| it.held_bytes))),
         ("Working set", bytes(measured.working_set_bytes)),
-        ("DRAM saved", percent(usage.map(|usage| usage.saved_share))),
+        (
+            "Anonymous memory saved",
+            of(anon.and_then(|it| it.saved_share), "anonymous memory"),
+        ),
+        ("DRAM saved", of(usage.map(|it| it.saved_share), ALL_MEMORY)),
         (
             "Memory cost saved",
-            percent(usage.map(|usage| usage.cost_saved_share)),
+            of(
+                usage.map(|it| it.cost_saved_share),
+                &format!("DRAM for {ALL_MEMORY}"),
+            ),
         ),
-        ("Cold memory coverage", percent(measured.coverage)),
-        ("Promotions a minute", percent(measured.promotion_rate)),
-        ("Pressure (some)", percent(measured.pressure_share)),
+        ("Cold memory coverage", of(measured.coverage, "cold memory")),
+        (
+            "Promotions a minute",
+            of(measured.promotion_rate, "the working set"),
+        ),
+        ("Pressure (some)", of(measured.pressure_share, "the time")),
         ("Direct reclaims", round(measured.direct_reclaims as f64)),
     ]);
     if let Some((low, high)) = measured
@@ -158,6 +181,39 @@ fn headline(page: &mut Page, measured: &Measured) {
             percent(Some(high))
         ));
     }
+}
+
+/// It has no rows for a run that did not tell the kinds apart.
+fn kinds(vm: &VmSummary) -> Table {
+    let usage = vm.measured.usage;
+    let kinds = [
+        ("anonymous", vm.anon, usage.and_then(|it| it.anon)),
+        (
+            "page cache",
+            vm.page_cache,
+            usage.and_then(|it| it.page_cache),
+        ),
+    ];
+    let row = |(name, peaks, mean): (&str, Option<KindSnapshot>, Option<KindUsage>)| {
+        let (peaks, mean) = peaks.zip(mean)?;
+        Some(vec![
+            name.into(),
+            round_size(peaks.peak_held_bytes),
+            round_size(peaks.peak_dram_bytes),
+            bytes(Some(mean.held_bytes)),
+            bytes(Some(mean.dram_bytes)),
+            bytes(Some(mean.saved_bytes)),
+        ])
+    };
+    let head = [
+        "Memory",
+        "Peak held",
+        "Peak in DRAM",
+        "Mean held",
+        "Mean in DRAM",
+        "Mean saved",
+    ];
+    Table::new(&head, 1, kinds.into_iter().filter_map(row).collect())
 }
 
 fn tiers(vm: &VmSummary) -> Table {

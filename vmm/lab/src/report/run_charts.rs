@@ -1,6 +1,8 @@
 //! The plots of one VM's run.
 
-use tiervm_results::{ProfileKeys, Record, TierSnapshot, Usage, VmSummary, policy_pressure};
+use tiervm_results::{
+    KindSnapshot, ProfileKeys, Record, TierSnapshot, Usage, VmSummary, policy_pressure,
+};
 use tiervm_settings::parse_percent;
 use tiervm_units::{Age, AgeHistogram, PAGE_BYTES};
 
@@ -38,6 +40,11 @@ impl RunCharts<'_> {
                 "occupancy",
                 self.occupancy().draw(),
                 "Pages at their full size, before compression.",
+            ),
+            (
+                "kinds",
+                self.kinds().draw(),
+                "Page cache that was dropped is no longer held.",
             ),
             (
                 "heat",
@@ -82,7 +89,7 @@ impl RunCharts<'_> {
             (
                 "savings",
                 self.savings().draw(),
-                "Against holding every page in DRAM, at each tier's cost per byte.",
+                "Against holding every page in DRAM, dropped page cache too. Cost is by each tier's cost per byte.",
             ),
         ];
         for (name, svg, caption) in plots {
@@ -124,6 +131,30 @@ impl RunCharts<'_> {
             // As in the heat map: touched, idle, far.
             looks: vec![1, 7, 0, 2, 3, 4, 5, 6],
             ..over_time("Where the pages are", "MiB", series)
+        }
+    }
+
+    fn kinds(&self) -> Chart {
+        let mib = |name, bytes: fn(&Record) -> Option<u64>| {
+            self.series(name, |scan| Some(bytes(scan)? as f64 / MIB))
+        };
+        let series = vec![
+            mib("anonymous, in DRAM", |it| Some(it.anon?.dram_bytes)),
+            mib("anonymous, far", |it| it.anon.map(far_bytes)),
+            mib("page cache, in DRAM", |it| Some(it.page_cache?.dram_bytes)),
+            mib("page cache, far", |it| it.page_cache.map(far_bytes)),
+            mib("page cache, dropped", |it| {
+                it.page_cache.and(Some(it.file.dropped_bytes))
+            }),
+        ];
+        let is_ever = |series: &Series| series.points.iter().any(|(_, mib)| mib.mean > 0.0);
+        Chart {
+            style: Style::Stacked,
+            ..over_time(
+                "Anonymous memory and page cache",
+                "MiB",
+                series.into_iter().filter(is_ever).collect(),
+            )
         }
     }
 
@@ -189,11 +220,15 @@ impl RunCharts<'_> {
         let share =
             |name, of: fn(Usage) -> f64| self.series(name, |scan| Some(of(scan.usage?) * 100.0));
         let mut series = vec![
-            share("cost saved", |usage| usage.cost_saved_share),
-            share("DRAM saved", |usage| usage.saved_share),
+            share("cost, of all memory", |usage| usage.cost_saved_share),
+            share("DRAM, of all memory", |usage| usage.saved_share),
         ];
         series.dedup_by(|dram, cost| dram.points == cost.points);
-        over_time("Memory cost saved", "%", series)
+        let anon = self.series("anonymous, of anonymous", |scan| {
+            Some(scan.usage?.anon?.saved_share? * 100.0)
+        });
+        series.extend(Some(anon).filter(|it| !it.points.is_empty()));
+        over_time("Savings", "% saved", series)
     }
 
     /// The ages at three points of the run, and the ages at which pages were touched again.
@@ -317,6 +352,10 @@ impl RunCharts<'_> {
             ..Chart::default()
         }
     }
+}
+
+fn far_bytes(kind: KindSnapshot) -> u64 {
+    kind.held_bytes.saturating_sub(kind.dram_bytes)
 }
 
 fn parts_of_time(vm: &VmSummary) -> Vec<(String, f64)> {

@@ -15,6 +15,12 @@ use crate::suite::{Cell, Circumstances, Results, Row, Verdict};
 
 /// Further warnings, failures and runs are left to the last table and results.csv.
 const LISTED: usize = 8;
+const MEMORY_COLUMNS: [&str; 4] = [
+    "anon.peak_held_bytes",
+    "page_cache.peak_held_bytes",
+    "measured.usage.anon.saved_share",
+    "measured.usage.saved_share",
+];
 
 /// Writes results.csv and the report, and returns the report's path with the suite's verdict.
 pub fn write_suite(results: &Results) -> Result<(PathBuf, Verdict), Error> {
@@ -227,7 +233,7 @@ fn cells(results: &Results) -> Table {
         .chain(["slowdown", "own_slowdown"])
         .chain(plotted)
         .chain(expected)
-        .chain(["measured.usage.saved_share"])
+        .chain(MEMORY_COLUMNS)
     {
         if known.contains(&column) && !columns.contains(&column) {
             columns.push(column);

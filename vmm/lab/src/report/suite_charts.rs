@@ -9,6 +9,16 @@ use crate::suite::{Axis, Cell, Plot, Results, Suite};
 /// More series than this cannot be told apart, so the plot is split.
 const SERIES_A_CHART: usize = 8;
 const CHART_LIMIT: usize = 12;
+/// What a summary's shares are shares of, by the ends of their columns.
+const SHARES_OF: [(&str, &str); 7] = [
+    ("usage.anon.saved_share", "anonymous"),
+    ("usage.page_cache.saved_share", "page cache"),
+    ("usage.saved_share", "all memory"),
+    ("usage.cost_saved_share", "all memory's cost"),
+    ("measured.coverage", "cold memory"),
+    ("measured.promotion_rate", "the working set"),
+    ("pressure_share", "the time"),
+];
 
 /// The factor and the unit with which a column is shown.
 pub fn display_unit(column: &str) -> (f64, &'static str) {
@@ -29,9 +39,13 @@ pub fn display_unit(column: &str) -> (f64, &'static str) {
 }
 
 pub fn with_unit(column: &str) -> String {
-    match display_unit(column) {
-        (_, "") => column.into(),
-        (_, unit) => format!("{column} ({unit})"),
+    let base = SHARES_OF
+        .iter()
+        .find(|(ending, _)| column.ends_with(ending));
+    match (display_unit(column).1, base) {
+        ("", _) => column.into(),
+        (unit, None) => format!("{column} ({unit})"),
+        (unit, Some((_, base))) => format!("{column} ({unit} of {base})"),
     }
 }
 
