@@ -1,4 +1,4 @@
-//! What the release's `ctl` and `top` sent, replayed on a live run.
+//! What the releases' `ctl` and `top` sent, replayed on a live run.
 
 use std::fs;
 use std::io::{BufRead, BufReader, Write};
@@ -12,6 +12,7 @@ use crate::common::{Running, run, wait_for};
 
 /// Requests and their replies take turns. The replies' lists are cut to their first item.
 const CONVERSATION: &str = include_str!("v1/control.jsonl");
+const SECOND_CONVERSATION: &str = include_str!("v2/control.jsonl");
 /// The run that gave those replies.
 const RUN: &str = "--set tier.far.kind=rdma --set policy.kind=lru --set dram.capacity=12MiB \
                    --set tracker.period=50ms --workload phases -- --size 16MiB --pattern steady \
@@ -49,7 +50,8 @@ fn requests_take_effect_and_replies_keep_their_fields() {
         (vm["warm"] == true && vm["coverage"].is_number() && has_faulted).then_some(())
     });
 
-    for [request, released] in exchanges {
+    let second = Vec::from_iter(SECOND_CONVERSATION.lines());
+    for [request, released] in second.as_chunks().0.iter().chain(exchanges) {
         let released: Value = serde_json::from_str(released).unwrap();
         let reply = ask(&socket, request).unwrap();
         assert_keeps_fields(request, &released, Some(&reply));

@@ -1,4 +1,4 @@
-//! Policies written for the release: external ones, and the example in "Writing a policy".
+//! Policies written for the releases: external ones, and the example in "Writing a policy".
 
 #[rustfmt::skip]
 #[path = "v1/idle.rs"]
@@ -13,7 +13,7 @@ use tiervm_settings::Settings;
 use tiervm_units::{Age, TierId};
 
 use super::assert_keeps_fields;
-use crate::common::{Call, run};
+use crate::common::{Call, Finished, run};
 
 /// The greeting and the first scan, with lists cut to their first item.
 const QUESTIONS: &str = include_str!("v1/questions.jsonl");
@@ -60,6 +60,63 @@ fn every_action_of_the_first_protocol_is_accepted() {
     run.lacked_nothing();
     assert_eq!(run.figure("policy/answered"), 1.0);
     assert!(run.figure("tiers/near/demotions") > 0.0 && run.figure("tiers/far/demotions") > 0.0);
+}
+
+/// A run on a byte-addressable tier, whose policy is this shell script and keeps its questions.
+fn of_second_version(script: &str) -> Call {
+    run("--profile cxl --set dram.capacity=16MiB --set tracker.period=200ms --set policy.kind=external")
+        .words("--set policy.command=['sh','policy'] --set policy.timeout=1min")
+        .file("policy", format!("tee asked | {script}"))
+}
+
+/// Some question of the same type has the fields of the released one, lists' items included.
+fn assert_is_still_asked(run: &Finished, released: &Value, is_full: impl Fn(&Value) -> bool) {
+    let asked = fs::read_to_string(run.path("asked")).unwrap();
+    let mut asked = asked.lines().flat_map(serde_json::from_str::<Value>);
+    let now = asked.find(|it| it["type"] == released["type"] && is_full(it));
+    assert_keeps_fields("question", released, now.as_ref());
+}
+
+/// The greeting, a scan and a tick.
+fn second_questions() -> [Value; 3] {
+    let mut lines = include_str!("v2/questions.jsonl").lines();
+    std::array::from_fn(|_| serde_json::from_str(lines.next().unwrap()).unwrap())
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn every_action_of_the_second_protocol_is_accepted_and_its_questions_keep_their_fields() {
+    let greeting = r#"{"version": 2, "tick_seconds": 0.05, "sample_period": 0, "census": true}"#;
+    let script =
+        format!("{{ read hello; echo '{greeting}'; while read line; do cat answer; done; }}");
+    let run = of_second_version(&script)
+        .words("--set vm.huge_pages=true --workload phases --")
+        .words("--size 32MiB --hot 100% --pattern steady --pause 10ms --duration 1s --verify")
+        .file("answer", include_str!("v2/every_action.json"))
+        .succeeds();
+    assert_eq!(run.figure("policy/answered"), 2.0);
+    let [hello, scan, mut tick] = second_questions();
+    assert_is_still_asked(&run, &hello, |it| {
+        it["versions"].as_array().unwrap().contains(&2.into())
+    });
+    assert_is_still_asked(&run, &scan, |_| true);
+    tick["samples"].take();
+    assert_is_still_asked(&run, &tick, |it| {
+        it["hint_faults"][0].is_object() && it["huge_pages"][0].is_u64()
+    });
+}
+
+#[test]
+#[ignore = "needs KVM and a host that is not emulated"]
+fn the_second_example_promotes_the_pages_that_it_is_sent_samples_of_on_hardware() {
+    let run = of_second_version("python3 policy.py")
+        .words("--workload chase -- --size 64MiB --loads 5M")
+        .file("policy.py", include_str!("v2/sampling_policy.py"))
+        .succeeds();
+    assert!(run.figure("tiers/far/promotions") > 0.0);
+    let [.., tick] = second_questions();
+    let samples = serde_json::json!({ "type": "tick", "samples": tick["samples"] });
+    assert_is_still_asked(&run, &samples, |it| it["samples"][0].is_object());
 }
 
 #[test]

@@ -1,40 +1,46 @@
-//! The release's suite files, and a suite's folder that it left half finished.
+//! The releases' suite files, and suites' folders that they left half finished.
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use tiervm_results::VERSION;
 
-use crate::common::{Call, Finished, in_repository, tiervm};
+use super::{assert_shows_no_kinds, released};
+use crate::common::{Call, Finished, tiervm};
 
 const RESUME: &str = "suite mine.toml --out out";
 /// In its folder, the first repeats of both cells and of the first one's baseline have ended.
 const ENDED: [&str; 3] = ["cell001-1", "cell002-1", "cell003-1"];
-
-fn released(path: &str) -> PathBuf {
-    in_repository("tests/e2e/released/v1").join(path)
-}
 
 fn read(path: impl AsRef<Path>) -> String {
     fs::read_to_string(path).unwrap()
 }
 
 fn on_half_finished(words: &str) -> Call {
-    tiervm(words).folder(".", &released("half-finished"))
+    tiervm(words).folder(".", &released("v1/half-finished"))
 }
 
 fn with_edit(call: Call, file: &str, from: &str, to: &str) -> Call {
-    let text = read(released("half-finished").join(file));
+    let text = read(released("v1/half-finished").join(file));
     assert!(text.contains(from), "no {from:?} in {file}");
     call.file(file, text.replace(from, to))
 }
 
-/// These columns of each line of a results.csv that has no quoted text.
+fn cells_of(line: &str) -> Vec<&str> {
+    let mut is_quoted = false;
+    let ends_cell = |letter| {
+        is_quoted ^= letter == '"';
+        letter == ',' && !is_quoted
+    };
+    line.split(ends_cell).collect()
+}
+
+/// These columns of each line of a results.csv.
 fn columns(table: &str, names: &[&str]) -> Vec<String> {
-    let head: Vec<&str> = table.lines().next().unwrap().split(',').collect();
+    let head = cells_of(table.lines().next().unwrap());
     let place = |name| head.iter().position(|column| column == name).unwrap();
     let pick = |line: &str| {
-        let cells: Vec<&str> = line.split(',').collect();
+        let cells = cells_of(line);
         Vec::from_iter(names.iter().map(|name| cells[place(name)])).join(",")
     };
     table.lines().skip(1).map(pick).collect()
@@ -43,16 +49,20 @@ fn columns(table: &str, names: &[&str]) -> Vec<String> {
 #[test]
 fn every_shipped_suite_still_gives_its_runs() {
     for (name, runs) in [
-        ("calibration", 27),
-        ("cxl", 180),
-        ("google", 16),
-        ("hermit-batch", 30),
-        ("hermit-load", 168),
-        ("hermit-memory", 57),
-        ("quick", 39),
-        ("tmo", 36),
+        ("v1/suites/calibration", 27),
+        ("v1/suites/cxl", 180),
+        ("v1/suites/google", 16),
+        ("v1/suites/hermit-batch", 30),
+        ("v1/suites/hermit-load", 168),
+        ("v1/suites/hermit-memory", 57),
+        ("v1/suites/quick", 39),
+        ("v1/suites/tmo", 36),
+        ("v2/suites/hermit-capacity", 90),
+        ("v2/suites/placement", 570),
+        ("v2/suites/real-linux", 180),
+        ("v2/suites/tmo-production", 8),
     ] {
-        let file = released(&format!("suites/{name}.toml"));
+        let file = released(&format!("{name}.toml"));
         let calls = tiervm("suite --dry-run").arg(file).succeeds();
         assert_eq!(calls.stdout.lines().count(), runs, "{name}");
     }
@@ -60,15 +70,15 @@ fn every_shipped_suite_still_gives_its_runs() {
 
 #[test]
 fn the_keys_that_no_shipped_suite_uses_give_the_same_calls() {
-    let file = released("suites/other-keys.toml");
+    let file = released("v1/suites/other-keys.toml");
     let calls = tiervm("suite --dry-run").arg(file).succeeds();
-    assert_eq!(calls.stdout, read(released("suites/other-keys.txt")));
+    assert_eq!(calls.stdout, read(released("v1/suites/other-keys.txt")));
 }
 
 #[test]
 fn a_report_keeps_every_column_and_figure() {
     let reported = on_half_finished("report out").succeeds();
-    let before = read(released("half-finished/out/results.csv"));
+    let before = read(released("v1/half-finished/out/results.csv"));
     let names: Vec<&str> = before.lines().next().unwrap().split(',').collect();
     let after = read(reported.path("out/results.csv"));
     assert_eq!(columns(&after, &names), columns(&before, &names));
@@ -111,7 +121,7 @@ fn a_half_finished_folder_resumes_and_says_that_its_versions_are_mixed() {
         let summary = format!("out/{run}/summary.json");
         assert_eq!(
             read(resumed.path(&summary)),
-            read(released("half-finished").join(summary))
+            read(released("v1/half-finished").join(summary))
         );
     }
     // `version` is the suite's own axis.
@@ -229,4 +239,74 @@ fn a_summary_that_cannot_be_understood_fails_its_row_and_is_kept() {
     let finished = call.finish().exited(1);
     assert!(read(finished.path(summary)).contains("migrated"));
     assert!(read(finished.path("out/results.csv")).contains("from a newer tiervm"));
+}
+
+fn on_second(words: &str) -> Call {
+    tiervm(words).folder(".", &released("v2/half-finished"))
+}
+
+#[test]
+fn a_report_of_the_second_release_keeps_its_figures_but_the_slowdowns_of_a_dead_policy() {
+    let reported = on_second("report out").succeeds();
+    let before = read(released("v2/half-finished/out/results.csv"));
+    let after = read(reported.path("out/results.csv"));
+    let is_judged = |name: &&str| {
+        name.contains("slowdown")
+            || [
+                "status",
+                "error",
+                "relative",
+                "difference",
+                "baseline_version_differs",
+            ]
+            .contains(name)
+    };
+    let (judged, measured): (Vec<&str>, Vec<&str>) = cells_of(before.lines().next().unwrap())
+        .into_iter()
+        .partition(is_judged);
+    assert_eq!(columns(&after, &measured), columns(&before, &measured));
+    assert_eq!(columns(&after, &judged)[0], columns(&before, &judged)[0]);
+    let dead = &columns(
+        &after,
+        &[
+            "run",
+            "status",
+            "slowdown",
+            "own_slowdown",
+            "measured.slowdown",
+            "warnings",
+        ],
+    )[2];
+    assert!(
+        dead.starts_with("cell002-1,failed,,,,\"the external policy was stopped"),
+        "{dead}"
+    );
+    let report = read(reported.path("out/report.md"));
+    assert!(
+        report.contains("| policy = dies, n = 10 | cell002-1 | cell002-1 |"),
+        "{report}"
+    );
+    assert_shows_no_kinds(&(after + &report));
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn a_folder_of_the_second_release_resumes_and_only_its_new_runs_tell_the_kinds_apart() {
+    let resumed = on_second(RESUME).finish().exited(1);
+    let resumed = resumed.said("[4/4]").said("4 of 6 runs ok, 2 failed");
+    for run in ["cell001-1", "cell002-1"] {
+        let summary = format!("out/{run}/summary.json");
+        assert_eq!(
+            read(resumed.path(&summary)),
+            read(released("v2/half-finished").join(summary))
+        );
+    }
+    let table = read(resumed.path("out/results.csv"));
+    let rows = columns(&table, &["run", "status", "vary", "tiervm_version"]).join("\n");
+    let expected = "cell001-1,ok,,0.2.0\ncell001-2,ok,,NOW\n\
+                    cell002-1,failed,,0.2.0\ncell002-2,failed,,NOW\n\
+                    cell003-1,ok,larger,NOW\ncell003-2,ok,larger,NOW";
+    assert_eq!(rows, expected.replace("NOW", VERSION));
+    let peaks = columns(&table, &["anon.peak_held_bytes"]);
+    assert!(peaks[0].is_empty() && !peaks[1].is_empty(), "{peaks:?}");
 }
