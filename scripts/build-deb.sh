@@ -33,7 +33,7 @@ generate tiervm/profile.schema.json profile schema
 "$binary" manual --out "$share/man/man1"
 gzip --best --no-name "$share"/man/man1/*
 mkdir --parents "$share/doc/tiervm"
-cp --recursive --no-preserve=mode README.md CONTRIBUTING.md docs examples results "$share/doc/tiervm"
+cp --recursive --no-preserve=mode README.md CHANGELOG.md CONTRIBUTING.md docs examples results "$share/doc/tiervm"
 install --mode 644 LICENSE "$share/doc/tiervm/copyright"
 
 # dpkg-shlibdeps finds the oldest libraries that will do, but only in a source package's folder.
