@@ -113,6 +113,19 @@ fn a_policy_that_falls_behind_gets_a_warning() {
     ran.succeeds().said("answered too slowly to be sent");
 }
 
+#[test]
+#[ignore = "needs KVM"]
+fn a_policy_that_was_never_consulted_gets_a_warning() {
+    let unasked = "--set policy.kind=external --set policy.command=['sh','policy']";
+    for (keys, kind) in [("", "google"), (unasked, "external")] {
+        let call = run("--profile google-zswap --set time.scale=1")
+            .words(keys)
+            .words("-- true");
+        let ran = call.file("policy", GREETS).succeeds();
+        ran.said(&format!("warning: the policy `{kind}` decided nothing"));
+    }
+}
+
 /// Sends all of DRAM far, arms it, and checks what each tick then says.
 const SECOND_VERSION: &str = r#"
 import json, sys

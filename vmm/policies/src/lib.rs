@@ -48,6 +48,7 @@ struct Traits {
     evicts_at_no_cost: bool,
     counts_slow_loads_as_pressure: bool,
     needs_sites: bool,
+    waits_for_scans: bool,
 }
 
 const ANY_TIER: Traits = Traits {
@@ -55,6 +56,7 @@ const ANY_TIER: Traits = Traits {
     evicts_at_no_cost: false,
     counts_slow_loads_as_pressure: false,
     needs_sites: false,
+    waits_for_scans: false,
 };
 const NO_TIER: Traits = Traits {
     uses: |_| false,
@@ -80,7 +82,14 @@ const POLICIES: &[(&str, Build, Traits)] = &[
             ..ANY_TIER
         },
     ),
-    ("google", google::build, PAGE_TIERS),
+    (
+        "google",
+        google::build,
+        Traits {
+            waits_for_scans: true,
+            ..PAGE_TIERS
+        },
+    ),
     ("senpai", senpai::build, PAGE_TIERS),
     ("linux", linux::build, PAGE_TIERS),
     ("fastswap", fastswap::build, PAGE_TIERS),
@@ -102,6 +111,7 @@ const POLICIES: &[(&str, Build, Traits)] = &[
         hierarchy::build,
         Traits {
             counts_slow_loads_as_pressure: true,
+            waits_for_scans: true,
             ..ANY_TIER
         },
     ),
@@ -135,6 +145,11 @@ pub fn counts_slow_loads_as_pressure(kind: &str) -> bool {
 /// Whether this is a built-in policy that does nothing unless it is told where pages come from.
 pub fn needs_sites(kind: &str) -> bool {
     traits(kind).is_some_and(|traits| traits.needs_sites)
+}
+
+/// Whether this is a built-in policy that decides nothing before the first scan.
+pub fn waits_for_scans(kind: &str) -> bool {
+    traits(kind).is_some_and(|traits| traits.waits_for_scans)
 }
 
 /// Builds the policy of this kind from the keys of the profile's `[policy]` table.

@@ -335,8 +335,7 @@ impl Session {
         for index in 0..self.vms.len() {
             let end = self.vms[index].end.as_ref();
             let caveats = end.map(|end| caveats::of(end, &self.plan.profile, &self.heading.host));
-            let policy = self.vms[index].external_policy.as_ref();
-            let of_policy = policy.and_then(|policy| policy.caveat());
+            let of_policy = self.vms[index].policy_caveat(&self.plan.profile.vms[index]);
             for caveat in of_policy.into_iter().chain(caveats.into_iter().flatten()) {
                 self.warn(self.about(index, &caveat));
             }

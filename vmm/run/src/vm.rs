@@ -39,7 +39,7 @@ pub struct Vm {
     pub meter: Meter,
     pub end: Option<End>,
     guest: Option<Box<dyn Guest>>,
-    pub external_policy: Option<external_policy::Handle>,
+    external_policy: Option<external_policy::Handle>,
     /// An external policy may yet turn out to have failed.
     pub awaits_policy: bool,
     mailbox: Mailbox,
@@ -224,6 +224,29 @@ impl Vm {
     /// Whether its status is not yet known.
     pub fn is_undecided(&self) -> bool {
         self.end.is_none() || self.awaits_policy
+    }
+
+    /// Says so if the figures of a VM that has ended are hardly its policy's doing.
+    pub fn policy_caveat(&self, profile: &VmProfile) -> Option<String> {
+        let end = self
+            .end
+            .as_ref()
+            .filter(|end| !end.ending.spoils_the_run())?;
+        let was_idle = match &self.external_policy {
+            Some(policy) => !policy.was_asked(),
+            None => {
+                tiervm_policies::waits_for_scans(profile.policy_kind) && end.snapshot.scans == 0
+            }
+        };
+        match was_idle {
+            true => Some(format!(
+                "the policy `{}` decided nothing, since the program ended before the first scan at \
+                 {}; raise time.scale, or lower tracker.period",
+                profile.policy_kind,
+                tiervm_settings::format_duration(profile.scan_period)
+            )),
+            false => self.external_policy.as_ref()?.caveat(),
+        }
     }
 
     pub fn take_recorded(&self) -> Option<Recorded> {

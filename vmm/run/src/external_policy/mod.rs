@@ -77,15 +77,16 @@ enum Message {
 
 /// Counted by the pager's thread.
 #[derive(Default)]
-struct Scans {
-    all: AtomicU64,
-    missed: AtomicU64,
+struct Tally {
+    questions: AtomicU64,
+    scans: AtomicU64,
+    missed_scans: AtomicU64,
 }
 
 /// The run's hold on the process.
 pub struct Handle {
     messages: Sender<Message>,
-    scans: Arc<Scans>,
+    tally: Arc<Tally>,
 }
 
 impl Handle {
@@ -95,10 +96,14 @@ impl Handle {
         let _ = self.messages.send(Message::Close);
     }
 
+    pub fn was_asked(&self) -> bool {
+        self.tally.questions.load(Relaxed) > 0
+    }
+
     pub fn caveat(&self) -> Option<String> {
         let (all, missed) = (
-            self.scans.all.load(Relaxed),
-            self.scans.missed.load(Relaxed),
+            self.tally.scans.load(Relaxed),
+            self.tally.missed_scans.load(Relaxed),
         );
         (missed > FEW_MISSED && missed as f64 > all as f64 * NOTABLE_MISSED).then(|| {
             format!(
@@ -148,7 +153,7 @@ pub fn start(
     })?;
     let handle = Handle {
         messages: messages.clone(),
-        scans: Arc::default(),
+        tally: Arc::default(),
     };
     let policy = External {
         context,
@@ -157,7 +162,7 @@ pub fn start(
         messages,
         answers,
         unanswered: 0,
-        scans: handle.scans.clone(),
+        tally: handle.tally.clone(),
         wishes,
         tick: Tick::default(),
         ticked_at: EmulatedInstant::START,
@@ -204,7 +209,7 @@ struct External {
     messages: Sender<Message>,
     answers: Receiver<Decision>,
     unanswered: u32,
-    scans: Arc<Scans>,
+    tally: Arc<Tally>,
     /// None under version 1.
     wishes: Option<Wishes>,
     /// What has gathered since the process was last told.
@@ -217,6 +222,7 @@ struct External {
 
 impl External {
     fn ask(&mut self, question: Message) {
+        self.tally.questions.fetch_add(1, Relaxed);
         self.unanswered += u32::from(self.messages.send(question).is_ok());
     }
 }
@@ -249,12 +255,12 @@ impl Policy for External {
     }
 
     fn on_scan(&mut self, scan: &Scan, status: &Status) -> Vec<Action> {
-        self.scans.all.fetch_add(1, Relaxed);
+        self.tally.scans.fetch_add(1, Relaxed);
         if self.unanswered < MOST_UNANSWERED {
             let line = protocol::observation(&self.context, scan, status);
             self.ask(Message::Scan(line, self.clock.hold_idle()));
         } else {
-            self.scans.missed.fetch_add(1, Relaxed);
+            self.tally.missed_scans.fetch_add(1, Relaxed);
         }
         Vec::new()
     }
