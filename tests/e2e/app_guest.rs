@@ -3,6 +3,7 @@
 mod file_times;
 mod kernel;
 mod mappings;
+mod options;
 mod placing;
 mod processes;
 mod sandbox;

@@ -44,7 +44,6 @@ pub struct Thread {
     pub vcpu: Vcpu,
     /// The program's registers, while the VMM serves a trap.
     pub regs: kvm_regs,
-    pub name: [u8; 16],
     /// A word to clear and wake when the thread ends.
     pub clear_on_exit: u64,
     pub robust_list: u64,
@@ -117,7 +116,6 @@ impl NewThread {
         let clock = ticket.start(&mut vcpu.fd, memory, Some(page));
         let mut thread = Thread {
             clock: clock.map_err(Error::host("start a thread's clock"))?,
-            name: self.process.name(),
             process: self.process.clone(),
             id: self.id,
             kernel,
@@ -135,7 +133,7 @@ impl NewThread {
             served: None,
         };
         drop(self);
-        thread.vcpu.show_cpu_among(&thread.cpus_of(&thread.process));
+        thread.show_cpu();
         prepare(&mut thread)?;
         let thread = Mutex::new(thread);
         std::thread::scope(|scope| run(&mut thread.lock(), &mut Helper::new(scope, &thread)))?;
@@ -249,13 +247,14 @@ impl Thread {
         let (space, signals) = (self.process.space.clone(), self.process.signals.clone());
         // The last thread may free the memory as soon as this one is off the list.
         space.join();
+        // Before it leaves the list: a thread in `execve` then takes over the first one's id.
+        self.kernel.processes.forget_thread(self.id);
         let last_code = signals.remove_thread(self.id, self.process.id, self.exit_code, now);
         self.wake_joiner();
         space.leave();
         if let Some(code) = last_code {
             self.bury_process(code);
         }
-        self.kernel.processes.forget_thread(self.id);
         drop(self.clock);
         self.kernel.machine.return_vcpu(self.vcpu);
     }

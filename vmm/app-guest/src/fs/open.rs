@@ -66,6 +66,7 @@ impl Process {
             _ => return Err(Errno::ACCESS),
         }
         let mut passed = OFlags::ACCMODE | OFlags::PATH | OFlags::DIRECTORY | OFlags::SYNC;
+        passed |= OFlags::NOATIME;
         if entry.writable {
             passed |= OFlags::CREATE | OFlags::EXCL | OFlags::TRUNC | OFlags::TMPFILE;
         }
@@ -113,6 +114,7 @@ impl Process {
             Node::Text(text) => (Kind::Stream, text.to_string()),
             Node::Generated(generate) => (Kind::Stream, generate(self)),
             Node::About(process, generate) => (Kind::Stream, generate(process)),
+            Node::OfThreads(process, id, generate) => (Kind::Stream, generate(process, *id)),
             Node::ByNumber(node, generate) => (Kind::Stream, generate(self, *node)),
             Node::Link(_) if flags.contains(OFlags::PATH) => (Kind::Path, String::new()),
             Node::Link(_) => return Err(Errno::LOOP),

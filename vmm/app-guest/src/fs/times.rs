@@ -72,6 +72,8 @@ struct Book {
     periods: Vec<Period>,
     /// The other stamps that the guest has seen, and what it saw.
     seen: BTreeMap<Nanos, Nanos>,
+    /// The same, the other way round.
+    stamps: HashMap<Nanos, Nanos>,
 }
 
 pub struct FileTimes(Mutex<Book>);
@@ -107,6 +109,7 @@ impl Book {
         let time = most.min().unwrap_or(now.guest);
         let time = time.max(least.unwrap_or(self.began));
         self.seen.insert(stamp, time);
+        self.stamps.insert(time, stamp);
         time
     }
 
@@ -147,6 +150,7 @@ impl FileTimes {
             nameless: VecDeque::new(),
             periods: Vec::new(),
             seen: BTreeMap::new(),
+            stamps: HashMap::new(),
         }))
     }
 
@@ -196,9 +200,7 @@ impl FileTimes {
         if !(book.began..=now.guest).contains(&time) {
             return time;
         }
-        if let Some((stamp, _)) = book.seen.iter().rev().find(|(_, seen)| **seen <= time)
-            && book.seen[stamp] == time
-        {
+        if let Some(stamp) = book.stamps.get(&time) {
             return *stamp;
         }
         let (earlier, later) =

@@ -18,6 +18,7 @@ use super::times::FileTimes;
 use crate::Error;
 use crate::cpu::NumaNode;
 use crate::process::Process;
+use crate::thread::ThreadId;
 
 pub const TMP: &str = "/tmp";
 const SHM: &str = "/dev/shm";
@@ -49,6 +50,7 @@ impl HostEntry {
 
 /// Writes a file's text each time that it is opened.
 pub type Generator = fn(&Process) -> String;
+pub type ThreadGenerator = fn(&Process, Option<ThreadId>) -> String;
 
 #[derive(Clone)]
 pub enum Node {
@@ -61,8 +63,9 @@ pub enum Node {
     Text(Arc<str>),
     /// As the process that opens it sees it.
     Generated(Generator),
-    /// Of this process, and of the NUMA node with this number.
+    /// Of this process, of one of its threads or all, and of the NUMA node with this number.
     About(Arc<Process>, Generator),
+    OfThreads(Arc<Process>, Option<ThreadId>, ThreadGenerator),
     ByNumber(usize, fn(&Process, usize) -> String),
     /// The host's device of the same path.
     Device,

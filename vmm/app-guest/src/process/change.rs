@@ -3,7 +3,7 @@
 use tiervm_machine::clock::Spending;
 use tiervm_units::EmulatedInstant;
 
-use super::ProcessId;
+use super::{Family, ProcessId};
 use crate::kernel::ticks;
 use crate::signal::{Info, Signal};
 
@@ -64,8 +64,22 @@ pub enum Children {
 #[derive(Clone, Copy)]
 pub struct Wanted {
     pub children: Children,
-    /// `WEXITED`, `WSTOPPED`, `WCONTINUED` and `WNOWAIT`.
+    /// `WEXITED`, `WSTOPPED`, `WCONTINUED`, `WNOWAIT`, `__WCLONE` and `__WALL`.
     pub flags: i32,
+}
+
+impl Wanted {
+    pub(super) fn means(self, id: ProcessId, family: Family) -> bool {
+        let is_clone = family.exit_signal != Some(Signal::CHILD);
+        let is_of_the_kind =
+            self.flags & libc::__WALL != 0 || is_clone == (self.flags & libc::__WCLONE != 0);
+        is_of_the_kind
+            && match self.children {
+                Children::Any => true,
+                Children::One(one) => id == one,
+                Children::InGroup(group) => family.group == group,
+            }
+    }
 }
 
 pub struct Waited {

@@ -50,6 +50,7 @@ impl Process {
         Self {
             kernel: self.kernel.clone(),
             id,
+            started: self.kernel.now(),
             command: self.command.clone(),
             space,
             counter,
@@ -70,10 +71,11 @@ impl Process {
         space.set_own_policy(self.space.own_policy());
         space.shun_huge_pages(self.space.shuns_huge_pages());
         let mut settings = self.settings.lock().clone();
-        settings.ids.keeps_privilege = false;
+        (settings.ids.keeps_privilege, settings.is_dumpable) = (false, true);
         Ok(Self {
             kernel: self.kernel.clone(),
             id: self.id,
+            started: self.started,
             command: Command::of(program),
             space: Arc::new(space),
             counter: Arc::default(),
@@ -171,14 +173,17 @@ impl Thread {
             .as_ref()
             .map_or_else(|| old.spent_in_all().peak_bytes, |_| 0);
         old.signals.begin_program(self.id, old.id);
+        let mut traits = self.traits(0).unwrap_or_default();
+        traits.name = new.name();
         kernel.processes.forget_thread(self.id);
+        kernel.processes.add_thread(new.id, traits);
         kernel.processes.replace(new.clone(), peak_bytes);
         for file in new.descriptors.remove_those_closed_on_exec() {
             new.locks.release(&file);
         }
         self.vcpu.switch_to(&new.space);
         self.vcpu.set_thread_pointer(0);
-        (self.id, self.name, self.regs) = (new.id, new.name(), regs);
+        (self.id, self.regs) = (new.id, regs);
         (self.clear_on_exit, self.robust_list) = (0, 0);
         (self.alternate_stack, self.process) = (AlternateStack::default(), new);
         self.leave_program(&old);

@@ -5,7 +5,9 @@
 
 mod change;
 mod life;
+mod listing;
 mod table;
+mod traits;
 
 use std::ffi::OsString;
 use std::ops::Range;
@@ -18,10 +20,12 @@ use parking_lot::Mutex;
 use rustix::io::Errno;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tiervm_firmware::memory_map::{LARGEST_STACK, PROGRAM_END};
+use tiervm_units::EmulatedInstant;
 
 pub use change::{Change, Children, Spent, Waited, Wanted};
 pub use life::Release;
 pub use table::{Family, MOST_PROCESSES, Table};
+pub use traits::Traits;
 
 use crate::Error;
 use crate::counter::Counter;
@@ -54,9 +58,12 @@ pub struct Settings {
     pub limits: [[u64; 2]; 16],
     pub umask: u32,
     pub current: PathBuf,
-    /// A bit for each CPU; none until the program has set it.
-    pub affinity: Option<Vec<u8>>,
-    pub niceness: i32,
+    /// Like the ids, these are only reported.
+    pub groups: Vec<u32>,
+    pub personality: i32,
+    pub is_dumpable: bool,
+    /// What the host takes from the mode of each new file.
+    pub host_umask: u32,
 }
 
 /// The program that a process runs.
@@ -82,6 +89,7 @@ pub enum Ending {
 pub struct Process {
     pub kernel: Arc<Kernel>,
     pub id: ProcessId,
+    pub started: EmulatedInstant,
     pub command: Command,
     pub space: Arc<Space>,
     pub counter: Arc<Counter>,
@@ -130,8 +138,10 @@ impl Settings {
             limits,
             umask: umask.as_raw_mode(),
             current,
-            affinity: None,
-            niceness: 0,
+            groups: Vec::new(),
+            personality: 0,
+            is_dumpable: true,
+            host_umask: umask.as_raw_mode(),
         }
     }
 
@@ -161,6 +171,7 @@ impl Process {
         let descriptors = Descriptors::standard(settings.limit(Resource::Nofile)[0]);
         let process = Arc::new(Self {
             id: std::process::id().cast_signed(),
+            started: kernel.now(),
             command: Command::of(program),
             space: Arc::new(kernel.new_space()?),
             counter: Arc::default(),
@@ -207,11 +218,19 @@ impl Process {
         self.signals.spending().cpu_time
     }
 
-    /// While it is the only process that there has been, all of the guest's memory is its own.
+    /// While it is the only process that there has been, all anonymous memory is its own, and the
+    /// VM has the exact peak of that. Of the page cache it has only what it maps.
     pub fn usage(&self) -> Usage {
-        match self.kernel.processes.count_ever() {
-            1 => self.kernel.usage(),
-            _ => self.space.recent_count(),
+        let counted = self.space.recent_count();
+        if self.kernel.processes.count_ever() > 1 {
+            return counted;
+        }
+        let all = self.kernel.platform.memory.snapshot();
+        let peak = (all.anon.peak_held_bytes + counted.files).max(counted.peak);
+        Usage {
+            held: all.anon.held_bytes + counted.files,
+            peak: peak.min(all.peak_held_bytes),
+            ..counted
         }
     }
 
@@ -225,9 +244,7 @@ impl Process {
 
     /// As [`Self::spent`], counted afresh.
     fn spent_in_all(&self) -> Spent {
-        if self.kernel.processes.count_ever() > 1 {
-            self.space.count();
-        }
+        self.space.count();
         self.spent()
     }
 

@@ -2,7 +2,7 @@
 //!
 //! A process's signals may be locked under the table's lock, and never the other way round.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -10,8 +10,9 @@ use rustix::io::{Errno, Result};
 use tiervm_machine::guest::ProcessUsage;
 use tiervm_units::EmulatedInstant;
 
-use super::change::{Change, Children, Spent, Waited, Wanted};
-use super::{Ending, Process, ProcessId};
+use super::change::{Change, Spent, Waited, Wanted};
+use super::listing::{list, usage};
+use super::{Ending, Process, ProcessId, Traits};
 use crate::signal::{Info, Signal};
 use crate::thread::ThreadId;
 use crate::waiters::{Waiter, Waiters};
@@ -22,8 +23,6 @@ pub const MOST_PROCESSES: usize = 512;
 const MOST_ID: ThreadId = 1 << 22;
 /// The parent of the first process and of orphans. It reaps them, and is no process.
 const INIT: ProcessId = 1;
-/// The results list this many processes that have ended: those that took longest.
-const MOST_LISTED: usize = 1000;
 
 #[derive(Clone, Copy)]
 pub struct Family {
@@ -76,8 +75,8 @@ impl Entry {
 #[derive(Default)]
 struct State {
     entries: BTreeMap<ProcessId, Entry>,
-    /// The ids of threads, and those of processes that are being made.
-    taken: HashSet<ThreadId>,
+    /// Each has its id from before it is made.
+    threads: HashMap<ThreadId, Traits>,
     last_id: ThreadId,
     ever: u64,
     ended: Vec<ProcessUsage>,
@@ -86,26 +85,6 @@ struct State {
 
 #[derive(Default)]
 pub struct Table(Mutex<State>);
-
-fn usage(
-    process: &Process,
-    parent: ProcessId,
-    spent: Spent,
-    exit_code: Option<i32>,
-) -> ProcessUsage {
-    /// A command may be megabytes long.
-    const MOST_WORDS: usize = 64;
-    let words = process.command.arguments.iter().take(MOST_WORDS);
-    ProcessUsage {
-        id: process.id,
-        parent,
-        command: Vec::from_iter(words.map(|it| it.to_string_lossy().chars().take(256).collect())),
-        exit_code,
-        peak_bytes: spent.peak_bytes,
-        cpu_time: spent.threads.cpu_time,
-        tier_delay: spent.threads.tier_delay,
-    }
-}
 
 impl State {
     fn entry(&mut self, id: ProcessId) -> Result<&mut Entry> {
@@ -116,7 +95,7 @@ impl State {
         let names = |(own, it): (&ProcessId, &Entry)| {
             [*own, it.family.group, it.family.session].contains(&id)
         };
-        self.taken.contains(&id) || self.entries.iter().any(names)
+        self.threads.contains_key(&id) || self.entries.iter().any(names)
     }
 
     /// Tells a process's parent of a change. One that has ended goes at once if nobody will wait.
@@ -175,18 +154,6 @@ impl State {
             self.report(id, change, now);
         }
     }
-
-    fn list(&mut self, usage: ProcessUsage) {
-        self.ended.push(usage);
-        if self.ended.len() > MOST_LISTED {
-            let times = self.ended.iter().map(|it| it.cpu_time + it.tier_delay);
-            let (shortest, _) = times
-                .enumerate()
-                .min_by_key(|(_, time)| *time)
-                .unwrap_or_default();
-            self.ended.swap_remove(shortest);
-        }
-    }
 }
 
 impl Table {
@@ -200,6 +167,11 @@ impl Table {
             orphan_signal: None,
             adopts: false,
         };
+        let traits = Traits {
+            name: process.name(),
+            ..Traits::default()
+        };
+        state.threads.insert(id, traits);
         state.entries.insert(id, Entry::new(family, process));
         (state.last_id, state.ever) = (id, 1);
     }
@@ -209,13 +181,25 @@ impl Table {
         let mut state = self.0.lock();
         let mut ids = (state.last_id + 1..MOST_ID).chain(INIT + 1..);
         let id = ids.find(|id| !state.is_used(*id)).unwrap_or(MOST_ID);
-        state.taken.insert(id);
+        state.threads.insert(id, Traits::default());
         state.last_id = id;
         id
     }
 
     pub fn forget_thread(&self, id: ThreadId) {
-        self.0.lock().taken.remove(&id);
+        self.0.lock().threads.remove(&id);
+    }
+
+    pub fn add_thread(&self, id: ThreadId, traits: Traits) {
+        self.0.lock().threads.insert(id, traits);
+    }
+
+    pub fn traits(&self, id: ThreadId) -> Result<Traits> {
+        self.0.lock().threads.get(&id).cloned().ok_or(Errno::SRCH)
+    }
+
+    pub fn change_traits(&self, id: ThreadId, change: impl FnOnce(&mut Traits)) -> Result<()> {
+        (self.0.lock().threads.get_mut(&id).map(change)).ok_or(Errno::SRCH)
     }
 
     /// Fails if there are `most` processes already.
@@ -251,6 +235,7 @@ impl Table {
     pub fn replace(&self, process: Arc<Process>, peak_bytes: u64) {
         if let Ok(entry) = self.0.lock().entry(process.id) {
             entry.spent.peak_bytes = entry.spent.peak_bytes.max(peak_bytes);
+            entry.family.exit_signal = Some(Signal::CHILD);
             (entry.process, entry.has_executed) = (Some(process), true);
         }
     }
@@ -272,7 +257,7 @@ impl Table {
                 entry.spent,
                 change.exit_code(),
             );
-            state.list(usage);
+            list(&mut state.ended, usage);
             state.orphan_children(id, now);
             state.report(id, change, now);
         }
@@ -294,12 +279,7 @@ impl Table {
         waiter: Option<Waiter>,
     ) -> Result<Option<Waited>> {
         let mut state = self.0.lock();
-        let is_meant = |id: ProcessId, family: Family| match wanted.children {
-            _ if family.parent != parent => false,
-            Children::Any => true,
-            Children::One(one) => id == one,
-            Children::InGroup(group) => family.group == group,
-        };
+        let is_meant = |id, family: Family| family.parent == parent && wanted.means(id, family);
         let mut children = (state
             .entries
             .iter_mut()

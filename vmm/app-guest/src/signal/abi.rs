@@ -93,6 +93,20 @@ impl Info {
         Signal(self.number)
     }
 
+    /// The timer that has sent it, if one has, and its expirations that sent no signal.
+    pub(super) fn timer(&self) -> Option<(u64, u64)> {
+        let word = self.fields[0];
+        (self.code == libc::SI_TIMER).then_some((word & 0xffff_ffff, word >> 32))
+    }
+
+    /// With so many more, if it is a timer's.
+    pub fn with_overruns(mut self, more: u64) -> Self {
+        if let Some((timer, overruns)) = self.timer() {
+            self.fields[0] = timer | overruns.saturating_add(more).min(i32::MAX as u64) << 32;
+        }
+        self
+    }
+
     /// As a `struct signalfd_siginfo`.
     pub fn as_read(&self) -> [u64; 16] {
         let pair = |low: i32, high: u64| u64::from(low.cast_unsigned()) | high << 32;
@@ -100,6 +114,7 @@ impl Info {
         words[..3].copy_from_slice(&[pair(self.number, 0), pair(self.code, sender), sender >> 32]);
         // The same word is a child's status, or a value that was queued.
         (words[5], words[6]) = (value & 0xffff_ffff | value << 32, value);
+        (words[3], words[4]) = self.timer().unwrap_or_default();
         words[7] = cpu_time;
         words
     }

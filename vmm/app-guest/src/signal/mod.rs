@@ -54,6 +54,8 @@ struct State {
     /// Of the threads that have been removed.
     past_spending: Spending,
     is_stopped: bool,
+    /// By timer, those of the signal that was last taken.
+    overruns: BTreeMap<u64, u64>,
     /// When the latest signal was sent.
     latest: EmulatedInstant,
     files: Vec<Weak<SignalFile>>,
@@ -87,6 +89,7 @@ impl State {
     fn take(&mut self, thread: ThreadId, blocked: SignalSet) -> Option<Info> {
         let info = take_from(&mut self.member(thread).pending, blocked)
             .or_else(|| take_from(&mut self.pending, blocked));
+        self.overruns.extend(info.and_then(|info| info.timer()));
         info.inspect(|_| self.show_pending())
     }
 
@@ -292,11 +295,13 @@ impl Signals {
             None => &mut state.pending,
         };
         let merges = signal.0 < FIRST_REAL_TIME || info.code == libc::SI_TIMER;
-        let is_same = |other: &Info| {
-            // Each timer queues its own, whatever the number.
-            other.number == signal.0 && (info.code != libc::SI_TIMER || other.fields == info.fields)
+        // Each timer queues its own, whatever the number.
+        let timer = |info: &Info| info.timer().map(|(id, _)| id);
+        let is_same = |other: &&mut Info| {
+            other.number == signal.0 && (timer(&info).is_none() || timer(other) == timer(&info))
         };
-        if merges && queue.iter().any(is_same) {
+        if merges && let Some(pending) = queue.iter_mut().find(is_same) {
+            *pending = pending.with_overruns(info.timer().map_or(0, |(_, more)| more + 1));
             return Ok(goes_on);
         }
         if (!merges || info.code == libc::SI_TIMER) && queue.len() >= MOST_QUEUED {
@@ -332,6 +337,15 @@ impl Signals {
             state.offer_pending(now);
         }
         info
+    }
+
+    pub fn overruns(&self, timer: i32) -> u64 {
+        let state = self.0.lock();
+        (state.overruns.get(&timer.unsigned_abs().into())).map_or(0, |count| *count)
+    }
+
+    pub fn forget_overruns(&self, timer: i32) {
+        self.0.lock().overruns.remove(&timer.unsigned_abs().into());
     }
 
     /// A thread that takes a signal must not be behind its sender.

@@ -116,7 +116,11 @@ impl Thread {
     }
 
     pub(super) fn close_range(&mut self, first: u32, last: u32, flags: u32) -> Result<()> {
-        valid(first <= last)?;
+        const KNOWN: u32 = libc::CLOSE_RANGE_CLOEXEC | libc::CLOSE_RANGE_UNSHARE;
+        valid(first <= last && flags & !KNOWN == 0)?;
+        if flags & libc::CLOSE_RANGE_UNSHARE != 0 && self.process.signals.thread_ids().len() > 1 {
+            return Err(self.lacks("threads with descriptors of their own", Errno::INVAL));
+        }
         for number in self.process.descriptors.numbers() {
             if !(first..=last).contains(&number.cast_unsigned()) {
                 continue;
@@ -159,6 +163,9 @@ impl Thread {
             libc::F_SETFD => (descriptors.close_on_exec(fd, Some(number & 1 != 0))).map(|_| 0),
             libc::F_GETFL => Ok(file.flags().bits().into()),
             libc::F_SETFL => {
+                if number & libc::O_ASYNC != 0 {
+                    self.ignores("O_ASYNC", "no SIGIO is sent");
+                }
                 file.set_flags(OFlags::from_bits_retain(number.cast_unsigned()));
                 Ok(0)
             }

@@ -291,7 +291,7 @@ impl Thread {
         let mut bound = self.kernel.network.bound.lock();
         rustix::net::bind(&socket.host, &SocketAddrUnix::new(&host_name)?)?;
         let file = entry.open(OFlags::PATH, Mode::empty())?;
-        let mode = self.new_mode(rustix::fs::fstat(&file)?.st_mode);
+        let mode = self.new_mode(0o777);
         rustix::fs::chmod(through_descriptor(&file), mode)?;
         self.stamp_entry(entry, Touch::Created);
         bound.retain(|old| rustix::fs::fstat(&old.file).is_ok_and(|status| status.st_nlink > 0));

@@ -89,6 +89,26 @@ impl Thread {
         plain_mode(mode & !self.process.settings.lock().umask)
     }
 
+    /// Gives a new file what the program's umask allows it and the host's has taken.
+    fn restore_mode(&self, file: &File, mode: Mode) -> Result<()> {
+        let lost = mode.as_raw_mode() & self.process.settings.lock().host_umask;
+        if lost == 0 {
+            return Ok(());
+        }
+        let mode = Mode::from_raw_mode(rustix::fs::fstat(file)?.st_mode | lost);
+        // Some file systems keep no modes.
+        rustix::fs::chmod(through_descriptor(file), mode).or(Ok(()))
+    }
+
+    fn finish_new(&self, entry: &HostEntry, mode: Mode) -> Result<()> {
+        // Another process may have removed it already.
+        if let Ok(file) = entry.open(OFlags::PATH, Mode::empty()) {
+            self.restore_mode(&file, mode)?;
+        }
+        self.stamp_entry(entry, Touch::Created);
+        Ok(())
+    }
+
     pub(super) fn set_umask(&self, mask: u32) -> Result<u32> {
         Ok(std::mem::replace(
             &mut self.process.settings.lock().umask,
@@ -118,8 +138,11 @@ impl Thread {
         let file = self.to_write(&at, opened)?;
         match at.writable() {
             _ if flags.contains(OFlags::PATH) => {}
-            Ok(entry) if is_new => self.stamp_entry(entry, Touch::Created),
-            _ if flags.contains(OFlags::TMPFILE) => self.stamp(&file.host, Touch::Created),
+            Ok(entry) if is_new => self.finish_new(entry, mode)?,
+            _ if flags.contains(OFlags::TMPFILE) => {
+                self.restore_mode(&file.host, mode)?;
+                self.stamp(&file.host, Touch::Created);
+            }
             _ if flags.contains(OFlags::TRUNC) && file.cached().is_ok() => {
                 self.stamp(&file.host, Touch::Written);
             }
@@ -246,8 +269,8 @@ impl Thread {
     pub(super) fn make_folder(&self, folder: i32, path: u64, mode: u32) -> Result<()> {
         let at = self.locate(folder, path, NO_FOLLOW)?;
         let entry = self.to_write(&at, at.to_create())?;
-        rustix::fs::mkdirat(&entry.folder, &entry.name, self.new_mode(mode))
-            .map(|()| self.stamp_entry(entry, Touch::Created))
+        rustix::fs::mkdirat(&entry.folder, &entry.name, self.new_mode(mode))?;
+        self.finish_new(entry, self.new_mode(mode))
     }
 
     pub(super) fn make_node(&self, folder: i32, path: u64, mode: u32) -> Result<()> {
@@ -258,8 +281,8 @@ impl Thread {
         };
         let at = self.locate(folder, path, NO_FOLLOW)?;
         let entry = self.to_write(&at, at.to_create())?;
-        rustix::fs::mknodat(&entry.folder, &entry.name, kind, self.new_mode(mode), 0)
-            .map(|()| self.stamp_entry(entry, Touch::Created))
+        rustix::fs::mknodat(&entry.folder, &entry.name, kind, self.new_mode(mode), 0)?;
+        self.finish_new(entry, self.new_mode(mode))
     }
 
     pub(super) fn unlink(&self, folder: i32, path: u64, flags: u32) -> Result<()> {
@@ -376,7 +399,23 @@ impl Thread {
         (file.truncate(length)).map(|()| self.stamp(&file.host, Touch::Written))
     }
 
+    fn warn_of_special_bits(&self, mode: u32) {
+        if mode & (libc::S_ISUID | libc::S_ISGID) != 0 {
+            self.kernel.warn("set-id bits", || {
+                "the program gave a file a set-user-id or set-group-id bit, which was left out: \
+                 nothing that a guest leaves behind may run with its owner's rights"
+                    .into()
+            });
+        }
+    }
+
+    pub(super) fn change_open_mode(&self, descriptor: i32, mode: u32) -> Result<()> {
+        self.warn_of_special_bits(mode);
+        self.change_file_mode(descriptor, mode)
+    }
+
     pub(super) fn change_mode(&self, folder: i32, path: u64, mode: u32) -> Result<()> {
+        self.warn_of_special_bits(mode);
         let file = self.locate(folder, path, 0)?.to_change()?;
         rustix::fs::chmod(through_descriptor(&file), plain_mode(mode))
             .map(|()| self.stamp(&file, Touch::Changed))

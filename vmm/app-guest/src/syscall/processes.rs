@@ -7,7 +7,7 @@ use std::sync::Arc;
 use rustix::io::{Errno, Result};
 use rustix::process::Resource;
 
-use super::threads::CloneRequest;
+use super::threads::{CLONE_CLEAR_SIGHAND, CloneRequest};
 use super::valid;
 use crate::load::Program;
 use crate::process::{Change, Children, MOST_PROCESSES, ProcessId, Release, Spent, Waited, Wanted};
@@ -17,7 +17,6 @@ use crate::thread::{NewThread, Thread};
 /// Linux's limit on one argument, and its most for all of them with their pointers.
 const LONGEST_ARGUMENT: usize = 128 << 10;
 const MOST_ARGUMENT_BYTES: u64 = 6 << 20;
-const CLONE_CLEAR_SIGHAND: u64 = 1 << 32;
 
 impl Thread {
     pub(super) fn fork(&mut self, flags: i32) -> Result<ProcessId> {
@@ -25,22 +24,14 @@ impl Thread {
     }
 
     pub(super) fn clone_process(&mut self, request: &CloneRequest) -> Result<ProcessId> {
-        const NAMESPACES: i32 = libc::CLONE_NEWNS
-            | libc::CLONE_NEWCGROUP
-            | libc::CLONE_NEWUTS
-            | libc::CLONE_NEWIPC
-            | libc::CLONE_NEWUSER
-            | libc::CLONE_NEWPID
-            | libc::CLONE_NEWNET;
         const HALF_SHARED: i32 =
             libc::CLONE_FILES | libc::CLONE_FS | libc::CLONE_SIGHAND | libc::CLONE_THREAD;
-        if request.has(NAMESPACES) {
-            return Err(self.lacks("namespaces", Errno::PERM));
-        } else if request.has(HALF_SHARED) {
+        if request.has(HALF_SHARED) {
             return Err(self.lacks("processes that share descriptors or handlers", Errno::INVAL));
         }
-        // As on a kernel that has none, which programs are ready for.
-        valid(!request.has(libc::CLONE_PIDFD))?;
+        if request.has(libc::CLONE_SYSVSEM) {
+            self.ignores("CLONE_SYSVSEM", "each process undoes its own semaphores");
+        }
         let (kernel, own) = (self.kernel.clone(), self.process.clone());
         let exit_signal = (request.exit_signal != 0)
             .then(|| Signal::new(request.exit_signal))
@@ -223,6 +214,9 @@ impl Thread {
             | libc::__WCLONE
             | libc::__WNOTHREAD;
         valid(flags & !KNOWN == 0)?;
+        if flags & libc::__WNOTHREAD != 0 && self.process.signals.thread_ids().len() > 1 {
+            self.ignores("__WNOTHREAD", "a thread waits for other threads' children");
+        }
         let (blocks, wanted) = (flags & libc::WNOHANG == 0, Wanted { children, flags });
         let mut paused = Ok(false);
         loop {

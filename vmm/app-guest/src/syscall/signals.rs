@@ -152,6 +152,9 @@ impl Thread {
         let (Some(info), now) = (info, self.clock.now()) else {
             return Ok(());
         };
+        if process.is_first() && info.number == libc::SIGSTOP {
+            self.ignores("SIGSTOP for the first process", "that goes on running");
+        }
         // It may make a signalfd ready.
         if self.clock.waking(|_| process.signals.send(to, info, now))? {
             self.kernel

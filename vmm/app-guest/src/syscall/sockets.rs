@@ -142,6 +142,12 @@ impl Thread {
             return Err(Errno::NOPROTOOPT);
         }
         let value = self.space().get_many(value, length as usize)?;
+        let is_over_one = value
+            .first_chunk()
+            .is_some_and(|it| i32::from_le_bytes(*it) > 1);
+        if (level, name) == (libc::SOL_SOCKET, libc::SO_RCVLOWAT) && is_over_one {
+            self.ignores("SO_RCVLOWAT in reads", "they may return fewer bytes");
+        }
         host::set_socket_option(&file.host, level, name, &value)
     }
 
@@ -210,6 +216,10 @@ impl Thread {
         to: (u64, u32),
         files: Files,
     ) -> Result<usize> {
+        // As on a kernel where it is turned off.
+        if flags.cast_signed() & libc::MSG_FASTOPEN != 0 {
+            return Err(Errno::OPNOTSUPP);
+        }
         let (file, flags) = (self.file(fd)?, SendFlags::from_bits_retain(flags));
         let is_stream = file.socket().map_or(true, |socket| socket.is_stream);
         if !is_stream && buffers.left > PIECE {
@@ -330,6 +340,10 @@ impl Thread {
                 wants_all && files.is_empty() && kept > 0 && buffers.left > 0,
             ))
         })?;
+        let is_short = is_stream && blocks && kept > 0 && buffers.left > 0;
+        if is_short && flags.contains(RecvFlags::WAITALL | RecvFlags::PEEK) {
+            self.ignores("MSG_WAITALL beside MSG_PEEK", "a peek may return less");
+        }
         if !files.is_empty() {
             self.drop_undeliverable_files();
         }

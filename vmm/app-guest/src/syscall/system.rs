@@ -65,9 +65,21 @@ impl Thread {
         self.set_ids([real, effective, saved], which)
     }
 
-    /// The C library checks priorities against these, though none has any effect here.
-    pub(super) fn priority_bound(&self, policy: i32, bound: i32) -> Result<i32> {
-        Ok(bound * i32::from([libc::SCHED_FIFO, libc::SCHED_RR].contains(&policy)))
+    pub(super) fn groups(&self, room: i32, address: u64) -> Result<usize> {
+        let groups = self.process.settings.lock().groups.clone();
+        if room != 0 {
+            valid(usize::try_from(room).is_ok_and(|room| room >= groups.len()))?;
+            self.space().put(address, &groups[..])?;
+        }
+        Ok(groups.len())
+    }
+
+    pub(super) fn set_groups(&self, count: u32, address: u64) -> Result<()> {
+        const MOST_GROUPS: u32 = 1 << 16;
+        valid(count <= MOST_GROUPS)?;
+        let groups = self.space().get_many(address, count as usize)?;
+        self.process.settings.lock().groups = groups;
+        Ok(())
     }
 
     /// An id of -1 stays as it is.
@@ -120,10 +132,25 @@ impl Thread {
                 libc::RLIMIT_NOFILE => process.descriptors.set_limit(soft),
                 // With a mapping in its way, the stack stays as it is.
                 libc::RLIMIT_STACK => drop(process.grow_stack(Protection::DATA)),
+                _ if soft < previous[0] => self.warn_of_limit(resource),
                 _ => {}
             }
         }
         self.space().put_optional(old, &previous)
+    }
+
+    /// Linux too ignores those that are not named here, or the guest lacks what they limit.
+    fn warn_of_limit(&self, resource: u32) {
+        let name = match resource {
+            libc::RLIMIT_AS => "address space (RLIMIT_AS)",
+            libc::RLIMIT_CPU | libc::RLIMIT_RTTIME => "CPU time (RLIMIT_CPU, RLIMIT_RTTIME)",
+            libc::RLIMIT_DATA => "data (RLIMIT_DATA)",
+            libc::RLIMIT_FSIZE => "files' sizes (RLIMIT_FSIZE)",
+            libc::RLIMIT_MEMLOCK => "locked memory (RLIMIT_MEMLOCK)",
+            libc::RLIMIT_SIGPENDING => "queued signals (RLIMIT_SIGPENDING)",
+            _ => return,
+        };
+        self.ignores(&format!("limits on {name}"), "a process may exceed its own");
     }
 
     pub(super) fn system_name(&self, address: u64) -> Result<()> {

@@ -104,7 +104,7 @@ impl Thread {
             SYS_fadvise64 => advise_file(a, b, c, d);
             SYS_readahead => read_ahead(a, b, c);
             SYS_flock => lock_file(a, b);
-            SYS_fchmod => change_file_mode(a, b);
+            SYS_fchmod => change_open_mode(a, b);
             SYS_fchown => change_file_owner(a, b, c);
 
             SYS_open => open(HERE, a, b, c);
@@ -189,14 +189,18 @@ impl Thread {
             SYS_set_robust_list => set_robust_list(a);
             SYS_arch_prctl => control_processor(a, b);
             SYS_prctl => control_thread(a, b);
+            SYS_personality => set_personality(a);
             SYS_sched_yield => yield_now();
             SYS_sched_getaffinity => affinity(a, b, c);
             SYS_sched_setaffinity => set_affinity(a, b, c);
-            SYS_getpriority => priority();
-            SYS_setpriority => set_priority(b, c);
-            SYS_sched_getparam => scheduling_parameters(b);
-            SYS_sched_get_priority_min => priority_bound(a, 1);
-            SYS_sched_get_priority_max => priority_bound(a, 99);
+            SYS_getpriority => priority(a, b);
+            SYS_setpriority => set_priority(a, b, c);
+            SYS_sched_getparam => scheduling_parameters(a, b);
+            SYS_sched_setparam => set_scheduling_parameters(a, b);
+            SYS_sched_getscheduler => scheduler(a);
+            SYS_sched_setscheduler => set_scheduler(a, b, c);
+            SYS_sched_get_priority_min => priority_bound(a, 0);
+            SYS_sched_get_priority_max => priority_bound(a, 1);
             SYS_getcpu => current_cpu(a, b);
             SYS_futex => futex(a, b, c, d, e, f);
 
@@ -229,6 +233,7 @@ impl Thread {
             SYS_timer_create => create_timer(a, b, c);
             SYS_timer_settime => set_timer(a, b, c, d);
             SYS_timer_gettime => set_timer(a, 0, 0, b);
+            SYS_timer_getoverrun => timer_overruns(a);
             SYS_timer_delete => delete_timer(a);
             SYS_timerfd_create => create_timer_file(a, b);
             SYS_timerfd_settime => set_timer_file(a, b, c, d);
@@ -253,6 +258,8 @@ impl Thread {
             SYS_setregid => set_two_group_ids(a, b);
             SYS_setresuid => set_user_ids(a, b, c);
             SYS_setresgid => set_group_ids(a, b, c);
+            SYS_getgroups => groups(a, b);
+            SYS_setgroups => set_groups(a, b);
             SYS_capget => capabilities(a, b);
             SYS_getrlimit => resource_limit(0, a, 0, b);
             SYS_setrlimit => resource_limit(0, a, b, 0);
@@ -261,10 +268,8 @@ impl Thread {
             SYS_sysinfo => system_information(a);
             SYS_getrandom => random_bytes(a, b);
 
-            // With one scheduling class, and no supplementary groups or capabilities, these change nothing.
-            SYS_sched_setparam | SYS_sched_setscheduler | SYS_sched_getscheduler
-            | SYS_getgroups | SYS_setgroups | SYS_capset | SYS_personality
-            | SYS_timer_getoverrun => succeed();
+            // The host checks access, with the VMM's capabilities.
+            SYS_capset => succeed();
             SYS_getxattr | SYS_lgetxattr | SYS_fgetxattr | SYS_listxattr | SYS_llistxattr
             | SYS_flistxattr | SYS_setxattr | SYS_lsetxattr | SYS_fsetxattr | SYS_removexattr
             | SYS_lremovexattr | SYS_fremovexattr => refuse(libc::EOPNOTSUPP as u64);

@@ -59,10 +59,10 @@ impl Thread {
         info: Option<Info>,
     ) -> Arc<Timer> {
         let signals = Arc::downgrade(&self.process.signals);
-        let send = move |at, _| {
+        let send = move |at, expirations: u64| {
             if let (Some(signals), Some(info)) = (signals.upgrade(), info) {
                 // The thread may have ended.
-                let _ = signals.send(to, info, at);
+                let _ = signals.send(to, info.with_overruns(expirations - 1), at);
             }
         };
         Timer::new(self.kernel.platform.clock.clone(), origin, Box::new(send))
@@ -132,6 +132,7 @@ impl Thread {
             ),
         };
         self.space().put(id_address, &id)?;
+        self.process.signals.forget_overruns(id);
         timers.insert(id, self.signal_timer(origin, to, info));
         Ok(())
     }
@@ -139,6 +140,11 @@ impl Thread {
     pub(super) fn set_timer(&mut self, id: i32, flags: i32, new: u64, old: u64) -> Result<()> {
         let timer = self.process.timers.created.lock().get(&id).cloned();
         self.exchange(&timer.ok_or(Errno::INVAL)?, NANOSECONDS, flags, new, old)
+    }
+
+    pub(super) fn timer_overruns(&self, id: i32) -> Result<u64> {
+        valid(self.process.timers.created.lock().contains_key(&id))?;
+        Ok(self.process.signals.overruns(id))
     }
 
     pub(super) fn delete_timer(&self, id: i32) -> Result<()> {

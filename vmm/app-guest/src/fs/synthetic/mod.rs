@@ -3,6 +3,7 @@
 mod maps;
 mod proc;
 mod process;
+mod set;
 mod sys;
 
 use std::path::PathBuf;

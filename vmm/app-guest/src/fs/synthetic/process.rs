@@ -4,22 +4,28 @@ use std::ffi::OsString;
 use std::path::Path;
 use std::sync::Arc;
 
-use tiervm_units::PAGE_BYTES;
+use tiervm_units::{EmulatedInstant, PAGE_BYTES};
 
 use super::maps::{described_areas, numa_maps, rollup};
 use super::proc::kilobytes;
-use crate::fs::tree::Generator;
+use super::set::Set;
+use crate::fs::tree::{Generator, ThreadGenerator};
 use crate::fs::{Node, Place};
 use crate::kernel::ticks;
-use crate::process::{Family, Process};
+use crate::process::{Family, Process, Traits};
 use crate::space::{Area, EVERYTHING};
+use crate::thread::ThreadId;
 
 const FOLDERS: [&str; 2] = ["fd", "task"];
 const LINKS: [&str; 3] = ["cwd", "exe", "root"];
-const FILES: [(&str, Generator); 13] = [
+const THREAD_FILES: [(&str, ThreadGenerator); 3] = [
+    ("comm", |process, thread| name(process, thread) + "\n"),
+    ("stat", stat),
+    ("status", status),
+];
+const FILES: [(&str, Generator); 10] = [
     ("cgroup", |_| "0::/\n".into()),
     ("cmdline", command_line),
-    ("comm", |process| format!("{}\n", name(process))),
     ("environ", environment),
     ("maps", |process| described_areas(process, false)),
     ("mountinfo", |_| {
@@ -29,9 +35,7 @@ const FILES: [(&str, Generator); 13] = [
     ("numa_maps", numa_maps),
     ("smaps", |process| described_areas(process, true)),
     ("smaps_rollup", rollup),
-    ("stat", stat),
     ("statm", statm),
-    ("status", status),
 ];
 
 /// The process that a path in /proc is about, and the names after its number.
@@ -50,7 +54,14 @@ pub fn changing_place(asking: &Process, path: &Path) -> Option<Place> {
         return Some(Place::Node(Node::Link(asking.id.to_string().into())));
     }
     let (process, names) = split(asking, path)?;
-    Some(Place::Node(match names[..] {
+    let (thread, names) = match names[..] {
+        ["task", id, ref rest @ ..] => {
+            let is_there = |id: &ThreadId| process.signals.thread_ids().contains(id);
+            (Some(id.parse().ok().filter(is_there)?), rest)
+        }
+        ref all => (None, all),
+    };
+    Some(Place::Node(match *names {
         [] | ["fd" | "task"] => Node::Folder,
         ["fd", number] => {
             return process
@@ -59,12 +70,12 @@ pub fn changing_place(asking: &Process, path: &Path) -> Option<Place> {
                 .ok()
                 .map(Place::Open);
         }
-        ["task", id] if process.signals.thread_ids().contains(&id.parse().ok()?) => {
-            Node::Link("..".into())
-        }
         ["cwd"] => Node::Link(process.current_folder()),
         ["exe"] => Node::Link(process.command.executable.clone()),
         ["root"] => Node::Link("/".into()),
+        [name] if let Some((_, generate)) = THREAD_FILES.iter().find(|it| it.0 == name) => {
+            Node::OfThreads(process, thread, *generate)
+        }
         [name] => Node::About(process, FILES.iter().find(|(known, _)| *known == name)?.1),
         _ => return None,
     }))
@@ -84,14 +95,13 @@ pub fn changing_names(asking: &Process, folder: &Path) -> Vec<OsString> {
         return [vec!["self".into()], numbered(ids)].concat();
     }
     split(asking, folder).map_or(Vec::new(), |(process, names)| match names[..] {
-        [] => (FILES
-            .iter()
-            .map(|it| it.0)
-            .chain(FOLDERS)
-            .chain(LINKS)
-            .map(OsString::from))
-        .collect(),
-        ["fd"] => numbered(process.descriptors.numbers()),
+        [] | ["task", _] => {
+            let files = (FILES.iter().map(|it| it.0)).chain(THREAD_FILES.map(|it| it.0));
+            let all = files.chain(FOLDERS).chain(LINKS);
+            let own = all.filter(|name| names.is_empty() || *name != "task");
+            own.map(OsString::from).collect()
+        }
+        ["fd"] | ["task", _, "fd"] => numbered(process.descriptors.numbers()),
         ["task"] => numbered(process.signals.thread_ids()),
         _ => Vec::new(),
     })
@@ -115,8 +125,17 @@ fn environment(process: &Process) -> String {
     String::from_utf8_lossy(&bytes.unwrap_or_default()).into()
 }
 
-fn name(process: &Process) -> String {
-    let name = process.name();
+/// A process's are those of its first thread.
+fn traits(process: &Process, thread: Option<ThreadId>) -> Traits {
+    let traits = (process.kernel.processes).traits(thread.unwrap_or(process.id));
+    traits.unwrap_or_else(|_| Traits {
+        name: process.name(),
+        ..Traits::default()
+    })
+}
+
+fn name(process: &Process, thread: Option<ThreadId>) -> String {
+    let name = traits(process, thread).name;
     let name = std::ffi::CStr::from_bytes_until_nul(&name).unwrap_or_default();
     name.to_string_lossy().into()
 }
@@ -140,36 +159,44 @@ fn relatives(process: &Process) -> [i32; 3] {
         .map_or([0; 3], ids)
 }
 
-fn state(process: &Process) -> &'static str {
+fn state(process: &Process, thread: Option<ThreadId>) -> &'static str {
     if process.signals.is_stopped() {
         "T (stopped)"
-    } else if process.signals.is_asleep(process.id) {
+    } else if process.signals.is_asleep(thread.unwrap_or(process.id)) {
         "S (sleeping)"
     } else {
         "R (running)"
     }
 }
 
-fn stat(process: &Process) -> String {
-    let [parent, group, session] = relatives(process);
+fn stat(process: &Process, thread: Option<ThreadId>) -> String {
+    let ([parent, group, session], traits) = (relatives(process), traits(process, thread));
+    let held = process.usage().held / PAGE_BYTES;
+    let own = match thread {
+        Some(thread) => process.signals.spending_of(thread).unwrap_or_default(),
+        None => process.signals.spending(),
+    };
+    let children = process.kernel.processes.reaped_by(process.id).threads;
+    let priority = match traits.priority {
+        0 => 20 + traits.niceness,
+        real_time => -1 - real_time,
+    };
     format!(
-        "{} ({}) {} {parent} {group} {session} 0 -1 0 0 0 0 0 {} 0 {} 0 20 0 {} 0 0 {} {}{}\n",
-        process.id,
-        name(process),
-        &state(process)[..1],
-        ticks(process.cpu_time()),
-        ticks(
-            process
-                .kernel
-                .processes
-                .reaped_by(process.id)
-                .threads
-                .cpu_time
-        ),
+        "{} ({}) {} {parent} {group} {session} 0 -1 0 0 0 0 0 {} 0 {} 0 {priority} {} {} 0 {} {} \
+         {held}{} {} {}{}\n",
+        thread.unwrap_or(process.id),
+        name(process, thread),
+        &state(process, thread)[..1],
+        ticks(own.cpu_time),
+        ticks(children.cpu_time),
+        traits.niceness,
         process.signals.thread_ids().len(),
+        ticks(process.started - EmulatedInstant::START),
         mapped_bytes(process),
-        process.usage().held / PAGE_BYTES,
-        " 0".repeat(28),
+        " 0".repeat(15),
+        traits.priority,
+        traits.policy & !libc::SCHED_RESET_ON_FORK,
+        " 0".repeat(11),
     )
 }
 
@@ -180,7 +207,7 @@ fn statm(process: &Process) -> String {
     format!("{size} {held} {files} 0 0 {} 0\n", held - files)
 }
 
-fn status(process: &Process) -> String {
+fn status(process: &Process, thread: Option<ThreadId>) -> String {
     let (usage, ids, nodes) = (process.usage(), process.ids(), process.kernel.nodes().len());
     let sizes = kilobytes(&[
         ("VmSize", mapped_bytes(process)),
@@ -193,14 +220,18 @@ fn status(process: &Process) -> String {
     ]);
     let four =
         |[real, effective, saved]: [u32; 3]| format!("{real}\t{effective}\t{saved}\t{effective}");
-    let cpus = super::sys::Set(0..process.kernel.machine.cpus);
-    let nodes = super::sys::Set(0..u32::try_from(nodes).unwrap_or(1));
+    let count = process.kernel.machine.cpus;
+    let mask = traits(process, thread).cpus(count);
+    let cpus = Set::of(count as usize, |cpu| mask[cpu / 8] >> (cpu % 8) & 1 != 0);
+    let nodes = Set::of(nodes, |_| true);
     format!(
-        "Name:\t{}\nState:\t{}\nTgid:\t{id}\nPid:\t{id}\nPPid:\t{}\nTracerPid:\t0\nUid:\t{}\nGid:\t{}\n\
+        "Name:\t{}\nState:\t{}\nTgid:\t{}\nPid:\t{}\nPPid:\t{}\nTracerPid:\t0\nUid:\t{}\nGid:\t{}\n\
          {sizes}Threads:\t{}\nCpus_allowed:\t{}\nCpus_allowed_list:\t{}\nMems_allowed:\t00000000,{}\n\
          Mems_allowed_list:\t{}\n",
-        name(process),
-        state(process),
+        name(process, thread),
+        state(process, thread),
+        process.id,
+        thread.unwrap_or(process.id),
         relatives(process)[0],
         four(ids.user),
         four(ids.group),
@@ -209,6 +240,5 @@ fn status(process: &Process) -> String {
         cpus.list(),
         nodes.mask(),
         nodes.list(),
-        id = process.id,
     )
 }

@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use super::Nodes;
+use super::set::Set;
 use crate::cpu::NumaNode;
 use crate::fs::Node;
 use crate::process::Process;
@@ -20,7 +21,8 @@ const CACHE_FACTS: [&str; 6] = [
 ];
 
 pub fn add(nodes: &mut Nodes, cpus: u32, numa: &[NumaNode], has_huge_pages: bool) {
-    let all = Set(0..cpus);
+    let cpus = cpus as usize;
+    let all = Set::of(cpus, |_| true);
     for name in ["online", "possible", "present"] {
         nodes.line(format!("{CPUS}/{name}"), all.list());
     }
@@ -38,7 +40,7 @@ pub fn add(nodes: &mut Nodes, cpus: u32, numa: &[NumaNode], has_huge_pages: bool
 
     let caches = host_caches();
     for cpu in 0..cpus {
-        let (own, folder) = (Set(cpu..cpu + 1), format!("{CPUS}/cpu{cpu}"));
+        let (own, folder) = (Set::of(cpus, |it| it == cpu), format!("{CPUS}/cpu{cpu}"));
         nodes.line(format!("{folder}/topology/core_id"), cpu);
         nodes.line(format!("{folder}/topology/physical_package_id"), 0);
         for (name, set) in [("thread_siblings", &own), ("core_siblings", &all)] {
@@ -59,7 +61,7 @@ pub fn add(nodes: &mut Nodes, cpus: u32, numa: &[NumaNode], has_huge_pages: bool
 
 /// Node 0 has the CPUs and DRAM. Each other is a tier.
 fn add_numa(nodes: &mut Nodes, cpus: &Set, numa: &[NumaNode]) {
-    let all = Set(0..u32::try_from(numa.len()).unwrap_or(1));
+    let all = Set::of(numa.len(), |_| true);
     for name in ["online", "possible", "has_memory", "has_normal_memory"] {
         nodes.line(format!("{NODES}/{name}"), all.list());
     }
@@ -112,36 +114,4 @@ fn host_caches() -> Vec<Vec<String>> {
         CACHE_FACTS.into_iter().map(read).collect()
     };
     (0..).map_while(facts).collect()
-}
-
-/// CPUs or nodes.
-pub struct Set(pub std::ops::Range<u32>);
-
-impl Set {
-    pub fn list(&self) -> String {
-        match (self.0.start, self.0.end - 1) {
-            (first, last) if first == last => first.to_string(),
-            (first, last) => format!("{first}-{last}"),
-        }
-    }
-
-    pub fn mask(&self) -> String {
-        let word = |word: u32| {
-            let bits = (0..32).filter(|bit| self.0.contains(&(word * 32 + bit)));
-            format!("{:08x}", bits.map(|bit| 1_u32 << bit).sum::<u32>())
-        };
-        Vec::from_iter((0..self.0.end.div_ceil(32)).rev().map(word)).join(",")
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn cpu_sets_read_as_the_kernel_writes_them() {
-        assert_eq!(Set(0..34).mask(), "00000003,ffffffff");
-        assert_eq!(Set(0..34).list(), "0-33");
-        assert_eq!(Set(5..6).list(), "5");
-    }
 }
