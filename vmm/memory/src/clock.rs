@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use tiervm_units::EmulatedInstant;
 
+use crate::activity::FaultKind;
+
 /// A thread of this process, by the id that userfaultfd reports.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct HostThread(pub i32);
@@ -100,6 +102,9 @@ pub trait Clock: Send + Sync {
     /// Adds work of the guest's kernel to a thread's time; it is no memory stall. The thread may
     /// be running, waiting or gone.
     fn delay(&self, thread: HostThread, time: Duration);
+
+    /// Adds to the faults that a guest's kernel reports for the thread, where it keeps any.
+    fn count_faults(&self, _thread: HostThread, _kind: FaultKind, _count: u64) {}
 
     fn running_threads(&self) -> u32;
 

@@ -8,6 +8,7 @@ use tiervm_devices::Expose;
 use tiervm_policies::Demotion;
 use tiervm_units::EmulatedInstant;
 
+use crate::activity::Reclaimer;
 use crate::error::Result;
 use crate::evict::{self, BATCH_PAGES};
 use crate::locks::Locked;
@@ -38,7 +39,12 @@ pub(crate) fn demote(
             break;
         }
         let pages = (demotion.pages - done).min(BATCH_PAGES);
-        let moved = evict::demote(vm, book, &Demotion { pages, ..demotion })?;
+        let moved = evict::demote(
+            vm,
+            book,
+            &Demotion { pages, ..demotion },
+            Reclaimer::Background,
+        )?;
         let start = book.demoter.busy_until.max(now);
         book.demoter.busy_until = moved.issue(&vm.pool, start, Duration::ZERO);
         done += moved.pages();

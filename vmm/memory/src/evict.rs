@@ -10,6 +10,7 @@ use tiervm_devices::{Direction, Slot, StoreError};
 use tiervm_policies::{Demotion, Place, TierSet};
 use tiervm_units::{EmulatedInstant, PAGE_BYTES, PAGE_SIZE, Page, PageData, PageRange, TierId};
 
+use crate::activity::Reclaimer;
 use crate::book::Book;
 use crate::error::Result;
 use crate::files::{Backing, stores};
@@ -33,6 +34,8 @@ pub(crate) struct Moved {
     refused: u64,
     /// Of `pages`, those that went along with the first of their huge page.
     tails: u64,
+    /// Of `pages`, those that went to a byte-addressable tier.
+    still_mapped: u64,
     /// A page's worth each. No tier means the storage under the files.
     traffic: Vec<(Option<TierId>, Direction)>,
 }
@@ -90,12 +93,18 @@ impl Moved {
             entry.flags &= !flag::YOUNG;
         });
         self.pages += 1;
+        self.still_mapped += u64::from(state.is_resident());
     }
 }
 
 /// Carries out a demotion, batch by batch, as far as there are pages and room for them. The book
 /// stays locked from the last batch's end, so its frames are the caller's to take.
-pub(crate) fn demote(vm: &Vm, book: &mut Locked, demotion: &Demotion) -> Result<Moved> {
+pub(crate) fn demote(
+    vm: &Vm,
+    book: &mut Locked,
+    demotion: &Demotion,
+    by: Reclaimer,
+) -> Result<Moved> {
     let mut moved = Moved::default();
     while moved.pages < demotion.pages && !vm.is_halted() {
         let before = moved.handled();
@@ -110,6 +119,7 @@ pub(crate) fn demote(vm: &Vm, book: &mut Locked, demotion: &Demotion) -> Result<
             break;
         }
     }
+    (book.pages.activity).count_reclaim(by, moved.pages, moved.still_mapped);
     Ok(moved)
 }
 

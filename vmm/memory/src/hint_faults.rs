@@ -9,6 +9,7 @@ use std::time::Duration;
 use tiervm_policies::{HintFault, Place};
 use tiervm_units::{EmulatedInstant, Page, PageRange};
 
+use crate::activity::FaultKind;
 use crate::book::Book;
 use crate::error::Result;
 use crate::locks::{Locked, Walk};
@@ -72,6 +73,9 @@ impl HintScanner {
         let armed_at = book.unlocked(|| vm.clock.now());
         scan::take_bits(vm, book, chunk)?;
         for page in candidates(vm, book, chunk) {
+            if !book.pages.hints().is_armed(page) {
+                book.pages.activity.armed += u64::from(vm.huge.unit_of(page).count);
+            }
             book.pages.hints().arm(page, armed_at);
         }
         let due = armed_at + SHORTEST_WAIT;
@@ -118,10 +122,14 @@ fn serve(vm: &Vm, book: &mut Locked, found: EmulatedInstant) -> Result<()> {
             count: sprung.count,
         };
         let answer = book.ask(now, |policy, status| policy.on_hint_fault(&fault, status));
+        book.pages.activity.hint_faults += 1;
+        book.pages.activity.faults[FaultKind::Minor as usize] += 1;
         let mut done = now + answer.cost;
         if let Some(cost) = answer.promotion {
             reclaim::step_cores(vm, book, done)?;
             let moved = migrate(vm, book, sprung.page, Place::Dram, done + cost);
+            let pages = moved.as_ref().map_or(0, |_| fault.pages.count);
+            book.pages.activity.promoted_by_hints += u64::from(pages);
             done = moved.map_or(done, |it| it.ends);
         }
         book.ledgers.add_delay(tier, done - now);

@@ -9,6 +9,7 @@
 
 #![deny(unsafe_code)]
 
+mod activity;
 mod advisor;
 mod agent;
 mod book;
@@ -53,6 +54,7 @@ mod windows;
 mod wishes;
 mod zeros;
 
+pub use activity::{Activity, Allocation, FaultKind, Reclaimer};
 pub use clock::{Clock, CpuTime, Errand, HostThread, Stall};
 pub use error::Error;
 pub use files::HostFile;

@@ -9,6 +9,7 @@ use tiervm_devices::Direction;
 use tiervm_policies::{MoveCost, Moves, Place, Status};
 use tiervm_units::{EmulatedInstant, Page, TierId};
 
+use crate::activity::Reclaimer;
 use crate::book::Book;
 use crate::byte_tiers::{LINE_BYTES, carry};
 use crate::error::Result;
@@ -33,9 +34,26 @@ pub(crate) struct Migration {
     pub ends: EmulatedInstant,
 }
 
+/// A move that the policy has asked for.
+pub(crate) fn migrate(
+    vm: &Vm,
+    book: &mut Book,
+    page: Page,
+    to: Place,
+    at: EmulatedInstant,
+) -> Option<Migration> {
+    let moved = move_page(vm, book, page, to, at)?;
+    let (pages, activity) = (vm.huge.unit_of(page).count.into(), &mut book.pages.activity);
+    match to {
+        Place::Dram => activity.promoted += pages,
+        Place::Tier(_) => activity.count_reclaim(Reclaimer::Background, pages, pages),
+    }
+    Some(moved)
+}
+
 /// Moves a page, with the rest of its huge page, in a copy that begins `at`. None if it is there
 /// already or cannot go.
-pub(crate) fn migrate(
+pub(crate) fn move_page(
     vm: &Vm,
     book: &mut Book,
     page: Page,

@@ -20,6 +20,8 @@ pub struct Wish {
     pub place: Option<Place>,
     /// It is not to go to another node when that one is full.
     pub is_strict: bool,
+    /// The place is its turn among several.
+    pub is_interleaved: bool,
     /// No policy moves it.
     pub is_locked: bool,
 }

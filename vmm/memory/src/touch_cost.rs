@@ -15,7 +15,7 @@ use crate::error::Result;
 use crate::locks::Locked;
 use crate::pages::chunk_around;
 use crate::vm::Vm;
-use crate::{byte_tiers, windows};
+use crate::{activity, byte_tiers, windows};
 
 /// The watcher rests this much wall time between looks, and more for each prepared page, so that
 /// looking takes a small part of a core.
@@ -45,6 +45,11 @@ impl TouchLedger {
         }
     }
 
+    pub fn toucher(&self, page: Page) -> HostThread {
+        let toucher = self.touchers.get(&chunk_around(page).start);
+        toucher.copied().unwrap_or_default()
+    }
+
     pub fn pages(&self) -> u64 {
         self.pages
     }
@@ -58,17 +63,13 @@ impl TouchLedger {
 pub(crate) fn pay(vm: &Vm, book: &mut Locked, now: EmulatedInstant) {
     let touched = book.pages.take_first_touches();
     book.touches.pages += touched.len() as u64;
+    activity::count_first_touches(vm, book, &touched);
     if vm.pool.first_touch().is_zero() || touched.is_empty() {
         return;
     }
     let mut counts: Vec<((HostThread, Place, bool), u32)> = Vec::new();
     for (page, place) in touched {
-        let toucher = book.touches.touchers.get(&chunk_around(page).start);
-        let whose = (
-            toucher.copied().unwrap_or_default(),
-            place,
-            vm.huge.is_held(page),
-        );
+        let whose = (book.touches.toucher(page), place, vm.huge.is_held(page));
         match counts.iter_mut().find(|(other, _)| *other == whose) {
             Some((_, count)) => *count += 1,
             None => counts.push((whose, 1)),

@@ -15,7 +15,7 @@ use crate::migrate::{self, Migration};
 use crate::pages::{CHUNK_PAGES, flag};
 use crate::placement::Wish;
 use crate::vm::Vm;
-use crate::windows;
+use crate::{activity, windows};
 
 /// The kernel's work for each page of a batch, beside the copy.
 const WORK_A_PAGE: Duration = MoveCost::USUAL.work;
@@ -78,6 +78,7 @@ impl Memory {
 fn direct(vm: &Vm, wishes: &[(Page, Wish)]) -> Result<()> {
     for part in wishes.chunks(CHUNK_PAGES as usize) {
         let (book, mut is_stale) = (&mut vm.book.lock(), false);
+        activity::count_arrivals(book);
         for &(page, wish) in part {
             is_stale |= book.placement.set_wish(page, wish) && book.pages.get(page).is_prepared();
         }
@@ -95,7 +96,7 @@ fn migrate(vm: &Vm, moves: &[(Page, Place)]) -> usize {
     let (mut book, mut now) = (vm.book.lock(), began);
     for &(page, to) in moves {
         book.wait_until_settled(page.into());
-        match migrate::migrate(vm, &mut book, page, to, now + WORK_A_PAGE) {
+        match migrate::move_page(vm, &mut book, page, to, now + WORK_A_PAGE) {
             Some(Migration { tier, ends }) => {
                 book.ledgers.add_delay(tier, ends - now);
                 now = ends;
@@ -106,6 +107,7 @@ fn migrate(vm: &Vm, moves: &[(Page, Place)]) -> usize {
             }
         }
     }
+    book.pages.activity.not_migrated += left as u64;
     drop(book);
     vm.clock.fault_ends(thread, began, now.into());
     vm.clock.costs_changed();

@@ -127,6 +127,7 @@ impl Space {
         Wish {
             place: self.place_by(policy, turn),
             is_strict: policy.mode == Mode::Bind && policy.nodes.iter().count() == 1,
+            is_interleaved: matches!(policy.mode, Mode::Interleave | Mode::WeightedInterleave),
             is_locked: area.wishes.is_locked,
         }
     }

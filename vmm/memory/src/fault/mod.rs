@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use tiervm_policies::Place;
 use tiervm_units::{EmulatedInstant, PAGE_BYTES, PAGE_SIZE, PageRange, TierId};
 
+use crate::activity::{self, FaultKind};
 use crate::clock::{Clock, HostThread, Stall};
 use crate::error::Result;
 use crate::first_touch::Sequel;
@@ -56,7 +57,7 @@ impl Handler {
                 return Ok(());
             }
             let began = vm.clock.fault_begins(fault.thread);
-            serve(vm, fault, None, began, &mut |resume| {
+            serve(vm, fault, Cause::Touch, began, &mut |resume| {
                 vm.clock.fault_ends(fault.thread, began, resume);
             })?;
             vm.ram.userfault.wake(fault.page)?;
@@ -95,16 +96,24 @@ pub(crate) fn prefault(
             write,
             thread,
         };
-        serve(vm, fault, sequel, now, &mut |stall| latest.extend(stall))
+        serve(vm, fault, Cause::Prefault(sequel), now, &mut |stall| {
+            latest.extend(stall)
+        })
     });
     vm.clock.fault_ends(thread, began, latest);
     served
 }
 
+#[derive(Clone, Copy)]
+enum Cause {
+    Touch,
+    Prefault(Option<Sequel>),
+}
+
 fn serve(
     vm: &Vm,
     fault: PageFault,
-    sequel: Option<Sequel>,
+    cause: Cause,
     mut now: EmulatedInstant,
     resume: Resume,
 ) -> Result<()> {
@@ -120,6 +129,18 @@ fn serve(
     let state = book.pages.get(page).state;
     if state.is_resident() {
         return touch_resident(vm, book, fault, now, resume);
+    }
+    let (sequel, is_touch) = match cause {
+        Cause::Touch => (None, true),
+        Cause::Prefault(sequel) => (sequel, false),
+    };
+    // A first touch is counted as it is paid for, and `read` takes no fault on a file's page.
+    if state.store().is_some() || is_touch && book.bindings.find(page).is_some() {
+        let kind = match state {
+            State::Stored(_) | State::Dropped => FaultKind::Major,
+            _ => FaultKind::Minor,
+        };
+        activity::count_faults(vm, book, fault.thread, kind, 1);
     }
     book.pages.claim(page);
     let served = if let Some(tier) = state.store() {

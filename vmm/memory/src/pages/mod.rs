@@ -41,6 +41,7 @@ use std::sync::Arc;
 use tiervm_policies::{ListRules, Place, Status};
 use tiervm_units::{PAGE_BYTES, Page, PageRange, Site, TierId};
 
+use crate::activity::Activity;
 use crate::huge::HugePages;
 use crate::pool::Pool;
 use crate::vm::VmConfig;
@@ -68,6 +69,7 @@ pub(crate) struct Epoch(u32);
 pub(crate) struct Pages {
     table: Table,
     counts: Counts,
+    pub activity: Activity,
     frames: Frames,
     queues: Queues,
     /// Kept only for a policy that asks for them.
@@ -95,6 +97,7 @@ impl Pages {
         Self {
             table: Table::default(),
             counts: Counts::new(pool.tiers().len()),
+            activity: Activity::default(),
             frames: Frames::new(pool, config.dram_limit / PAGE_BYTES),
             queues: Queues::default(),
             lists: lists.map(Lists::new),
@@ -165,6 +168,7 @@ impl Pages {
         change(entry);
         debug_assert_eq!(old.is_busy(), entry.is_busy());
         self.counts.replace(old, *entry);
+        (self.activity).follow(page, old, *entry, self.huge.unit_of(page).start != page);
         self.frames.exchange(old.state.frame(), entry.state.frame());
         let in_dram = |state: State| state.place() == Some(Place::Dram);
         if in_dram(old.state) && !in_dram(entry.state) && entry.state != State::Untouched {

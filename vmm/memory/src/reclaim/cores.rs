@@ -13,6 +13,7 @@ use tiervm_policies::{Background, Status};
 use tiervm_units::EmulatedInstant;
 
 use super::{BACK_OFF, run_batch};
+use crate::activity::Reclaimer;
 use crate::book::Book;
 use crate::error::Result;
 use crate::locks::Locked;
@@ -100,7 +101,7 @@ fn start_batches(vm: &Vm, book: &mut Locked, at: EmulatedInstant) -> Result<()> 
         return Ok(());
     };
     while book.cores.under_way.len() < wanted.threads as usize && at >= book.cores.resting_until {
-        let (pages, ends) = run_batch(vm, book, &wanted.batch, at)?;
+        let (pages, ends) = run_batch(vm, book, &wanted.batch, Reclaimer::Background, at)?;
         if pages == 0 {
             book.cores.resting_until = at + BACK_OFF;
             break;

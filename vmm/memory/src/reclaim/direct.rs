@@ -9,6 +9,7 @@ use tiervm_units::{EmulatedInstant, PAGE_BYTES};
 
 use super::cores::{end_batch, end_next_batch};
 use super::{BACK_OFF, run_batch};
+use crate::activity::Reclaimer;
 use crate::book::Book;
 use crate::error::{Error, Result};
 use crate::locks::Locked;
@@ -138,7 +139,7 @@ fn reclaim_directly(
     now: EmulatedInstant,
 ) -> Result<Option<EmulatedInstant>> {
     if let Some(batch) = book.ask(now, |policy, status| policy.at_limit(status))
-        && let (1.., ends) = run_batch(vm, book, &batch, now)?
+        && let (1.., ends) = run_batch(vm, book, &batch, Reclaimer::Direct, now)?
     {
         return Ok(Some(ends));
     }
@@ -175,7 +176,7 @@ fn drop_file_pages(vm: &Vm, book: &mut Locked, from: Place) -> Result<bool> {
         kind: PageKind::File,
         ..Demotion::coldest(FILE_BATCH, TierSet::default())
     };
-    Ok(evict::demote(vm, book, &files)?.pages() > 0)
+    Ok(evict::demote(vm, book, &files, Reclaimer::Direct)?.pages() > 0)
 }
 
 /// Ends the VM with the lowest priority. An error means that it is this one.

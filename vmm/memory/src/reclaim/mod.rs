@@ -8,6 +8,7 @@ use std::time::Duration;
 use tiervm_policies::{Demotion, Place, Reclaim, Writes};
 use tiervm_units::EmulatedInstant;
 
+use crate::activity::Reclaimer;
 use crate::error::Result;
 use crate::evict;
 use crate::locks::Locked;
@@ -23,13 +24,14 @@ fn run_batch(
     vm: &Vm,
     book: &mut Locked,
     batch: &Reclaim,
+    by: Reclaimer,
     at: EmulatedInstant,
 ) -> Result<(u64, EmulatedInstant)> {
     let from_dram = Demotion {
         from: Place::Dram,
         ..batch.demotion
     };
-    let moved = evict::demote(vm, book, &from_dram)?;
+    let moved = evict::demote(vm, book, &from_dram, by)?;
     let handled = u32::try_from(moved.handled()).unwrap_or(u32::MAX);
     let work = batch.cost_per_batch + batch.cost_per_page.saturating_mul(handled);
     let ends = match batch.writes {
