@@ -2,6 +2,7 @@
 
 mod file_times;
 mod kernel;
+mod kernel_files;
 mod mappings;
 mod options;
 mod placing;

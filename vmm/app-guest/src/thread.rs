@@ -240,6 +240,7 @@ impl Thread {
         if self.kernel.has_ended() {
             return;
         }
+        self.kernel.platform.memory.charge_first_touches();
         self.clock.catch_up();
         // A thread that joins this one may do so with no system call. It must not be behind.
         let now = self.wait_for_slowest();

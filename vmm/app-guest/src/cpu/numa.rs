@@ -1,11 +1,14 @@
 //! The guest's NUMA nodes: DRAM, and then each tier with `expose = "numa"`.
 
+use std::time::Duration;
+
 use tiervm_devices::{Direction, Expose};
 use tiervm_memory::Pool;
 use tiervm_units::{EmulatedInstant, Place, TierId};
 
 /// Linux scales weights to about this sum.
 const TOTAL_WEIGHT: f64 = 32.0;
+const WAYS: [Direction; 2] = [Direction::Read, Direction::Write];
 
 pub struct NumaNode {
     pub place: Place,
@@ -13,6 +16,10 @@ pub struct NumaNode {
     pub distance: u128,
     /// Its turns in a weighted interleave, which follow its bandwidth.
     pub weight: usize,
+    /// When idle, for reads and for writes.
+    pub latencies: [Duration; 2],
+    /// In bytes a second, where there is a limit.
+    pub bandwidths: [Option<u64>; 2],
 }
 
 pub fn numa_nodes(pool: &Pool) -> Vec<NumaNode> {
@@ -47,6 +54,8 @@ pub fn numa_nodes(pool: &Pool) -> Vec<NumaNode> {
             },
             #[expect(clippy::cast_possible_truncation, reason = "at most the total")]
             weight: ((share * TOTAL_WEIGHT).round() as usize).max(1),
+            latencies: WAYS.map(|way| pool.idle_latency(*place, way)),
+            bandwidths: WAYS.map(|way| pool.bandwidth(*place, way)),
         }
     };
     places.iter().map(node).collect()

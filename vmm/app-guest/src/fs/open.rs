@@ -110,6 +110,8 @@ impl Process {
                 return Ok(OpenFile::new(device, Kind::Stream, path, flags));
             }
             Node::Report => (Kind::Report(ReportLines::default()), String::new()),
+            Node::Unserved(_) if flags.contains(OFlags::PATH) => (Kind::Path, String::new()),
+            Node::Unserved(_) => return Err(Errno::NXIO),
             _ if writes(flags) => return Err(Errno::ROFS),
             Node::Text(text) => (Kind::Stream, text.to_string()),
             Node::Generated(generate) => (Kind::Stream, generate(self)),

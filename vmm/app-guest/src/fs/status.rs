@@ -72,7 +72,12 @@ impl Status {
                 Node::Passage | Node::Folder => libc::S_IFDIR | 0o555,
                 Node::Link(_) => libc::S_IFLNK | 0o777,
                 Node::Report => libc::S_IFCHR | 0o666,
+                Node::Unserved(_) => libc::S_IFCHR | 0o600,
                 _ => libc::S_IFREG | 0o444,
+            },
+            represents: match node {
+                Node::Unserved(number) => *number,
+                _ => 0,
             },
             block_size: 4096,
             ..Self::new_zeroed()

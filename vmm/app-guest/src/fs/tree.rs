@@ -69,6 +69,8 @@ pub enum Node {
     ByNumber(usize, fn(&Process, usize) -> String),
     /// The host's device of the same path.
     Device,
+    /// A character device with this number, which no driver serves.
+    Unserved(u64),
     Report,
 }
 

@@ -243,6 +243,7 @@ impl Thread {
         let mut usage = [0; 18];
         usage[..2].copy_from_slice(&super::time::MICROSECONDS.split(spent.threads.cpu_time));
         usage[4] = spent.peak_bytes / 1024;
+        usage[8..10].copy_from_slice(&spent.threads.faults);
         self.space().put_optional(address, &usage)
     }
 

@@ -4,6 +4,7 @@ use std::ops::Add;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tiervm_memory::FaultKind;
 use tiervm_timing::clock::{Clock, ThreadId};
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -11,6 +12,8 @@ pub struct Spending {
     /// Its time on a CPU, as the guest would count it.
     pub cpu_time: Duration,
     pub tier_delay: Duration,
+    /// By [`FaultKind`].
+    pub faults: [u64; 2],
 }
 
 impl Add for Spending {
@@ -20,6 +23,7 @@ impl Add for Spending {
         Self {
             cpu_time: self.cpu_time + other.cpu_time,
             tier_delay: self.tier_delay + other.tier_delay,
+            faults: [0, 1].map(|kind| self.faults[kind] + other.faults[kind]),
         }
     }
 }
@@ -36,5 +40,9 @@ impl Account {
             (spent.cpu_time, spent.tier_delay) = (clock.cpu_time_of(id), clock.tier_delay_of(id));
         }
         *spent
+    }
+
+    pub fn count_faults(&self, kind: FaultKind, count: u64) {
+        self.0.lock().faults[kind as usize] += count;
     }
 }

@@ -4,7 +4,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tiervm_memory::{Clock, CpuTime, Errand, HostThread};
+use tiervm_memory::{Clock, CpuTime, Errand, FaultKind, HostThread};
 use tiervm_timing::Span;
 use tiervm_timing::clock::{Breakdown, Owner, ThreadId, VmId};
 use tiervm_timing::sampler::{Sampler, Study};
@@ -178,6 +178,12 @@ impl Clock for VmClock {
                 shared.clock.delay_soon(id, time.into())
             }
             _ => shared.clock.steal(self.id, time.into(), tsc::now()),
+        }
+    }
+
+    fn count_faults(&self, thread: HostThread, kind: FaultKind, count: u64) {
+        if let Some((_, peer)) = self.time.lock().find(thread) {
+            peer.account.count_faults(kind, count);
         }
     }
 

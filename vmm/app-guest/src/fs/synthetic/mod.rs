@@ -1,6 +1,8 @@
 //! The files that describe the guest: /dev, /proc, /sys and its accounts.
 
 mod maps;
+mod memory;
+mod numa;
 mod proc;
 mod process;
 mod set;
@@ -43,7 +45,8 @@ pub(super) fn nodes(cpus: u32, numa: &[NumaNode], has_huge_pages: bool) -> Vec<(
     devices(&mut nodes);
     accounts(&mut nodes);
     proc::add(&mut nodes, cpus);
-    sys::add(&mut nodes, cpus, numa, has_huge_pages);
+    sys::add(&mut nodes, cpus as usize, has_huge_pages);
+    numa::add(&mut nodes, cpus as usize, numa);
     nodes.0
 }
 

@@ -2,9 +2,7 @@
 
 use std::io::{BufRead, BufReader};
 
-use tiervm_units::PAGE_BYTES;
-
-use super::Nodes;
+use super::{Nodes, memory};
 use crate::fs::Node;
 use crate::fs::tree::Generator;
 use crate::kernel::{RELEASE, ticks};
@@ -18,6 +16,7 @@ pub fn add(nodes: &mut Nodes, cpus: u32) {
     for (path, text) in [
         ("loadavg", "0.00 0.00 0.00 1/1 1"),
         ("sys/kernel/core_pattern", "core"),
+        ("sys/kernel/numa_balancing", "0"),
         ("sys/kernel/osrelease", RELEASE),
         ("sys/kernel/cap_last_cap", "40"),
         ("sys/kernel/pid_max", "4194304"),
@@ -32,13 +31,16 @@ pub fn add(nodes: &mut Nodes, cpus: u32) {
         ("sys/kernel/tainted", "0"),
         ("sys/net/core/somaxconn", "4096"),
         ("sys/vm/overcommit_memory", "1"),
+        ("sys/vm/zone_reclaim_mode", "0"),
     ] {
         nodes.line(format!("/proc/{path}"), text);
     }
     let generated: [(&str, Generator); _] = [
-        ("meminfo", memory),
+        ("meminfo", memory::sizes),
+        ("pressure/memory", memory::pressure),
+        ("sys/kernel/random/uuid", random_id),
         ("stat", cpu_times),
-        ("vmstat", paging),
+        ("vmstat", memory::counters),
         ("uptime", |it| {
             format!("{:.2} 0.00\n", it.kernel.now().seconds())
         }),
@@ -80,38 +82,15 @@ pub fn kilobytes(rows: &[(&str, u64)]) -> String {
     rows.iter().map(row).collect()
 }
 
-fn memory(process: &Process) -> String {
-    let (usage, limit) = (
-        process.kernel.usage(),
-        process.kernel.platform.memory.limit(),
-    );
-    let free = limit.saturating_sub(usage.held);
-    kilobytes(&[
-        ("MemTotal", limit),
-        ("MemFree", free),
-        ("MemAvailable", free + usage.files),
-        ("Buffers", 0),
-        ("Cached", usage.files),
-        ("SwapTotal", 0),
-        ("SwapFree", 0),
-    ])
-}
-
-fn paging(process: &Process) -> String {
-    let snapshot = process.kernel.platform.memory.snapshot();
-    let anonymous = snapshot.dram_bytes - snapshot.file.dram_bytes;
-    let rows = [
-        ("nr_anon_pages", Some(anonymous / PAGE_BYTES)),
-        ("workingset_refault_file", Some(snapshot.file.refaults)),
-        (
-            "workingset_restore_anon",
-            snapshot.reclaim.working_set_refaults,
-        ),
-        ("pswpin", snapshot.reclaim.swap_ins),
-        ("pswpout", snapshot.reclaim.swap_outs),
-    ];
-    let row = |(name, count): (&str, Option<u64>)| Some(format!("{name} {}\n", count?));
-    rows.into_iter().filter_map(row).collect()
+/// Of version 4.
+fn random_id(_: &Process) -> String {
+    let mut bytes = [0_u8; 16];
+    // So few bytes come whole, and with no error.
+    let _ = rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::empty());
+    (bytes[6], bytes[8]) = (bytes[6] & 0xf | 0x40, bytes[8] & 0x3f | 0x80);
+    let digits = format!("{:032x}", u128::from_be_bytes(bytes));
+    let parts = [0..8, 8..12, 12..16, 16..20, 20..32].map(|part| &digits[part]);
+    parts.join("-") + "\n"
 }
 
 fn cpu_times(process: &Process) -> String {

@@ -182,11 +182,15 @@ fn stat(process: &Process, thread: Option<ThreadId>) -> String {
         real_time => -1 - real_time,
     };
     format!(
-        "{} ({}) {} {parent} {group} {session} 0 -1 0 0 0 0 0 {} 0 {} 0 {priority} {} {} 0 {} {} \
+        "{} ({}) {} {parent} {group} {session} 0 -1 0 {} {} {} {} {} 0 {} 0 {priority} {} {} 0 {} {} \
          {held}{} {} {}{}\n",
         thread.unwrap_or(process.id),
         name(process, thread),
         &state(process, thread)[..1],
+        own.faults[0],
+        children.faults[0],
+        own.faults[1],
+        children.faults[1],
         ticks(own.cpu_time),
         ticks(children.cpu_time),
         traits.niceness,

@@ -1,15 +1,11 @@
-//! /sys: one socket with a core for each of the guest's CPUs, and its memory nodes.
+//! /sys: one socket with a core for each of the guest's CPUs.
 
 use std::path::Path;
 
 use super::Nodes;
 use super::set::Set;
-use crate::cpu::NumaNode;
-use crate::fs::Node;
-use crate::process::Process;
 
-const CPUS: &str = "/sys/devices/system/cpu";
-const NODES: &str = "/sys/devices/system/node";
+pub const CPUS: &str = "/sys/devices/system/cpu";
 const HUGE_PAGES: &str = "/sys/kernel/mm/transparent_hugepage";
 const CACHE_FACTS: [&str; 6] = [
     "level",
@@ -20,13 +16,11 @@ const CACHE_FACTS: [&str; 6] = [
     "number_of_sets",
 ];
 
-pub fn add(nodes: &mut Nodes, cpus: u32, numa: &[NumaNode], has_huge_pages: bool) {
-    let cpus = cpus as usize;
+pub fn add(nodes: &mut Nodes, cpus: usize, has_huge_pages: bool) {
     let all = Set::of(cpus, |_| true);
     for name in ["online", "possible", "present"] {
         nodes.line(format!("{CPUS}/{name}"), all.list());
     }
-    add_numa(nodes, &all, numa);
     let setting = ["always madvise [never]", "[always] madvise never"][usize::from(has_huge_pages)];
     nodes.line(format!("{HUGE_PAGES}/enabled"), setting);
     nodes.line(
@@ -57,53 +51,6 @@ pub fn add(nodes: &mut Nodes, cpus: u32, numa: &[NumaNode], has_huge_pages: bool
             nodes.line(format!("{cache}/shared_cpu_list"), sharers.list());
         }
     }
-}
-
-/// Node 0 has the CPUs and DRAM. Each other is a tier.
-fn add_numa(nodes: &mut Nodes, cpus: &Set, numa: &[NumaNode]) {
-    let all = Set::of(numa.len(), |_| true);
-    for name in ["online", "possible", "has_memory", "has_normal_memory"] {
-        nodes.line(format!("{NODES}/{name}"), all.list());
-    }
-    nodes.line(format!("{NODES}/has_cpu"), 0);
-    for (number, node) in numa.iter().enumerate() {
-        let folder = format!("{NODES}/node{number}");
-        let (list, mask) = match number {
-            0 => (cpus.list(), cpus.mask()),
-            _ => (String::new(), cpus.mask().replace(|it| it != ',', "0")),
-        };
-        nodes.line(format!("{folder}/cpulist"), list);
-        nodes.line(format!("{folder}/cpumap"), mask);
-        let distance = |(to, other): (usize, &NumaNode)| match to == number {
-            true => 10.to_string(),
-            false => node.distance.max(other.distance).to_string(),
-        };
-        nodes.line(
-            format!("{folder}/distance"),
-            Vec::from_iter(numa.iter().enumerate().map(distance)).join(" "),
-        );
-        nodes.add(
-            format!("{folder}/meminfo"),
-            Node::ByNumber(number, node_memory),
-        );
-        nodes.line(
-            format!("/sys/kernel/mm/mempolicy/weighted_interleave/node{number}"),
-            node.weight,
-        );
-    }
-}
-
-fn node_memory(process: &Process, number: usize) -> String {
-    let (total, free) =
-        (process.kernel.platform.memory).room_at(process.kernel.nodes()[number].place);
-    let rows = [
-        ("MemTotal", total),
-        ("MemFree", free),
-        ("MemUsed", total - free),
-    ];
-    String::from_iter(
-        rows.map(|(name, bytes)| format!("Node {number} {name}: {:12} kB\n", bytes / 1024)),
-    )
 }
 
 /// The guest runs on the host's caches, and programs size their blocks by them.
