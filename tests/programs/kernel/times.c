@@ -73,6 +73,20 @@ static void each_change_to_a_file_has_its_time(void) {
     CHECK(OPEN(file).modified == modified);
 }
 
+// Each store is to a page that has not been written yet.
+static void a_mapped_store_has_its_time_whenever_it_is_written_back(void) {
+    int file = open("mapped", O_RDWR | O_CREAT, 0600);
+    CHECK(ftruncate(file, 4 * PAGE) == 0);
+    char *pages = mmap(0, 4 * PAGE, PROT_READ | PROT_WRITE, MAP_SHARED, file, 0);
+    STAMPS(OPEN(file).modified, POKE(pages));
+    STAMPS((msync(pages, 4 * PAGE, MS_SYNC), OPEN(file).modified), POKE(pages + PAGE));
+    POKE(pages + 2 * PAGE);
+    STAMPS(OPEN(file).modified, CHECK(pwrite(file, "a", 1, 0) == 1));
+    POKE(pages + 3 * PAGE);
+    CHECK(futimens(file, (struct timespec[]){{1, 0}, {1, 0}}) == 0);
+    CHECK(munmap(pages, 4 * PAGE) == 0 && OPEN(file).modified == SECOND);
+}
+
 static void folders_links_and_pipes_have_theirs(void) {
     int ends[2];
     STAMPS(NAMED("folder").modified, CHECK(mkdir("folder", 0700) == 0));
@@ -106,4 +120,4 @@ static void set_times_read_back_exactly(void) {
 }
 
 CASES(CASE(each_change_to_a_file_has_its_time), CASE(folders_links_and_pipes_have_theirs),
-      CASE(set_times_read_back_exactly))
+      CASE(a_mapped_store_has_its_time_whenever_it_is_written_back), CASE(set_times_read_back_exactly))

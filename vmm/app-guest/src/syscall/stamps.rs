@@ -26,9 +26,20 @@ impl Thread {
         }
     }
 
+    /// The host's status, once it has the mapped stores. They date from when they were made.
+    fn with_stores(&self, status: Status) -> Status {
+        let status = self.kernel.cache.current(status);
+        if let Some(times) = &self.kernel.tree.times
+            && let Some(stored) = self.kernel.cache.take_last_store(&status)
+        {
+            times.note(&status, Touch::Written, self.moment(stored));
+        }
+        status
+    }
+
     /// A status from the host, as the program is to see it.
     pub(super) fn as_seen(&self, status: Status) -> Status {
-        let mut status = self.kernel.cache.current(status);
+        let mut status = self.with_stores(status);
         if status.is_made_up() {
             status = status.with_times([self.moment(EmulatedInstant::START).guest; 3]);
         } else if let Some(times) = &self.kernel.tree.times {
@@ -120,7 +131,7 @@ impl Thread {
             last_modification,
         };
         // A store that reached the file later would move its time again.
-        self.kernel.cache.current(rustix::fs::fstat(&file)?.into());
+        self.with_stores(rustix::fs::fstat(&file)?.into());
         rustix::fs::utimensat(CWD, through_descriptor(&file), &times, AtFlags::empty())?;
         let shown = |which: usize| match given[which][1] {
             libc::UTIME_NOW => Some(now.guest),
