@@ -386,6 +386,7 @@ fn a_dead_policy_gives_no_slowdown_and_the_report_names_runs_that_failed_or_warn
         "| policy = lives |  | cell001-1 |",
         "| policy = dies | cell002-1 |",
         "runs: cell001-1, ",
+        "| peak page cache (MiB) | anonymous saved (% of anonymous) | DRAM saved (% of all memory) |",
     ] {
         assert!(report.contains(named), "no {named:?} in {report}");
     }

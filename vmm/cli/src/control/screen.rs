@@ -175,7 +175,7 @@ impl Screen {
 fn savings(vm: &Value) -> Vec<String> {
     let line = |name: &str, usage: &Value, base: &str| {
         format!(
-            "{name:<10} {:>8}, {:>8} in DRAM   saved {} ({} of {base})",
+            "{name:<10} {:>8}, {:>8} in DRAM, saved {} ({} of {base})",
             bytes(&usage["held_bytes"]),
             bytes(&usage["dram_bytes"]),
             bytes(&usage["saved_bytes"]),
@@ -327,7 +327,7 @@ mod tests {
             first.contains("2-3  4.00 MiB █") && first.contains("3.00 MiB  ████ "),
             "{first}"
         );
-        let anon = "anonymous  6.00 MiB, 3.00 MiB in DRAM   saved 3.00 MiB (50.0% of it)";
+        let anon = "anonymous  6.00 MiB, 3.00 MiB in DRAM, saved 3.00 MiB (50.0% of it)";
         assert!(
             first.contains(anon) && first.contains("page cache 2.00 MiB"),
             "{first}"

@@ -9,15 +9,29 @@ use crate::suite::{Axis, Cell, Plot, Results, Suite};
 /// More series than this cannot be told apart, so the plot is split.
 const SERIES_A_CHART: usize = 8;
 const CHART_LIMIT: usize = 12;
-/// What a summary's shares are shares of, by the ends of their columns.
-const SHARES_OF: [(&str, &str); 7] = [
-    ("usage.anon.saved_share", "anonymous"),
-    ("usage.page_cache.saved_share", "page cache"),
-    ("usage.saved_share", "all memory"),
-    ("usage.cost_saved_share", "all memory's cost"),
-    ("measured.coverage", "cold memory"),
-    ("measured.promotion_rate", "the working set"),
-    ("pressure_share", "the time"),
+/// Columns of memory, in words that fit an axis and give a share's base.
+const IN_WORDS: [(&str, &str); 9] = [
+    ("anon.peak_held_bytes", "peak anonymous (MiB)"),
+    ("page_cache.peak_held_bytes", "peak page cache (MiB)"),
+    (
+        "measured.usage.anon.saved_share",
+        "anonymous saved (% of anonymous)",
+    ),
+    (
+        "measured.usage.page_cache.saved_share",
+        "page cache saved (% of page cache)",
+    ),
+    ("measured.usage.saved_share", "DRAM saved (% of all memory)"),
+    (
+        "measured.usage.cost_saved_share",
+        "cost saved (% of all memory's)",
+    ),
+    ("measured.coverage", "coverage (% of cold memory)"),
+    (
+        "measured.promotion_rate",
+        "promotions (% of working set a min)",
+    ),
+    ("measured.pressure_share", "pressure (% of the time)"),
 ];
 
 /// The factor and the unit with which a column is shown.
@@ -39,14 +53,17 @@ pub fn display_unit(column: &str) -> (f64, &'static str) {
 }
 
 pub fn with_unit(column: &str) -> String {
-    let base = SHARES_OF
-        .iter()
-        .find(|(ending, _)| column.ends_with(ending));
-    match (display_unit(column).1, base) {
-        ("", _) => column.into(),
-        (unit, None) => format!("{column} ({unit})"),
-        (unit, Some((_, base))) => format!("{column} ({unit} of {base})"),
-    }
+    // Where there are several VMs, a name comes first.
+    let in_words = |(name, words): &(&str, &str)| {
+        let vm = column
+            .strip_suffix(name)
+            .filter(|vm| vm.is_empty() || vm.ends_with('.'))?;
+        Some(vm.replace('.', ": ") + words)
+    };
+    (IN_WORDS.iter().find_map(in_words)).unwrap_or_else(|| match display_unit(column) {
+        (_, "") => column.into(),
+        (_, unit) => format!("{column} ({unit})"),
+    })
 }
 
 /// What a suite that asks for no plot gets: its main figures along its longest numeric axis.
