@@ -131,14 +131,14 @@ fn dense_tracking(
     let (cause, remedy) = if processes > 1 {
         (
             format!(
-                "{processes} processes took {faults} faults, on pages that they inherited or that \
-                 scans and reclaim watch"
+                "{processes} processes took {faults} faults, on pages that they inherited or read \
+                 first, or that scans and reclaim watch"
             ),
             ", or raise tracker.period if the processes are long-lived",
         )
     } else {
         (
-            format!("scans and reclaim took {faults} faults to see the program's touches"),
+            format!("scans, reclaim and first reads took {faults} faults"),
             ", raise tracker.period, or use a host with the hardware tracker",
         )
     };
