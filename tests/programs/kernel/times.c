@@ -99,6 +99,8 @@ static void folders_links_and_pipes_have_theirs(void) {
     STAMPS(OPEN(ends[0]).modified, CHECK(pipe(ends) == 0));
     STAMPS(OPEN(ends[0]).modified, ends[0] = memfd_create("memory", 0));
     STAMPS(OPEN(ends[0]).modified, CHECK(write(ends[0], "a", 1) == 1));
+    char *page = mmap(0, PAGE, PROT_READ | PROT_WRITE, MAP_SHARED, ends[0], 0);
+    STAMPS(OPEN(ends[0]).modified, POKE(page));
 }
 
 static void set_times_read_back_exactly(void) {

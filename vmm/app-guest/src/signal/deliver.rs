@@ -35,7 +35,10 @@ impl Thread {
                     _ => Protection::READ,
                 };
                 let (number, code) = match self.space().fault(exception.address, access) {
-                    Ok(()) => return Ok(()),
+                    Ok(()) => {
+                        self.stamp_after_fault(exception.address, access);
+                        return Ok(());
+                    }
                     Err(Fault::Failed(error)) => return Err(error),
                     Err(Fault::Unmapped) => (libc::SIGSEGV, SEGV_MAPERR),
                     Err(Fault::Forbidden) => (libc::SIGSEGV, SEGV_ACCERR),

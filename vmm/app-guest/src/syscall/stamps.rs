@@ -11,6 +11,7 @@ use super::Argument;
 use crate::fs::times::{Moment, Nanos, SECOND, Touch};
 use crate::fs::{HostEntry, Kind, Status};
 use crate::host::through_descriptor;
+use crate::space::Protection;
 use crate::thread::Thread;
 
 fn nanos(time: Duration) -> Nanos {
@@ -99,6 +100,17 @@ impl Thread {
             && !matches!(file.kind, Kind::Socket(_) | Kind::Report(_))
         {
             self.stamp(&file.host, touch);
+        }
+    }
+
+    /// A memory file is never written back, so as on Linux only a store that maps a page counts.
+    pub(crate) fn stamp_after_fault(&self, address: u64, access: Protection) {
+        if access == Protection::WRITE
+            && let Some(area) = self.space().areas(&(address..address + 1)).first()
+            && let Some(file) = area.file().filter(|_| area.is_shared())
+            && file.cached().is_ok_and(|it| it.segment.is_some())
+        {
+            self.stamp(&file.host, Touch::Written);
         }
     }
 
