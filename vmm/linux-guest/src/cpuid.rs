@@ -22,6 +22,8 @@ const SVM: u32 = 1 << 2;
 
 /// TILECFG and TILEDATA, among the components of XSAVE.
 const TILE_STATE: [u32; 2] = [17, 18];
+/// x87, SSE and the header.
+const LEAST_STATE_BYTES: u32 = 576;
 /// The features that work on tiles: BF16, TILE and INT8; FP16; and COMPLEX.
 const AMX: u32 = 1 << 22 | 1 << 24 | 1 << 25;
 const AMX_FP16: u32 = 1 << 21;
@@ -35,7 +37,7 @@ fn hide_amx(leaves: &mut Vec<kvm_cpuid_entry2>) {
         !is_state && !TILES.contains(&leaf.function)
     });
     let components = (leaves.iter()).filter(|it| it.function == SAVED_STATE && it.index >= 2);
-    let state_bytes = components.map(|it| it.ebx + it.eax).max();
+    let state_bytes = components.fold(LEAST_STATE_BYTES, |most, it| most.max(it.ebx + it.eax));
     for leaf in leaves {
         match (leaf.function, leaf.index) {
             (MORE_FEATURES, 0) => leaf.edx &= !AMX,
@@ -45,7 +47,7 @@ fn hide_amx(leaves: &mut Vec<kvm_cpuid_entry2>) {
             }
             (SAVED_STATE, 0) => {
                 TILE_STATE.iter().for_each(|bit| leaf.eax &= !(1 << bit));
-                leaf.ecx = state_bytes.unwrap_or(leaf.ecx);
+                leaf.ecx = state_bytes;
             }
             _ => {}
         }
