@@ -73,6 +73,16 @@ static void readers(void) {
     while (read(file, buffer, sizeof buffer) > 0) {}
 }
 
+// Writes 4 MiB of a table, reads all of it, and frees it.
+static void sparse(void) {
+    volatile char *table = anonymous(64 * MIB, PROT_READ | PROT_WRITE);
+    for (long at = 0; at < 64 * MIB; at += 8 * MIB)
+        memset((char *)table + at, 1, MIB / 2);
+    for (long at = 0; at < 64 * MIB; at += PAGE)
+        TOUCH(table + at);
+    CHECK(munmap((char *)table, 64 * MIB) == 0);
+}
+
 static long time_of_touches(volatile char *memory, int advises) {
     CHECK(madvise((char *)memory, 256 * PAGE, MADV_PAGEOUT) == 0);
     usleep(500000);
@@ -119,4 +129,4 @@ static void fill(void) {
 }
 
 CASES(CASE(beside_the_host), CASE(first_vm), CASE(second_vm), CASE(readers), CASE(will_need),
-      CASE(drop_and_bypass), CASE(ignored), CASE(fill))
+      CASE(drop_and_bypass), CASE(ignored), CASE(fill), CASE(sparse))

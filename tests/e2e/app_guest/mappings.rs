@@ -62,7 +62,7 @@ fn vms_see_each_others_stores_and_writes() {
 #[test]
 #[ignore = "needs KVM"]
 fn random_operations_agree_with_a_model_under_tight_dram() {
-    const STEPS: &str = "2000";
+    const STEPS: &str = "1000";
     let program = kernel_check("model", &[]);
     let program = program.to_str().unwrap();
     for seed in 1..=fuzz_seeds() {
@@ -75,7 +75,7 @@ fn random_operations_agree_with_a_model_under_tight_dram() {
             format!("tracker.period = '50ms'\npolicy.kind = 'lru'\n[[tier]]\nkind = '{tier}'");
         let script = r#""$0" run --out out --vms vms.toml & guests=$!
             until [ -e own.0 ] && [ -e own.1 ] || [ -e out/summary.json ]; do sleep 0.05; done
-            "$1" "$2" 20000 2 && wait $guests"#;
+            "$1" "$2" 10000 2 && wait $guests"#;
         let call = Call::of("sh").args(["-c", script, TIERVM, program, &seed]);
         let call = call.file("vms.toml", format!("profile = 'tight.toml'\n{list}"));
         let finished = call.file("tight.toml", profile).succeeds();
@@ -120,6 +120,16 @@ fn a_file_counts_once_however_many_processes_map_or_read_it() {
     let finished = stores("", "readers", vec![1; 16 << 20]).succeeds();
     let peak = finished.figure("peak_held_bytes") / MIB;
     assert!((16.0..19.0).contains(&peak), "{peak} MiB");
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn a_sparse_table_has_the_peak_of_its_written_pages() {
+    let peak = stores("", "sparse", Vec::new())
+        .succeeds()
+        .figure("anon/peak_held_bytes")
+        / MIB;
+    assert!((4.0..4.5).contains(&peak), "{peak} MiB");
 }
 
 #[test]

@@ -168,6 +168,13 @@ static void a_file_is_shared_among_its_private_mappings(void) {
     CHECK(second[0] == 1 && pages_in(second, "Anonymous:") == 0);
 }
 
+static void cached_pages_are_resident_before_their_touch(void) {
+    int file = new_file("warm", 0);
+    unsigned char data[PAGE] = {1}, resident = 0;
+    CHECK(write(file, data, PAGE) == PAGE && readahead(file, 0, PAGE) == 0);
+    CHECK(mincore(map(file, PAGE, MAP_SHARED), PAGE, &resident) == 0 && resident == 1);
+}
+
 static void populating_writes_only_what_is_asked(void) {
     char *table = table_of(MIB);
     CHECK(madvise(table, MIB, MADV_POPULATE_READ) == 0 && pages_in(table, "Rss:") == 0);
@@ -184,4 +191,5 @@ CASES(CASE(stores_have_blocks_under_every_name), CASE(stores_show_in_every_trans
       CASE(a_file_that_was_written_through_a_mapping_runs),
       CASE(private_mappings_follow_holes_and_truncation), CASE(memory_that_is_only_read_is_not_held),
       CASE(zeros_that_are_written_are_held), CASE(a_first_write_reaches_threads_that_read_zeros),
-      CASE(a_file_is_shared_among_its_private_mappings), CASE(populating_writes_only_what_is_asked))
+      CASE(a_file_is_shared_among_its_private_mappings), CASE(populating_writes_only_what_is_asked),
+      CASE(cached_pages_are_resident_before_their_touch))

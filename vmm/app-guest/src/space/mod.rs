@@ -28,7 +28,7 @@ use rangemap::RangeMap;
 use tiervm_firmware::memory_map::PROGRAM_END;
 use tiervm_memory::{Neighbour, Sequel};
 use tiervm_symbols::Frame;
-use tiervm_units::{PAGE_BYTES, Page, PageRange, Site};
+use tiervm_units::{PAGE_BYTES, Page, PageRange, Place, Site};
 
 pub(super) use advice::Touch;
 pub(super) use areas::{Area, Backing, Inheritance, Protection, Wishes};
@@ -174,13 +174,20 @@ impl Space {
     }
 
     pub fn is_resident(&self, address: u64) -> bool {
-        let entry = self.tables().get(address);
+        let (memory, entry) = (self.frames.memory(), self.tables().get(address));
+        let in_cache = || {
+            let area = self.layout.read().areas.at(address).cloned()?;
+            area.cached()?.frame_at(area.offset(address))
+        };
         // A page that was allocated ahead needs no fault, but is not the program's until touched.
-        entry.is_some_and(|entry| {
-            let (memory, frame) = (self.frames.memory(), entry.frame());
-            memory.holdings(frame.into())[0]
-                .is_some_and(|it| it.is_file || memory.is_resident(frame))
-        })
+        entry
+            .map(Entry::frame)
+            .or_else(in_cache)
+            .is_some_and(|frame| {
+                memory.holdings(frame.into())[0].is_some_and(|it| {
+                    it.is_file || it.place == Place::Dram || memory.is_resident(frame)
+                })
+            })
     }
 
     /// The pages of `range` that can be read with no fault, or only those used since the last scan.
@@ -273,9 +280,6 @@ impl Space {
                 false => self.frames_for(area, first, count)?,
             };
             self.direct_new(layout, area, first, run);
-            if !area.is_anonymous() {
-                self.frames.share(run);
-            }
             for (address, frame) in pages(first).zip(run.pages()) {
                 let (leaf, rights) = (self.tables().create(address)?, area.protection);
                 match area.backing {
@@ -291,15 +295,15 @@ impl Space {
         Ok(())
     }
 
-    /// Frames for at most `count` pages of `area` from `address` on.
+    /// Frames for at most `count` pages of `area` from `address` on, which the caller then holds.
     fn frames_for(&self, area: &Area, address: u64, count: u32) -> Result<PageRange, Error> {
         let offset = area.offset(address);
         match &area.backing {
             Backing::Anonymous => self.frames.allocate(count),
             Backing::PrivateFile(_, pages) | Backing::SharedFile(_, pages) => {
-                pages.frames(offset, count)
+                pages.lend(offset, count)
             }
-            Backing::Segment(_, segment) => segment.frames(offset, count),
+            Backing::Segment(_, segment) => segment.lend(offset, count),
         }
     }
 
@@ -329,17 +333,21 @@ impl Space {
     fn depopulate(&self, layout: &Layout, area: &Area, range: Range<u64>) {
         self.unmap_zeros(range.clone());
         let take = |(_, leaf, entry): (u64, tables::Leaf, Entry)| -> Page {
+            self.frames.zeros.note_end(entry);
             leaf.clear();
             entry.frame()
         };
         // Borrowed frames outlive the area. Only shared memory keeps the nodes that it was given.
         let has_policy = area.wishes.policy.unwrap_or(layout.policy) != MemoryPolicy::default();
         let takes_wishes = area.wishes.is_locked || has_policy && !area.is_shared();
-        for run in PageRange::runs(self.tables().entries(range).map(take)) {
+        for run in PageRange::runs(self.tables().entries(range.clone()).map(take)) {
             if takes_wishes && !area.is_anonymous() {
                 self.frames.memory().forget_wishes(run);
             }
             self.frames.free(run);
+        }
+        if let Backing::PrivateFile(_, pages) | Backing::SharedFile(_, pages) = &area.backing {
+            pages.let_go(&area.offsets(&range));
         }
     }
 }

@@ -48,8 +48,13 @@ impl Segment {
         })
     }
 
-    /// The frames for at most `count` pages from `offset` on.
-    pub fn frames(&self, offset: u64, count: u32) -> Result<PageRange, Error> {
+    /// The frames for a mapping of at most `count` pages from `offset` on, which holds them too.
+    pub fn lend(&self, offset: u64, count: u32) -> Result<PageRange, Error> {
+        self.frames(offset, count)
+            .inspect(|run| self.frames.share(*run))
+    }
+
+    fn frames(&self, offset: u64, count: u32) -> Result<PageRange, Error> {
         let (mut chunks, start) = (self.chunks.lock(), offset / CHUNK_BYTES * CHUNK_BYTES);
         if let Some(first) = chunks.get(&start) {
             return Ok(within(*first, offset, count));

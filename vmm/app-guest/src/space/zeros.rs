@@ -4,12 +4,13 @@
 //! there gives the window its frames, so it costs one exit for 2 MiB, as a first write does anywhere.
 //! From then on the memory engine tells reads from writes, for which it needs the leaves' dirty bits.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
+use parking_lot::Mutex;
 use rustix::mm::Advice;
 use tiervm_memory::DirtyBits;
 use tiervm_units::{PAGE_BYTES, PAGE_SIZE, Page, PageRange};
@@ -20,16 +21,16 @@ use super::{Area, Entry, Space};
 use crate::Error;
 use crate::cpu::SystemMemory;
 
-/// Taking one leaf away flushes every leaf of the same page of zeros, so there are many. On the host
-/// they are all its own page of zeros.
-const PAGES_OF_ZEROS: u64 = 512;
-
-/// In a frame's link: its leaf is to start with a clear dirty bit.
+/// In a frame's link: its leaf is to start with a clear dirty bit, or has ended with one.
 const STARTS_CLEAN: u64 = 1;
+const ENDED_CLEAN: u64 = 2;
+const ADDRESS: u64 = !(STARTS_CLEAN | ENDED_CLEAN);
 
 pub struct Zeros {
     system: Arc<SystemMemory>,
-    pages: Vec<Page>,
+    /// Each table of leaves has its own, since shadow paging drops all leaves of a page that has over a
+    /// thousand, as a flush does. On the host they are all its one page of zeros.
+    pages: Mutex<HashMap<u64, Page>>,
     /// For each frame of private anonymous memory, the address of its leaf. After a fork another
     /// process may be left with the frame, so the leaf must still name it to be believed.
     links: MmapRegion,
@@ -37,13 +38,21 @@ pub struct Zeros {
 
 impl Zeros {
     pub fn new(system: Arc<SystemMemory>, frames: u32) -> Result<Self, Error> {
-        let page = |_| Page::containing(system.allocate()?).ok_or(Error::Exhausted);
         let links = MmapRegion::new(frames as usize * size_of::<u64>());
         Ok(Self {
-            pages: (0..PAGES_OF_ZEROS).map(page).collect::<Result<_, _>>()?,
+            pages: Mutex::default(),
             links: links.map_err(|it| Error::host("map page tables")(std::io::Error::other(it)))?,
             system,
         })
+    }
+
+    fn page_for(&self, leaf: &Leaf) -> Result<Page, Error> {
+        let (mut pages, table) = (self.pages.lock(), leaf.address() / PAGE_BYTES);
+        if let Some(page) = pages.get(&table) {
+            return Ok(*page);
+        }
+        let page = Page::containing(self.system.allocate()?).ok_or(Error::Exhausted)?;
+        Ok(*pages.entry(table).or_insert(page))
     }
 
     fn link_of(&self, frame: Page) -> Option<&AtomicU64> {
@@ -53,7 +62,7 @@ impl Zeros {
     }
 
     fn leaf_in(&self, link: u64) -> Option<Leaf<'_>> {
-        let address = link & !STARTS_CLEAN;
+        let address = link & ADDRESS;
         (address != 0).then(|| Leaf::at(&self.system, address))
     }
 
@@ -67,6 +76,13 @@ impl Zeros {
     /// The same for a frame whose entry is there already.
     pub fn link(&self, leaf: &Leaf, frame: Page) {
         (self.link_of(frame).iter()).for_each(|link| link.store(leaf.address(), Relaxed));
+    }
+
+    /// The entry has left its leaf. The engine looks at the frame once more as it frees it.
+    pub fn note_end(&self, entry: Entry) {
+        if let Some(link) = self.link_of(entry.frame()).filter(|_| !entry.is_dirty()) {
+            link.fetch_or(ENDED_CLEAN, Relaxed);
+        }
     }
 
     /// The frames are no longer private anonymous memory.
@@ -88,12 +104,15 @@ impl Zeros {
 
 impl DirtyBits for Zeros {
     fn covers(&self, frame: Page) -> bool {
-        (self.link_of(frame)).is_some_and(|link| link.load(Relaxed) & !STARTS_CLEAN != 0)
+        (self.link_of(frame)).is_some_and(|link| link.load(Relaxed) & ADDRESS != 0)
     }
 
     fn is_clear(&self, frame: Page) -> bool {
-        let entry = (self.link_of(frame)).and_then(|link| self.leaf_in(link.load(Relaxed))?.get());
-        entry.is_some_and(|entry| entry.frame() == frame && !entry.is_dirty())
+        let link = self.link_of(frame).map_or(0, |link| link.load(Relaxed));
+        match self.leaf_in(link).and_then(|leaf| leaf.get()) {
+            Some(entry) if entry.frame() == frame => !entry.is_dirty(),
+            _ => link & ENDED_CLEAN != 0,
+        }
     }
 
     fn set(&self, frame: Page, is_dirty: bool) {
@@ -111,11 +130,8 @@ impl Space {
     /// Maps zeros wherever the area has no frame in the window of `address`.
     pub(super) fn map_zeros(&self, area: &Area, address: u64) -> Result<(), Error> {
         let window = address / WINDOW;
-        let turn = (window + self.root() / PAGE_BYTES) % PAGES_OF_ZEROS;
-        let entry = Entry::of_zeros(
-            self.frames.zeros.pages[crate::to_usize(turn)],
-            area.protection,
-        );
+        let zeros = self.frames.zeros.page_for(&self.tables.create(address)?)?;
+        let entry = Entry::of_zeros(zeros, area.protection);
         self.has_zeros.store(true, SeqCst);
         for page in (area.within(&(window * WINDOW..(window + 1) * WINDOW))).step_by(PAGE_SIZE) {
             let leaf = self.tables.create(page)?;

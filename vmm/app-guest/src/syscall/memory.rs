@@ -187,11 +187,10 @@ impl Thread {
         let mut range = pages(address, bytes)?;
         valid(rights & libc::PROT_GROWSUP == 0)?;
         if rights & libc::PROT_GROWSDOWN != 0 {
-            range.start = self
-                .space()
-                .areas(&range)
-                .first()
-                .ok_or(Errno::NOMEM)?
+            let lowest = self.space().areas(&range).into_iter().next();
+            range.start = lowest
+                .filter(Area::is_anonymous)
+                .ok_or(Errno::INVAL)?
                 .range
                 .start;
         }

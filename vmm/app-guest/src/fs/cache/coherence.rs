@@ -189,9 +189,12 @@ impl CachedFile {
             self.note_own_change(state)
         })?;
         self.tell_peers(&cleared);
-        peers::of(self)
-            .iter()
-            .try_for_each(|peer| peer.catch_up().map(drop))
+        self.all_catch_up()
+    }
+
+    /// After anything that may have truncated the file, as opening it may.
+    pub(super) fn all_catch_up(&self) -> Result<()> {
+        (peers::all(self.identity).iter()).try_for_each(|file| file.catch_up().map(drop))
     }
 
     fn note_own_change(&self, state: &mut State) -> Result<()> {

@@ -14,7 +14,7 @@ use rustix::fs::OFlags;
 use rustix::io::{Errno, Result};
 use tiervm_machine::clock::{Physical, ThreadClock};
 use tiervm_memory::{HostFile, Memory};
-use tiervm_units::{PAGE_BYTES, PageRange};
+use tiervm_units::{PAGE_BYTES, Page, PageRange};
 use vm_memory::Bytes;
 
 use super::chunk::{CHUNK_BYTES, CHUNK_PAGES, Chunk};
@@ -186,6 +186,13 @@ impl CachedFile {
     fn pages_in(&self, range: &Range<u64>) -> Range<u64> {
         let end = self.catch_up().unwrap_or(0).next_multiple_of(PAGE_BYTES);
         range.start.min(end)..range.end.min(end)
+    }
+
+    /// The frame for the page at `offset`, if it has one.
+    pub fn frame_at(&self, offset: u64) -> Option<Page> {
+        let byte = offset..offset + 1;
+        let chunk = self.state.lock().overlapping(&byte).next()?;
+        Some(chunk.frames_of(&byte).start)
     }
 
     /// Starts to read the pages of `range`.

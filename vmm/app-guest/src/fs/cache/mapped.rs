@@ -1,6 +1,7 @@
 //! A mapping's hold on the page cache.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -9,7 +10,8 @@ use parking_lot::Mutex;
 use rustix::io::Result;
 use tiervm_units::{PAGE_BYTES, PAGE_SIZE, PageData, PageRange};
 
-use super::{CachedFile, Chunk};
+use super::CachedFile;
+use super::chunk::{CHUNK_BYTES, Chunk};
 use crate::Error;
 use crate::fs::OpenFile;
 use crate::kernel::Kernel;
@@ -22,14 +24,29 @@ pub struct MappedPages {
 }
 
 impl MappedPages {
-    /// The frames for at most `count` pages from `offset` on.
-    pub fn frames(&self, offset: u64, count: u32) -> std::result::Result<PageRange, Error> {
+    /// The frames for at most `count` pages from `offset` on, which the caller then holds too.
+    pub fn lend(&self, offset: u64, count: u32) -> std::result::Result<PageRange, Error> {
         if let Some(segment) = &self.file.segment {
-            return segment.frames(offset, count);
+            return segment.lend(offset, count);
         }
         let chunk = self.file.chunk(offset)?;
-        self.held.lock().insert(chunk.offset, chunk.clone());
-        Ok(chunk.frames_of(&(offset..offset + u64::from(count) * PAGE_BYTES)))
+        let run = chunk.frames_of(&(offset..offset + u64::from(count) * PAGE_BYTES));
+        // First, so that no other process of the same mapping finds the chunk unused.
+        self.file.cache.frames.share(run);
+        self.held.lock().insert(chunk.offset, chunk);
+        Ok(run)
+    }
+
+    /// Gives up the chunks around `range` that no page table names, so that a program can pass through
+    /// a file that has more pages than there are frames.
+    pub fn let_go(&self, range: &Range<u64>) {
+        let starts = range.start / CHUNK_BYTES * CHUNK_BYTES..range.end;
+        let is_unused =
+            |_: &u64, chunk: &mut Arc<Chunk>| !self.file.cache.frames.is_shared(chunk.frames);
+        self.held
+            .lock()
+            .extract_if(starts, is_unused)
+            .for_each(drop);
     }
 
     /// A whole page, from the host's file. None if that lacks it.

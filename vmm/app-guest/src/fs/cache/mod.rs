@@ -73,7 +73,7 @@ impl PageCache {
         if let Some(file) = files.get(&status.identity()).and_then(Weak::upgrade) {
             drop(files);
             file.gain_access(host)?;
-            file.catch_up()?;
+            file.all_catch_up()?;
             return Ok(file);
         }
         if files.len() == files.capacity() {
@@ -84,7 +84,7 @@ impl PageCache {
         let file = CachedFile::new(self, host, status, is_memory)?;
         files.insert(file.identity, Arc::downgrade(&file));
         drop(files);
-        file.catch_up()?;
+        file.all_catch_up()?;
         self.note_name(status);
         Ok(file)
     }
