@@ -52,10 +52,10 @@ const POLICIES: [(&str, Range<usize>, &str); 14] = [
 /// Each checks what it reads, and every byte at the end.
 const WORKLOADS: [&str; 5] = [
     "kv --size 64MiB --cold 0% --skew 0.5 --reads 70% --threads 4 --warmup 0s --verify",
-    "forks --size 48MiB --writes 25%",
-    "phases --size 64MiB --hot 50% --period 100ms --writes 50% --verify",
     "forks --size 64MiB --writes 25% --holes 40%",
     "files --size 24MiB --hot 100% --writes 40% --heap 24MiB --heap-hot 100%",
+    "forks --size 48MiB --writes 25%",
+    "phases --size 64MiB --hot 50% --period 100ms --writes 50% --verify",
 ];
 
 #[derive(clap::Args)]
