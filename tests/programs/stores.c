@@ -116,9 +116,14 @@ static void drop_and_bypass(void) {
 static void ignored(void) {
     char *stack = mmap(0, PAGE, PROT_READ, MAP_PRIVATE | MAP_ANONYMOUS | MAP_GROWSDOWN, -1, 0);
     CHECK(madvise(stack, PAGE, MADV_SEQUENTIAL) == 0);
+}
+
+// Reads a dropped page out of order, and then the next one.
+static void in_order(void) {
     char byte;
     CHECK((file = open("data", O_RDONLY)) >= 0 && !posix_fadvise(file, 0, 0, POSIX_FADV_SEQUENTIAL));
-    CHECK(!posix_fadvise(file, 0, 0, POSIX_FADV_DONTNEED) && read(file, &byte, 1) == 1);
+    CHECK(!posix_fadvise(file, 0, 0, POSIX_FADV_DONTNEED));
+    CHECK(pread(file, &byte, 1, 63 * PAGE) == 1 && pread(file, &byte, 1, 64 * PAGE) == 1 && byte == 1);
 }
 
 // Far into a sparse file.
@@ -129,4 +134,4 @@ static void fill(void) {
 }
 
 CASES(CASE(beside_the_host), CASE(first_vm), CASE(second_vm), CASE(readers), CASE(will_need),
-      CASE(drop_and_bypass), CASE(ignored), CASE(fill), CASE(sparse))
+      CASE(drop_and_bypass), CASE(ignored), CASE(in_order), CASE(fill), CASE(sparse))

@@ -159,9 +159,14 @@ fn a_program_can_drop_the_page_cache_and_bypass_it() {
 
 #[test]
 #[ignore = "needs KVM"]
+fn a_file_that_is_advised_to_be_sequential_is_read_ahead() {
+    let finished = stores("", "in_order", vec![1; 1 << 20]).succeeds();
+    assert_eq!(finished.figure("file/refaults"), 1.0 + 64.0);
+}
+
+#[test]
+#[ignore = "needs KVM"]
 fn what_is_accepted_and_ignored_is_named() {
     let finished = stores("", "ignored", vec![1; PAGE]).succeeds();
-    (finished.said("ignores MAP_GROWSDOWN"))
-        .said("ignores MADV_SEQUENTIAL")
-        .said("are not read ahead");
+    (finished.said("ignores MAP_GROWSDOWN")).said("ignores MADV_SEQUENTIAL");
 }

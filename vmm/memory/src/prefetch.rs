@@ -15,6 +15,9 @@ use crate::pages::{State, flag};
 use crate::vm::Vm;
 use crate::{placement, reclaim, windows};
 
+/// Twice Linux's default of 128 KiB, as it reads for a file that is advised to be sequential.
+const READ_AHEAD_PAGES: u32 = 64;
+
 impl Memory {
     /// Starts to read the pages that are in a page tier or only in their file. The caller waits for
     /// room and for decompression, but for no device. File pages that were never read are left out
@@ -55,6 +58,30 @@ impl Memory {
         let done = vm.pool.storage().request(direction, began, bytes);
         (vm.clock).fault_ends(thread, began, Stall::reading(began..done, false, true));
     }
+}
+
+/// Before a fault on a dropped page: starts to read the dropped ones after it, if its file is read in
+/// order. Returns when the thread goes on.
+pub(crate) fn read_ahead(
+    vm: &Vm,
+    book: &mut Locked,
+    page: Page,
+    mut now: EmulatedInstant,
+) -> Result<EmulatedInstant> {
+    let is_dropped = |book: &Locked, page| book.pages.get(page).state == State::Dropped;
+    let bound = is_dropped(book, page).then(|| book.bindings.run_from(page));
+    let Some((run, backing)) = bound.flatten() else {
+        return Ok(now);
+    };
+    let after = PageRange::new(Page(page.0 + 1), run.count.min(READ_AHEAD_PAGES) - 1);
+    let reads_ahead = backing.host().reads_ahead(backing.offset(), after.bytes());
+    drop(backing);
+    for page in after.pages().filter(|_| reads_ahead) {
+        if is_dropped(book, page) {
+            now = prefetch(vm, book, page, now)?;
+        }
+    }
+    Ok(now)
 }
 
 /// Returns when the caller goes on.

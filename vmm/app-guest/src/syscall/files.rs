@@ -200,8 +200,11 @@ impl Thread {
         match advice {
             libc::POSIX_FADV_WILLNEED if file.is_readable() => cached.prefetch(&range),
             libc::POSIX_FADV_DONTNEED => cached.drop_pages(&range),
-            libc::POSIX_FADV_SEQUENTIAL => cached.expect_reads_in_order(),
-            // Nothing is read ahead as it is, and Linux 5.15 ignores the advice of no reuse.
+            libc::POSIX_FADV_SEQUENTIAL => cached.expect_reads_in_order(true),
+            libc::POSIX_FADV_NORMAL | libc::POSIX_FADV_RANDOM => {
+                cached.expect_reads_in_order(false)
+            }
+            // Linux 5.15 too ignores the advice of no reuse.
             _ => {}
         }
         Ok(())

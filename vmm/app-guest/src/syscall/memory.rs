@@ -262,7 +262,7 @@ impl Thread {
             libc::MADV_SEQUENTIAL => {
                 for area in &areas {
                     match area.cached().filter(|cached| cached.segment.is_none()) {
-                        Some(cached) => cached.expect_reads_in_order(),
+                        Some(cached) => cached.expect_reads_in_order(true),
                         None => self.ignores(
                             "MADV_SEQUENTIAL on anonymous memory",
                             "its pages stay as long as any others after their use",
@@ -279,10 +279,10 @@ impl Thread {
             libc::MADV_HUGEPAGE | libc::MADV_NOHUGEPAGE => {
                 space.shun_huge_pages_in(&range, advice == libc::MADV_NOHUGEPAGE)?
             }
-            // No file is read ahead, no core is dumped, and Linux too merges nothing by default.
-            libc::MADV_NORMAL
-            | libc::MADV_RANDOM
-            | libc::MADV_MERGEABLE..=libc::MADV_UNMERGEABLE
+            libc::MADV_NORMAL | libc::MADV_RANDOM => (areas.iter().filter_map(Area::cached))
+                .for_each(|cached| cached.expect_reads_in_order(false)),
+            // No core is dumped, and Linux too merges nothing by default.
+            libc::MADV_MERGEABLE..=libc::MADV_UNMERGEABLE
             | libc::MADV_DONTDUMP..=libc::MADV_DODUMP => {}
             _ => return Err(Errno::INVAL),
         }

@@ -18,7 +18,7 @@ use crate::pages::{State, flag};
 use crate::pool::Pool;
 use crate::userfault::PageFault;
 use crate::vm::Vm;
-use crate::{files, first_touch, reclaim, zeros};
+use crate::{files, first_touch, prefetch, reclaim, zeros};
 pub(crate) use cost::start_read_ahead;
 use reads::Read;
 pub(crate) use reads::Reads;
@@ -119,6 +119,7 @@ fn serve(
 ) -> Result<()> {
     let page = fault.page;
     let book = &mut vm.book.lock();
+    now = prefetch::read_ahead(vm, book, page, now)?;
     book.wait_until_settled(page.into());
     if vm.is_halted() {
         return Ok(());

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
-use tiervm_units::EmulatedInstant;
+use tiervm_units::{EmulatedInstant, PAGE_BYTES};
 
 /// A size and a modification time.
 type Version = (u64, [i64; 2]);
@@ -19,6 +19,8 @@ pub struct HostFile {
     /// What the bound pages are known to match. No lock is taken under it.
     known: Mutex<Option<Version>>,
     is_read_in_order: AtomicBool,
+    /// Where the last read from the storage ended.
+    next_offset: AtomicU64,
     is_mapped_privately: AtomicBool,
     /// Zero for none.
     last_store: AtomicU64,
@@ -31,6 +33,7 @@ impl HostFile {
             name: OnceLock::new(),
             known: Mutex::default(),
             is_read_in_order: AtomicBool::new(false),
+            next_offset: AtomicU64::new(0),
             is_mapped_privately: AtomicBool::new(false),
             last_store: AtomicU64::new(0),
         })
@@ -89,13 +92,17 @@ impl HostFile {
         self.is_mapped_privately.load(Relaxed)
     }
 
-    /// The program has asked for read-ahead, which the storage's model lacks.
-    pub fn expect_reads_in_order(&self) {
-        self.is_read_in_order.store(true, Relaxed);
+    /// The program has advised that it reads the file in order, or no longer does.
+    pub fn expect_reads_in_order(&self, expects: bool) {
+        self.is_read_in_order.store(expects, Relaxed);
     }
 
-    /// True once after each such request.
-    pub(super) fn take_wish_for_read_ahead(&self) -> bool {
-        self.is_read_in_order.swap(false, Relaxed)
+    /// For a dropped page that is being read back. The advice outlasts the program that gave it, so
+    /// the page must follow the last one too. Returns whether `ahead` more bytes are to be read.
+    pub(crate) fn reads_ahead(&self, offset: u64, ahead: u64) -> bool {
+        let reads = self.is_read_in_order.load(Relaxed) && self.next_offset.load(Relaxed) == offset;
+        let next = offset + PAGE_BYTES + ahead * u64::from(reads);
+        self.next_offset.store(next, Relaxed);
+        reads
     }
 }

@@ -26,10 +26,6 @@ pub(crate) use bindings::{Backing, Bindings};
 pub use host_file::HostFile;
 pub(crate) use ledger::FileLedger;
 
-const NO_READ_AHEAD: &str = "the program advised that it reads a file in order, but dropped file \
-     pages are not read ahead, so it waits for storage more often than on Linux; read in larger \
-     pieces, advise WILLNEED, or use --guest linux";
-
 /// Binds a chunk at a time, each in the same hold of the lock that finds it untouched: until then,
 /// a neighbour's first touch may prepare its pages again.
 pub(crate) fn bind(vm: &Vm, range: PageRange, backing: &Backing) -> Result<()> {
@@ -182,9 +178,6 @@ pub(crate) fn read_in(
     }
     reclaim::step_cores(vm, book, admitted)?;
     book.unlocked(move || {
-        if is_refault && backing.host().take_wish_for_read_ahead() {
-            vm.warn(NO_READ_AHEAD.into());
-        }
         let data = backing.read().map_err(failed_to("read a mapped file"))?;
         if fault.write {
             vm.twins.keep(page, &data);

@@ -228,8 +228,8 @@ impl CachedFile {
         }
     }
 
-    pub fn expect_reads_in_order(&self) {
-        self.host.expect_reads_in_order();
+    pub fn expect_reads_in_order(&self, expects: bool) {
+        self.host.expect_reads_in_order(expects);
     }
 
     pub fn forget_if_deleted(&self) {
