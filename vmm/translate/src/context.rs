@@ -1,0 +1,290 @@
+//! One thread's way into translated code and out again.
+//!
+//! Outside, its registers are the program's. Inside they are the translator's, and only this module
+//! knows how to turn one into the other.
+
+use std::sync::Arc;
+
+use iced_x86::Register;
+
+use crate::layout::{self, STATE, slot};
+use crate::log::Note;
+use crate::mark::{Mark, Role};
+use crate::runtime::{self, Routine, reason};
+use crate::{Cache, Event, Log, Lookups, Way, Words};
+
+const RCX: usize = 1;
+const R10: usize = 10;
+const R11: usize = 11;
+/// The check needs the budget's upper half to be zero.
+const LARGEST_BUDGET: u64 = u32::MAX as u64;
+
+pub const RANDOM_WORDS: usize = 32;
+const _: () = assert!(slot::RANDOM as usize + 8 * RANDOM_WORDS + 512 <= STATE.end as usize);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Registers {
+    /// In the order of their numbers: RAX, RCX, RDX, RBX, RSP, RBP, RSI, RDI, R8 and so on.
+    pub general: [u64; 16],
+    pub rip: u64,
+    /// The base of FS, which translated code leaves alone, as it does the flags and the vectors.
+    pub thread_pointer: u64,
+}
+
+/// Why a thread has come out through [`Hooks::leave`](crate::Hooks::leave).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stop {
+    /// Its next instruction must be [translated](Cache::translate).
+    Missing(Way),
+    /// It has just made many pauses with little between them.
+    Spinning,
+    /// It needs [`Context::give_random`].
+    OutOfRandom,
+}
+
+/// What a fault in translated code is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// The program's instruction raised it.
+    Instruction,
+    /// The program's next instruction could not be fetched.
+    Fetch,
+    /// The translator's own way to stop a thread between blocks. The program is not to know.
+    Stopped,
+    /// It came where no instruction of the program's stands, which takes a race or a wild store.
+    Passing,
+}
+
+pub struct Context {
+    cache: Arc<Cache>,
+    state: Words,
+    /// For each [`Detail`](crate::Detail) but counts.
+    pub log: Option<Log>,
+    /// While the thread is inside.
+    lookups: Option<Arc<Lookups>>,
+    instructions: u64,
+    /// What `instructions` would be with a budget of 0.
+    end_of_budget: u64,
+}
+
+impl Context {
+    /// `state` is what GS points to, at `address`.
+    pub fn new(
+        cache: Arc<Cache>,
+        state: Words,
+        address: u64,
+        random: &[u64; RANDOM_WORDS],
+    ) -> Self {
+        state.set(slot::STACK, address + u64::from(STATE.end));
+        let context = Self {
+            cache,
+            state,
+            log: None,
+            lookups: None,
+            instructions: 0,
+            end_of_budget: 0,
+        };
+        context.allow_pauses(0);
+        context.give_random(random);
+        context
+    }
+
+    /// Exact while the thread is outside. Inside, it is as of the last [`Self::look`].
+    pub fn instructions(&self) -> u64 {
+        self.instructions
+    }
+
+    pub fn is_inside(&self) -> bool {
+        self.lookups.is_some()
+    }
+
+    /// What `rdrand` and `rdseed` give next.
+    pub fn give_random(&self, words: &[u64; RANDOM_WORDS]) {
+        (slot::RANDOM..)
+            .step_by(8)
+            .zip(words)
+            .for_each(|(at, word)| self.state.set(at, *word));
+        self.state.set(slot::RANDOM_LEFT, RANDOM_WORDS as u64);
+    }
+
+    /// Lets so many pauses go by before the thread is next taken to spin.
+    pub fn allow_pauses(&self, count: u64) {
+        self.state.set(slot::PAUSES_LEFT, count);
+    }
+
+    /// The registers with which the program goes on, until it has run `budget` more instructions and
+    /// comes to a block that may close a cycle. None while the cache [is full](Cache::is_full).
+    pub fn enter(
+        &mut self,
+        lookups: &Arc<Lookups>,
+        program: &Registers,
+        budget: u64,
+    ) -> Option<Registers> {
+        self.resume_call(lookups, budget).then_some(())?;
+        let mut registers = *program;
+        for number in [R10, R11] {
+            self.state
+                .set(slot::register(number), program.general[number]);
+        }
+        (registers.general[R10], registers.general[R11]) =
+            (program.rip, self.state.get(slot::BUDGET));
+        registers.rip = self.cache.base + Routine::Jump as u64;
+        Some(registers)
+    }
+
+    /// As [`Self::enter`], for a thread that is still in the hook for system calls and comes back by
+    /// itself.
+    pub fn resume_call(&mut self, lookups: &Arc<Lookups>, budget: u64) -> bool {
+        assert!(!self.is_inside());
+        if !self.cache.admit(lookups) {
+            return false;
+        }
+        let budget = budget.min(LARGEST_BUDGET).wrapping_sub(1);
+        self.end_of_budget = self.instructions.wrapping_add(budget);
+        self.state.set(slot::BUDGET, budget);
+        self.state.set(
+            slot::TABLE,
+            layout::lookups(self.cache.base, lookups.detail) / 8,
+        );
+        self.log.iter().for_each(|log| log.rewind(&self.state));
+        self.lookups = Some(lookups.clone());
+        true
+    }
+
+    /// Whether a system call with this way back is the program's, and not one of a hook's.
+    pub fn is_programs_call(&self, way_back: u64) -> bool {
+        way_back == self.cache.base + u64::from(runtime::AFTER_CALL)
+    }
+
+    /// The thread is in the hook for system calls. Leaves the registers as `syscall` does.
+    pub fn called(&mut self, registers: &mut Registers, observe: &mut dyn FnMut(Event)) {
+        registers.rip = self.state.get(slot::NEXT);
+        registers.general[RCX] = registers.rip;
+        registers.general[R11] = self.state.get(slot::register(R11));
+        self.come_out(self.state.get(slot::BUDGET), None, registers, observe);
+    }
+
+    /// The thread has come to [`Hooks::leave`](crate::Hooks::leave).
+    pub fn left(&mut self, registers: &mut Registers, observe: &mut dyn FnMut(Event)) -> Stop {
+        self.recover(
+            Mark::between(Role::Passing, registers.general[R10]),
+            registers,
+            observe,
+        );
+        match self.state.get(slot::REASON) {
+            reason::MISSING_JUMP => Stop::Missing(Way::Jump),
+            reason::MISSING_RETURN => Stop::Missing(Way::Return),
+            reason::SPIN => Stop::Spinning,
+            _ => Stop::OutOfRandom,
+        }
+    }
+
+    fn mark_at(&self, rip: u64) -> Option<Mark> {
+        self.cache
+            .contents()
+            .mark_at(rip.checked_sub(self.cache.base)?)
+    }
+
+    /// What a fault at `rip` is. Unless it is [`Fault::Stopped`], the thread may just try again.
+    pub fn fault_at(&self, rip: u64) -> Fault {
+        match self.mark_at(rip).map(|mark| mark.role) {
+            Some(Role::Instruction) => Fault::Instruction,
+            Some(Role::Fetch) => Fault::Fetch,
+            Some(Role::Start | Role::Check | Role::Stale) => Fault::Stopped,
+            Some(Role::Passing) | None => Fault::Passing,
+        }
+    }
+
+    /// Brings the thread out after a fault. The instruction that raised it has not been counted.
+    pub fn faulted(&mut self, registers: &mut Registers, observe: &mut dyn FnMut(Event)) {
+        let next = || Mark::between(Role::Passing, self.state.get(slot::NEXT));
+        let mark = self.mark_at(registers.rip).unwrap_or_else(next);
+        if let (Role::Start | Role::Stale, Some(lookups)) = (mark.role, &self.lookups) {
+            (self.cache).forget_block(lookups, mark.address, mark.role == Role::Stale);
+        }
+        self.recover(mark, registers, observe);
+    }
+
+    /// For a thread that was interrupted inside, anywhere but in the hook to leave. Brings its count
+    /// up to date, and if it `must_stop`, ends its budget.
+    pub fn look(&mut self, registers: &mut Registers, must_stop: bool) {
+        let offset = registers.rip.wrapping_sub(self.cache.base);
+        let is_in_runtime = u32::try_from(offset)
+            .is_ok_and(|it| it < layout::HOOKS && !runtime::CALLING_OUT.contains(&it));
+        let home = (self.mark_at(registers.rip))
+            .map_or(is_in_runtime.then_some(Register::R11), |it| it.budget);
+        self.instructions = self
+            .end_of_budget
+            .wrapping_sub(self.budget_in(home, registers));
+        if must_stop {
+            self.end_of_budget = self.instructions.wrapping_sub(1);
+            match home {
+                Some(register) => registers.general[register.number()] = u64::MAX,
+                None => self.state.set(slot::BUDGET, u64::MAX),
+            }
+        }
+    }
+
+    fn budget_in(&self, home: Option<Register>, registers: &Registers) -> u64 {
+        home.map_or_else(
+            || self.state.get(slot::BUDGET),
+            |it| registers.general[it.number()],
+        )
+    }
+
+    fn recover(&mut self, mark: Mark, registers: &mut Registers, observe: &mut dyn FnMut(Event)) {
+        let budget = self.budget_in(mark.budget, registers);
+        for number in mark.parked.iter().map(Register::number) {
+            registers.general[number] = self.state.get(slot::register(number));
+        }
+        registers.rip = mark.address;
+        self.come_out(
+            budget.wrapping_add(mark.unretired.into()),
+            Some(mark),
+            registers,
+            observe,
+        );
+    }
+
+    fn come_out(
+        &mut self,
+        budget: u64,
+        mark: Option<Mark>,
+        registers: &Registers,
+        observe: &mut dyn FnMut(Event),
+    ) {
+        if self.lookups.take().is_none() {
+            return;
+        }
+        self.instructions = self.end_of_budget.wrapping_sub(budget);
+        if let Some(log) = &self.log {
+            let notes = &self.cache.contents().notes;
+            let unfinished = mark.map_or(0, |mark| mark.logged);
+            log.read(
+                &self.state,
+                unfinished,
+                (notes, registers.thread_pointer),
+                observe,
+            );
+            if let Some(Mark {
+                block: Some(note),
+                unretired,
+                ..
+            }) = mark
+                && let Note::Block(instructions) = &notes[note as usize]
+                && let retired @ 1.. = instructions.len() - usize::from(unretired)
+            {
+                observe(Event::Block(&instructions[..retired]));
+            }
+        }
+        self.cache.release();
+    }
+}
+
+impl Drop for Context {
+    fn drop(&mut self) {
+        if self.is_inside() {
+            self.cache.release();
+        }
+    }
+}

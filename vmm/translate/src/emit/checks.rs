@@ -1,0 +1,137 @@
+//! What a block makes sure of before it runs. None of it leaves a flag changed.
+
+use iced_x86::MemoryOperand;
+use iced_x86::Register::{self, AL, CH, ECX, GS, R10, R10D, R11, RAX, RCX};
+
+use super::assembler::{ADDRESS_TO_R10, Assembler, IF_NOT_EQUAL, IF_RCX_IS_ZERO};
+use super::assembler::{at, put, state};
+use super::{Block, Emitter, Stub};
+use crate::layout::{PAGE, RAW_BYTES, slot};
+use crate::mark::{Mark, RegisterSet, Role};
+use crate::runtime;
+
+/// The byte that stands for the code in its page. Pages differ in it, to share the cache's sets.
+fn byte_of_page(address: u64) -> u64 {
+    let page = address / PAGE;
+    page * PAGE + page % 64 * 64
+}
+
+/// Reads the thread's own page if R10 is 0, and faults if it is all ones.
+fn trip(asm: &mut Assembler, mark: Mark) {
+    asm.mark(mark.in_role(Role::Check));
+    let wire = MemoryOperand::new(R10D, Register::None, 1, 0, 0, false, GS);
+    put!(asm, Mov_r32_rm32, R10D, wire);
+    asm.mark(mark.in_role(Role::Passing));
+}
+
+impl Emitter<'_> {
+    /// Reads the page of `byte`, with the program at `address`.
+    pub(super) fn fetch(&mut self, address: u64, byte: u64) {
+        match i32::try_from(byte_of_page(byte)) {
+            Ok(low) => self.fetch_from(
+                address,
+                MemoryOperand::with_displ(low.cast_unsigned().into(), 8),
+            ),
+            Err(_) => {
+                self.asm.set(R10, byte_of_page(byte));
+                self.fetch_from(address, at(R10, 0));
+            }
+        }
+    }
+
+    pub(super) fn fetch_from(&mut self, address: u64, byte: MemoryOperand) {
+        // A block's first byte must not lie under this mark.
+        if self.asm.is_at_start_of_block() {
+            put!(self.asm, Nopd);
+        }
+        self.asm.mark(Mark::between(Role::Fetch, address));
+        put!(self.asm, Movzx_r32_rm8, R10D, byte);
+        self.asm.mark(Mark::between(Role::Passing, address));
+    }
+
+    /// The budget's upper half is all ones once it is spent.
+    pub(super) fn check_budget(&mut self, address: u64) {
+        put!(self.asm, Mov_r64_rm64, R10, R11);
+        put!(self.asm, Bswap_r64, R10);
+        trip(&mut self.asm, Mark::between(Role::Passing, address));
+    }
+
+    pub(super) fn check_log(&mut self, address: u64) {
+        let mark = Mark {
+            parked: RegisterSet::TAKEN.with(RCX),
+            ..Mark::between(Role::Passing, address)
+        };
+        // The log starts at a multiple of 64 KiB. This brings the threshold's bit into CH.
+        let scale = u32::try_from((1 << 16) / RAW_BYTES).expect("it is a scale");
+        self.asm.park(RCX);
+        put!(self.asm, Movzx_r32_rm8, ECX, state(slot::RAW + 1));
+        let scaled = MemoryOperand::with_index_scale_displ_size(RCX, scale, 0, 8);
+        put!(self.asm, Lea_r32_m, ECX, scaled);
+        put!(self.asm, Movzx_r32_rm8, ECX, CH);
+        self.asm.skip(IF_RCX_IS_ZERO, |asm| {
+            let way_back = asm.branch(ADDRESS_TO_R10);
+            asm.jump(runtime::FILTER);
+            asm.aim_here(way_back);
+            trip(asm, mark);
+        });
+        self.asm.unpark(RCX);
+    }
+
+    pub(super) fn check_bytes(&mut self, block: &Block) {
+        let address = block.address();
+        let bytes = Vec::from_iter(block.steps.iter().flat_map(|step| step.bytes()).copied());
+        self.asm.park(RAX);
+        self.asm.mark(Mark {
+            parked: RegisterSet::TAKEN.with(RAX),
+            ..Mark::between(Role::Fetch, address)
+        });
+        put!(self.asm, Lahf);
+        put!(self.asm, Seto_rm8, AL);
+        self.asm.set(R10, address);
+        let (mut sites, mut done) = (Vec::new(), 0_u16);
+        // Each is aligned, since the program may have turned alignment checks on.
+        while let rest @ [_, ..] = &bytes[done.into()..] {
+            let place = at(R10, done.into());
+            done += match ((address + u64::from(done)) % 4, rest) {
+                (0, &[a, b, c, d, ..]) => {
+                    put!(
+                        self.asm,
+                        Cmp_rm32_imm32,
+                        place,
+                        u32::from_le_bytes([a, b, c, d])
+                    );
+                    4
+                }
+                (0 | 2, &[a, b, ..]) => {
+                    put!(
+                        self.asm,
+                        Cmp_rm16_imm16,
+                        place,
+                        u32::from_le_bytes([a, b, 0, 0])
+                    );
+                    2
+                }
+                _ => {
+                    put!(self.asm, Cmp_rm8_imm8, place, u32::from(rest[0]));
+                    1
+                }
+            };
+            sites.push(self.asm.branch(IF_NOT_EQUAL));
+        }
+        self.stubs.push(Stub::Stale { sites, address });
+        self.restore_flags();
+        self.asm.mark(Mark::between(Role::Passing, address));
+    }
+
+    pub(super) fn report_stale(&mut self, address: u64) {
+        self.asm.mark(Mark::between(Role::Stale, address));
+        self.restore_flags();
+        put!(self.asm, Ud2);
+    }
+
+    fn restore_flags(&mut self) {
+        put!(self.asm, Add_AL_imm8, AL, 0x7f);
+        put!(self.asm, Sahf);
+        self.asm.unpark(RAX);
+    }
+}

@@ -1,0 +1,105 @@
+//! The routines at the start of the arena, which all translated code shares.
+
+use std::ops::Range;
+
+use crate::layout::{self, slot};
+
+/// By their offsets. Each takes the program's next address in R10, and goes on there.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u32)]
+pub enum Routine {
+    SystemCall = 0,
+    Counter = 0x80,
+    Jump = 0x100,
+    Pause = 0x180,
+    Random = 0x280,
+    Cpuid = 0x340,
+}
+
+impl Routine {
+    /// Whether it calls the embedder's code, and so wants the budget parked.
+    pub fn calls_out(self) -> bool {
+        CALLING_OUT.contains(&(self as u32))
+    }
+}
+
+/// The budget is parked in this range, and in R11 elsewhere in the runtime.
+pub const CALLING_OUT: Range<u32> = 0..Routine::Jump as u32;
+pub const AFTER_CALL: u32 = 0x60;
+/// Where a lookup goes that has found nothing, or the pad of another address.
+pub const SEARCH_RETURN: u32 = 0x400;
+pub const SEARCH_JUMP: u32 = 0x410;
+/// Empties the start of the log. It takes RCX parked and goes on at R10, which it then leaves at
+/// the tripwire if the log is full.
+pub const FILTER: u32 = 0x580;
+const BYTES: usize = 0x780;
+
+/// Why the runtime has left. The first two are the values of [`Way`](crate::Way).
+pub mod reason {
+    pub const MISSING_JUMP: u64 = 0;
+    pub const MISSING_RETURN: u64 = 1;
+    pub const SPIN: u64 = 2;
+    pub const RANDOM: u64 = 3;
+}
+
+/// So many pauses within so many instructions are a spin.
+const PAUSES_A_LOOK: u64 = 16;
+const SPIN_INSTRUCTIONS: u64 = 64 * PAUSES_A_LOOK;
+
+/// An address's bucket is the top of its product with this.
+pub const SPREAD: u64 = 0x9e37_79b9_7f4a_7c15;
+
+std::arch::global_asm!(
+    include_str!("runtime.s"),
+    system_call = const Routine::SystemCall as u32,
+    after_call = const AFTER_CALL,
+    counter = const Routine::Counter as u32,
+    jump = const Routine::Jump as u32,
+    pause = const Routine::Pause as u32,
+    random = const Routine::Random as u32,
+    cpuid = const Routine::Cpuid as u32,
+    search_return = const SEARCH_RETURN,
+    search_jump = const SEARCH_JUMP,
+    filter = const FILTER,
+    bytes = const BYTES,
+    hooks = const layout::HOOKS,
+    leaves = const layout::CPUID.start,
+    buckets = const layout::BUCKETS,
+    bucket_bits = const layout::BUCKET_BITS,
+    spread = const SPREAD,
+    mapped = const layout::MAPPED,
+    tags = const layout::TAGS,
+    filter_lines = const layout::FILTER_LINES,
+    record_bytes = const layout::RECORD_BYTES,
+    writes = const layout::WRITES,
+    unfiltered = const layout::UNFILTERED,
+    nearly_full = const layout::LOG_BYTES - layout::TAGS,
+    registers = const slot::REGISTERS,
+    budget = const slot::BUDGET,
+    table = const slot::TABLE,
+    next = const slot::NEXT,
+    continue_at = const slot::CONTINUE,
+    flags = const slot::FLAGS,
+    reason = const slot::REASON,
+    stack = const slot::STACK,
+    pauses_left = const slot::PAUSES_LEFT,
+    paused_at = const slot::PAUSED_AT,
+    raw = const slot::RAW,
+    filtered = const slot::FILTERED,
+    random_left = const slot::RANDOM_LEFT,
+    random_words = const slot::RANDOM,
+    pauses_a_look = const PAUSES_A_LOOK,
+    spin_instructions = const SPIN_INSTRUCTIONS,
+    spin_reason = const reason::SPIN,
+    random_reason = const reason::RANDOM,
+);
+
+// SAFETY: runtime.s defines the symbol in read-only data and pads it to this size.
+unsafe extern "C" {
+    safe static tiervm_runtime: [u8; BYTES];
+}
+
+/// Position-independent machine code.
+pub fn code() -> &'static [u8] {
+    &tiervm_runtime
+}
