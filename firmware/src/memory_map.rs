@@ -22,3 +22,8 @@ pub const VDSO: u64 = DESCRIPTOR_TABLES + 0x2000;
 pub const fn thread_page(vcpu: u32) -> u64 {
     DESCRIPTOR_TABLES + 0x1_0000 + vcpu as u64 * 0x1000
 }
+
+/// Where translated code logs a vCPU's accesses, below [`TRANSLATIONS`].
+pub const LOGS: u64 = DESCRIPTOR_TABLES + (32 << 20);
+/// The translator's arena. Each process's lookups follow, past the gigabyte that all processes share.
+pub const TRANSLATIONS: u64 = DESCRIPTOR_TABLES + (512 << 20);

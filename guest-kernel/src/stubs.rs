@@ -5,6 +5,7 @@ use crate::thread_page;
 
 pub const SYSTEM_CALL_PORT: u16 = 0xe0;
 pub const EXCEPTION_PORT: u16 = 0xe1;
+pub const TRANSLATOR_PORT: u16 = 0xe2;
 
 // Offsets in `code`.
 /// Where `syscall` arrives, and where a rewritten one jumps to. They go on at
@@ -31,7 +32,9 @@ pub const RESUMING: std::ops::Range<u64> = PROBE..EXCEPTION;
 const EXCEPTION: u64 = 0x300;
 const VECTORS: u64 = 0x400;
 const VECTOR_BYTES: u64 = 16;
-const BYTES: usize = 0x600;
+/// Where translated code leaves for its translator.
+pub const TO_TRANSLATOR: u64 = 0x600;
+const BYTES: usize = 0x640;
 
 /// Bit N is set if the processor pushes an error code for vector N.
 const VECTORS_WITH_ERROR_CODE: u32 = 0x6022_7d00;
@@ -77,6 +80,8 @@ std::arch::global_asm!(
     bytes = const BYTES,
     system_call_port = const SYSTEM_CALL_PORT,
     exception_port = const EXCEPTION_PORT,
+    translator_port = const TRANSLATOR_PORT,
+    to_translator = const TO_TRANSLATOR,
     exit_tsc = const field!(exit_tsc),
     entry_tsc = const field!(entry_tsc),
     saved_rax = const thread_page::RAX,

@@ -148,5 +148,11 @@ tiervm_stubs:
     .set .Ltiervm_vector, .Ltiervm_vector + 1
 .endr
 
+.org tiervm_stubs + {to_translator}
+    tiervm_save
+    tiervm_stamp {exit_tsc}
+    out {translator_port}, al
+    ud2
+
 .org tiervm_stubs + {bytes}
 .popsection

@@ -50,6 +50,9 @@ pub enum Door {
 
 pub const TASK_STATE: u64 = 2048;
 
+/// The translator's state.
+pub const TRANSLATOR: std::ops::Range<u64> = 2304..3584;
+
 pub const STACK_TOP: u64 = 4096;
 /// An exception leaves seven words here: vector, error code, RIP, CS, RFLAGS, RSP and SS.
 pub const EXCEPTION_FRAME: u64 = STACK_TOP - 7 * 8;

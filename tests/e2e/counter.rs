@@ -3,13 +3,18 @@
 
 use crate::common::{Call, Finished, compile, run};
 
-const PAGED: &str = "--profile hermit-rdma --set policy.kind=lru --set dram.capacity=4MiB \
+pub const PAGED: &str = "--profile hermit-rdma --set policy.kind=lru --set dram.capacity=4MiB \
                      --set tier.far.read_latency=1ms";
 const STATIC: [&str; 2] = ["-static", "-DSTATIC"];
 
 fn counter(settings: &str, flags: &[&str], mode: &str) -> Call {
     let program = compile("counter", flags);
     run(settings).arg("--").arg(program).arg(mode)
+}
+
+/// For what holds only of patched files.
+fn untranslated(call: Call) -> Call {
+    call.env("TIERVM_TRANSLATE", "")
 }
 
 fn warnings(run: &Finished) -> Vec<String> {
@@ -22,7 +27,7 @@ fn warnings(run: &Finished) -> Vec<String> {
 }
 
 #[track_caller]
-fn assert_reads_the_tier(call: Call, loops: usize) {
+pub fn assert_reads_the_tier(call: Call, loops: usize) {
     let run = call.succeeds();
     assert_eq!(run.stdout.lines().count(), loops);
     for line in run.stdout.lines() {
@@ -67,7 +72,7 @@ fn registers_flags_jumps_and_look_alike_bytes_are_kept() {
 #[ignore = "needs KVM"]
 fn patched_code_is_not_held_until_it_runs_and_a_child_has_it_too() {
     let kibibytes_held = |settings, child| {
-        let run = run(settings)
+        let run = untranslated(run(settings))
             .arg("--")
             .arg(compile("unrun", &[]))
             .succeeds();
@@ -85,7 +90,9 @@ fn patched_code_is_not_held_until_it_runs_and_a_child_has_it_too() {
 fn the_real_clock_rewrites_nothing_and_warns_of_nothing() {
     let real = "--profile dram --set time.clock=real";
     assert_eq!(
-        counter("--profile dram", &[], "bytes").succeeds().stdout,
+        untranslated(counter("--profile dram", &[], "bytes"))
+            .succeeds()
+            .stdout,
         "rewritten\n"
     );
     assert_eq!(counter(real, &[], "bytes").succeeds().stdout, "original\n");
@@ -105,7 +112,7 @@ fn readings_that_are_missed_or_slow_get_one_warning() {
         (&without_tables, "read", "unwind-tables seems to read"),
         (&[], "cramped", "needs an exit"),
     ] {
-        let warnings = warnings(&counter("--profile dram", flags, mode).succeeds());
+        let warnings = warnings(&untranslated(counter("--profile dram", flags, mode)).succeeds());
         assert!(
             warnings.len() == 1 && warnings[0].contains(text),
             "{mode}: {warnings:?}"

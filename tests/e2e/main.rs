@@ -16,6 +16,7 @@ mod slowdown;
 mod spinning;
 mod tiering;
 mod timing;
+mod translated;
 mod tutorial;
 
 // `released/v1/idle.rs` was written for the policies' crate, and looks for these at the root.

@@ -167,15 +167,15 @@ impl Thread {
     /// None if the thread must leave the guest, for this call or after it.
     fn serve_in_place(&mut self, door: &Door) -> Option<u64> {
         let call = door.call();
-        if !self.may_serve_in_place(&call) || self.has_to_stop() {
+        self.regs = call;
+        if !self.may_serve_in_place(&call) || self.has_to_stop() || !self.takes_call() {
             return None;
         }
         let began = self.clock.call_begins_in_place();
-        self.regs = call;
         let interrupted = self.system_call();
         let is_plain = interrupted.is_none() && self.saved_mask.is_none() && !self.has_to_stop();
         let result = self.regs.rax;
-        if self.clock.call_ends_in_place(began) && is_plain {
+        if self.clock.call_ends_in_place(began) && is_plain && self.resumes_in_place() {
             return Some(result);
         }
         self.served = Some(Served {

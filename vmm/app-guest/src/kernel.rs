@@ -12,6 +12,7 @@ use rustix::io::Errno;
 use rustix::termios::{OptionalActions, Termios, tcgetattr, tcsetattr};
 use tiervm_machine::clock::IdleHold;
 use tiervm_machine::guest::{GuestEvent, Platform};
+use tiervm_memory::Clock;
 use tiervm_units::{EmulatedInstant, nanos};
 
 use crate::cpu::{Machine, NumaNode};
@@ -22,6 +23,7 @@ use crate::process::Table;
 use crate::space::{Frames, Origins, Space, Usage};
 use crate::spin::Spinners;
 use crate::syscall::{Ipc, Network};
+use crate::translation::Mode;
 use crate::{Config, Error, Role};
 
 /// The release whose system calls the guest follows.
@@ -62,7 +64,8 @@ impl Kernel {
         cpus: u32,
         host_descriptors: u64,
     ) -> Result<Self, Error> {
-        let machine = Arc::new(Machine::new(platform.memory.clone(), cpus)?);
+        let mode = Mode::chosen()?.filter(|_| !platform.clock.is_real());
+        let machine = Arc::new(Machine::new(platform.memory.clone(), cpus, mode)?);
         let frames = Arc::new(Frames::new(machine.clone())?);
         let most_files = crate::to_usize(host_descriptors / 4);
         Ok(Self {

@@ -24,6 +24,7 @@ mod spin;
 mod syscall;
 mod thread;
 mod timer;
+mod translation;
 mod waiters;
 mod yields;
 
@@ -155,6 +156,10 @@ impl Guest for Running {
     fn processes(&self) -> Option<(u64, Vec<ProcessUsage>)> {
         let table = &self.kernel.processes;
         Some((table.count_ever(), table.usages()))
+    }
+
+    fn instructions(&self) -> Option<u64> {
+        Some(self.kernel.machine.translator.as_ref()?.instructions())
     }
 
     fn stop(&self) {

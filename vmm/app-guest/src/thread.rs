@@ -22,6 +22,7 @@ use crate::process::Process;
 use crate::signal::{AlternateStack, SignalSet};
 use crate::space::Space;
 use crate::spin::Spin;
+use crate::translation::Translated;
 use crate::waiters::Waiter;
 use crate::yields::Yields;
 use tiervm_machine::clock::{ThreadClock, Ticket, Wake, Waker};
@@ -55,6 +56,7 @@ pub struct Thread {
     pub spin: Spin,
     pub demand: Demand,
     pub served: Option<Served>,
+    pub translated: Option<Translated>,
 }
 
 /// A thread that has an id, a vCPU and a place on the clock, and has yet to run.
@@ -118,6 +120,7 @@ impl NewThread {
             clock: clock.map_err(Error::host("start a thread's clock"))?,
             process: self.process.clone(),
             id: self.id,
+            translated: Translated::new(&kernel.machine, &vcpu)?,
             kernel,
             waker,
             vcpu,
@@ -170,6 +173,7 @@ fn run(thread: &mut MutexGuard<Thread>, helper: &mut Helper) -> Result<(), Error
         let thread = &mut **thread;
         thread.clock.exited();
         match thread.vcpu.trap(outcome, &mut thread.regs)? {
+            Trap::SystemCall if !thread.takes_call() => thread.answer_clock(),
             Trap::SystemCall => {
                 let was_needless = thread.may_serve_in_place(&thread.regs);
                 thread.serve_call()?;
@@ -178,12 +182,18 @@ fn run(thread: &mut MutexGuard<Thread>, helper: &mut Helper) -> Result<(), Error
                 }
             }
             Trap::Exception(exception) => {
-                kick::held_off(|| thread.exception(exception))?;
+                if kick::held_off(|| thread.serve_exception(exception))? {
+                    thread.deliver_signals(None)?;
+                }
+            }
+            Trap::Translator => {
+                kick::held_off(|| thread.serve_translator())?;
                 thread.deliver_signals(None)?;
             }
             Trap::Interrupted => thread.serve_interruption()?,
         }
     }
+    thread.translated = None;
     Ok(())
 }
 
@@ -217,7 +227,9 @@ impl Thread {
         let way = (self.clock).interrupted(&mut self.vcpu.fd, &*self.process.space);
         self.vcpu.resume_after_sample(way);
         self.release_spinners(None);
-        if self.has_to_stop() {
+        if self.translated.is_some() {
+            self.look_inside();
+        } else if self.has_to_stop() {
             match self.vcpu.interrupted_at() {
                 Some(regs) => {
                     self.regs = regs;

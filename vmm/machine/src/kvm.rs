@@ -100,3 +100,10 @@ pub fn general_registers(r: &kvm_bindings::kvm_regs) -> [u64; 16] {
         r.r13, r.r14, r.r15,
     ]
 }
+
+pub fn set_general_registers(r: &mut kvm_bindings::kvm_regs, values: [u64; 16]) {
+    [
+        r.rax, r.rcx, r.rdx, r.rbx, r.rsp, r.rbp, r.rsi, r.rdi, r.r8, r.r9, r.r10, r.r11, r.r12,
+        r.r13, r.r14, r.r15,
+    ] = values;
+}

@@ -83,7 +83,7 @@ fn name_of(area: &Area) -> String {
 
 impl Process {
     fn rewrites_counter(&self) -> bool {
-        !self.kernel.platform.clock.is_real()
+        !self.kernel.platform.clock.is_real() && self.kernel.machine.translator.is_none()
     }
 
     /// To be called when a file has been mapped at `range`.

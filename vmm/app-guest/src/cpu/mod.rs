@@ -4,6 +4,7 @@ mod door;
 mod driver;
 mod numa;
 mod system_memory;
+mod translations;
 mod vcpu;
 mod ways;
 
@@ -27,6 +28,7 @@ pub(super) use vcpu::{Exception, FloatState, Trap, Vcpu};
 
 use super::Error;
 use super::space::{Entry, PageTables, Protection};
+use super::translation::{self, Mode, Translator};
 use tiervm_machine::kvm::{self, failed_to};
 
 /// x87, SSE, AVX and AVX-512: the state that fits the 4 KiB of `KVM_GET_XSAVE`.
@@ -45,6 +47,8 @@ pub(super) struct Machine {
     /// How many CPUs the guest is told that it has.
     pub cpus: u32,
     pub nodes: Vec<NumaNode>,
+    /// None if programs run as they are.
+    pub translator: Option<Arc<Translator>>,
     slots: AtomicU32,
     vcpus: Mutex<Vcpus>,
 }
@@ -57,13 +61,15 @@ struct Vcpus {
 }
 
 impl Machine {
-    pub fn new(memory: Arc<Memory>, cpus: u32) -> Result<Self, Error> {
+    pub fn new(memory: Arc<Memory>, cpus: u32, mode: Option<Mode>) -> Result<Self, Error> {
         let kvm = kvm::open()?;
         let cpuid = kvm
             .get_supported_cpuid(KVM_MAX_CPUID_ENTRIES)
             .map_err(failed_to("list the processor's features"))?;
-        let system = Arc::new(SystemMemory::above(ram_bytes(&memory))?);
-        let machine = Self {
+        let apart = mode.map_or(0, |_| translation::MOST_BYTES);
+        let system = Arc::new(SystemMemory::above(ram_bytes(&memory), apart)?);
+        let mut machine = Self {
+            translator: None,
             vm: kvm.create_vm().map_err(failed_to("create a VM"))?,
             nodes: numa_nodes(memory.pool()),
             memory,
@@ -83,6 +89,7 @@ impl Machine {
         let (address, bytes, host) = machine.system.extent();
         machine.add_slot(address, bytes, host)?;
         machine.load_kernel()?;
+        machine.translator = mode.map(|it| Translator::new(&machine, it)).transpose()?;
         machine.memory.spill_to_nodes();
         Ok(machine)
     }

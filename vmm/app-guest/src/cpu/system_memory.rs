@@ -1,11 +1,14 @@
-//! Guest-physical memory that is never tiered: page tables, stubs and each vCPU's page.
+//! Guest-physical memory that is never tiered: page tables, stubs, translations and each vCPU's page.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use tiervm_translate::Words;
 use tiervm_units::{PAGE_BYTES, Page};
 use vm_memory::MmapRegion;
 
+use crate::space::WINDOW;
 use crate::{Error, to_usize};
 
 /// Page tables for all of RAM take 1/512 of it; the rest is for sparse address spaces.
@@ -15,18 +18,23 @@ pub struct SystemMemory {
     mapping: MmapRegion,
     base: u64,
     used: AtomicU64,
+    /// Single pages come from below this offset, and runs from above.
+    pages_end: u64,
+    used_apart: AtomicU64,
 }
 
 impl SystemMemory {
-    /// Places it after guest RAM.
-    pub fn above(ram_bytes: u64) -> Result<Self, Error> {
-        let bytes = (ram_bytes / RAM_BYTES_PER_BYTE).next_multiple_of(PAGE_BYTES);
-        let mapping = MmapRegion::new(to_usize(bytes))
+    /// Places it after guest RAM, with so many bytes `apart` from the pages.
+    pub fn above(ram_bytes: u64, apart: u64) -> Result<Self, Error> {
+        let bytes = (ram_bytes / RAM_BYTES_PER_BYTE).next_multiple_of(WINDOW);
+        let mapping = MmapRegion::new(to_usize(bytes + apart))
             .map_err(|cause| Error::host("map page tables")(std::io::Error::other(cause)))?;
         Ok(Self {
             mapping,
             base: ram_bytes,
             used: AtomicU64::new(0),
+            pages_end: bytes,
+            used_apart: AtomicU64::new(bytes),
         })
     }
 
@@ -37,10 +45,17 @@ impl SystemMemory {
 
     /// The guest-physical address of a new zeroed page. Pages are never given back.
     pub fn allocate(&self) -> Result<u64, Error> {
-        let size = self.mapping.size() as u64;
-        let take = |used| (used < size).then_some(used + PAGE_BYTES);
-        self.used
-            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, take)
+        self.take(&self.used, PAGE_BYTES, self.pages_end)
+    }
+
+    /// The same for a run of pages, which [`Self::used_bytes`] leaves out.
+    pub(super) fn allocate_apart(&self, bytes: u64) -> Result<u64, Error> {
+        self.take(&self.used_apart, bytes, self.mapping.size() as u64)
+    }
+
+    fn take(&self, next: &AtomicU64, bytes: u64, end: u64) -> Result<u64, Error> {
+        let take = |used| Some(used + bytes).filter(|used| *used <= end);
+        next.fetch_update(Ordering::Relaxed, Ordering::Relaxed, take)
             .map(|offset| self.base + offset)
             .map_err(|_| Error::Exhausted)
     }
@@ -51,12 +66,29 @@ impl SystemMemory {
 
     /// The word at a guest-physical address inside an allocated page.
     pub fn word(&self, address: u64) -> &AtomicU64 {
+        &self.words_from(address)[0]
+    }
+
+    fn words_from(&self, address: u64) -> &[AtomicU64] {
         // SAFETY: the mapping is page-aligned, readable and writable and lives as long as `self`,
         // and the VMM reaches it only as atomic words.
         let words: &[AtomicU64] = unsafe {
             std::slice::from_raw_parts(self.mapping.as_ptr().cast(), self.mapping.size() / 8)
         };
-        &words[to_usize(address - self.base) / 8]
+        &words[to_usize(address - self.base) / 8..]
+    }
+
+    pub(super) fn words(self: &Arc<Self>, addresses: Range<u64>) -> Words {
+        Words::new(Run(self.clone(), addresses))
+    }
+}
+
+struct Run(Arc<SystemMemory>, Range<u64>);
+
+impl AsRef<[AtomicU64]> for Run {
+    fn as_ref(&self) -> &[AtomicU64] {
+        let Self(memory, Range { start, end }) = self;
+        &memory.words_from(*start)[..to_usize(end - start) / 8]
     }
 }
 
@@ -72,6 +104,10 @@ impl SystemPage {
             address: memory.allocate()?,
             memory: memory.clone(),
         })
+    }
+
+    pub(super) fn words(&self) -> Words {
+        self.memory.words(self.address..self.address + PAGE_BYTES)
     }
 
     pub(super) fn frame(&self) -> Page {

@@ -39,6 +39,8 @@ pub type Outcome = Result<(), vmm_sys_util::errno::Error>;
 pub enum Trap {
     SystemCall,
     Exception(Exception),
+    /// Translated code has asked for its translator.
+    Translator,
     /// A host signal ended the run: the sampler's, or a kick.
     Interrupted,
 }
@@ -52,11 +54,32 @@ pub struct Exception {
 }
 
 impl Exception {
+    pub const PAGE_FAULT: u64 = 14;
+    const BY_WRITE: u64 = 1 << 1;
+    const IN_RING_3: u64 = 1 << 2;
+    const BY_FETCH: u64 = 1 << 4;
     const GENERAL_PROTECTION: Self = Self {
         vector: 13,
         error_code: 0,
         address: 0,
     };
+
+    pub fn of_fetch(address: u64) -> Self {
+        Self {
+            vector: Self::PAGE_FAULT,
+            error_code: Self::IN_RING_3 | Self::BY_FETCH,
+            address,
+        }
+    }
+
+    /// What a page fault's instruction tried.
+    pub fn access(&self) -> Protection {
+        match self.error_code {
+            code if code & Self::BY_FETCH != 0 => Protection::EXECUTE,
+            code if code & Self::BY_WRITE != 0 => Protection::WRITE,
+            _ => Protection::READ,
+        }
+    }
 }
 
 /// Floating-point and vector registers, in XSAVE's standard layout.
@@ -84,12 +107,14 @@ pub struct Vcpu {
     pub driver: Driver,
     pub(super) page: SystemPage,
     page_address: u64,
-    index: u32,
+    pub index: u32,
     /// The program's registers at the last probe, in case the probe faults.
     probed_at: kvm_regs,
     pub(super) calls: u32,
     /// `syscall` stays in ring 3, and is slow.
     pub is_paravirtual: bool,
+    /// Then the program's calls come by a jump, in ring 3 on any KVM.
+    pub(super) is_translated: bool,
 }
 
 impl Vcpu {
@@ -121,6 +146,7 @@ impl Vcpu {
             probed_at: kvm_regs::default(),
             calls: 0,
             is_paravirtual: false,
+            is_translated: machine.translator.is_some(),
         };
         vcpu.enter_long_mode(machine)?;
         vcpu.share_host_tsc();
@@ -211,6 +237,10 @@ impl Vcpu {
         Ok(match port.filter(|_| Self::is_stub(regs.rip)) {
             Some(stubs::SYSTEM_CALL_PORT) => self.system_call(regs),
             Some(stubs::EXCEPTION_PORT) => self.exception(regs),
+            Some(stubs::TRANSLATOR_PORT) => {
+                self.restore_saved(regs);
+                Trap::Translator
+            }
             _ => Trap::Exception(Exception::GENERAL_PROTECTION),
         })
     }
@@ -224,7 +254,7 @@ impl Vcpu {
         regs.rip = self.page.get(thread_page::RIP);
         (regs.rcx, regs.r11) = (regs.rip, regs.rflags);
         self.is_paravirtual = self.fd.sync_regs_mut().sregs.cs.selector == long_mode::USER_CODE;
-        let way_back = match self.is_paravirtual {
+        let way_back = match self.is_paravirtual || self.is_translated {
             true => stubs::BACK_FROM_RING_3,
             false => stubs::BACK_FROM_RING_0,
         };
@@ -293,6 +323,10 @@ impl Vcpu {
         self.fd.set_sync_dirty_reg(SyncReg::Register);
     }
 
+    pub fn page_words(&self) -> tiervm_translate::Words {
+        self.page.words()
+    }
+
     pub fn page_address(&self) -> u64 {
         self.page_address
     }
@@ -356,7 +390,7 @@ mod tests {
     #[ignore = "needs KVM"]
     fn a_probe_of_an_unmapped_page_leaves_the_program_as_it_was() {
         let (memory, time) = engine(1 << 20).unwrap();
-        let machine = Machine::new(memory.clone(), 1).unwrap();
+        let machine = Machine::new(memory.clone(), 1, None).unwrap();
         let mut vcpu = machine.take_vcpu().unwrap().unwrap();
         let (ticket, page) = (time.ticket(time.now()), vcpu.clock_page());
         let mut clock = ticket.start(&mut vcpu.fd, memory, Some(page)).unwrap();

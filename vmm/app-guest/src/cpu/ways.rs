@@ -16,6 +16,9 @@ impl Vcpu {
             .set(thread_page::PROCESS_ID, process.cast_unsigned().into());
         self.page
             .set(thread_page::THREAD_ID, thread.cast_unsigned().into());
+        if self.is_translated {
+            return self.set_ways_in([stubs::ALWAYS_LEAVING, stubs::KNOWN_OR_POSTED]);
+        }
         // A slow `syscall` must come to the VMM, to be rewritten.
         let way_in = if self.is_paravirtual {
             stubs::ALWAYS_POSTED

@@ -68,7 +68,7 @@ impl OpenFile {
         flags: OFlags,
     ) -> Self {
         let kept = Self::SETTABLE | OFlags::ACCMODE | OFlags::PATH | OFlags::SYNC;
-        Self {
+        let file = Self {
             host: Arc::new(host.into().into()),
             kind,
             path: Mutex::new(path.into()),
@@ -79,7 +79,11 @@ impl OpenFile {
             module: OnceLock::new(),
             private_pages: Mutex::default(),
             bypasses_cache: false,
+        };
+        if let (Ok(cached), true) = (file.cached(), file.is_writable()) {
+            cached.add_writer();
         }
+        file
     }
 
     /// What all its private mappings share.
@@ -194,6 +198,9 @@ impl Drop for OpenFile {
             // The page cache may hold a copy of the descriptor, which would keep the locks.
             let _ = rustix::fs::flock(&self.host, FlockOperation::Unlock);
             let _ = host::record_lock(&self.host, Lock::Set, &mut Record::unlocking_all());
+            if self.is_writable() {
+                cached.remove_writer();
+            }
             cached.forget_if_deleted();
         }
     }

@@ -4,13 +4,10 @@ use super::{Action, Info, Signal, SignalSet};
 use crate::Error;
 use crate::cpu::Exception;
 use crate::process::Change;
-use crate::space::{Fault, Protection};
+use crate::space::Fault;
 use crate::thread::Thread;
 
 const INVALID_OPCODE: u64 = 6;
-const PAGE_FAULT: u64 = 14;
-const FAULT_WAS_WRITE: u64 = 1 << 1;
-const FAULT_WAS_FETCH: u64 = 1 << 4;
 const SYSCALL_BYTES: u64 = 2;
 
 // Values of `si_code`.
@@ -22,23 +19,21 @@ const FPE_INTDIV: i32 = 1;
 const FLOAT_CAUSES: [(u32, i32); 5] = [(0x01, 7), (0x04, 3), (0x08, 4), (0x12, 5), (0x20, 6)];
 
 impl Thread {
+    pub fn mend_page_fault(&mut self, fault: Exception) -> Result<(), Fault> {
+        self.space().fault(fault.address, fault.access())?;
+        self.stamp_after_fault(fault.address, fault.access());
+        Ok(())
+    }
+
     pub fn exception(&mut self, exception: Exception) -> Result<(), Error> {
         if exception.vector == INVALID_OPCODE && self.serve_patch() {
             return Ok(());
         }
         let here = self.address_in_program();
         let (number, code, address) = match exception.vector {
-            PAGE_FAULT => {
-                let access = match exception.error_code {
-                    code if code & FAULT_WAS_FETCH != 0 => Protection::EXECUTE,
-                    code if code & FAULT_WAS_WRITE != 0 => Protection::WRITE,
-                    _ => Protection::READ,
-                };
-                let (number, code) = match self.space().fault(exception.address, access) {
-                    Ok(()) => {
-                        self.stamp_after_fault(exception.address, access);
-                        return Ok(());
-                    }
+            Exception::PAGE_FAULT => {
+                let (number, code) = match self.mend_page_fault(exception) {
+                    Ok(()) => return Ok(()),
                     Err(Fault::Failed(error)) => return Err(error),
                     Err(Fault::Unmapped) => (libc::SIGSEGV, SEGV_MAPERR),
                     Err(Fault::Forbidden) => (libc::SIGSEGV, SEGV_ACCERR),
@@ -110,8 +105,7 @@ impl Thread {
         if let Some(mask) = self.saved_mask.take() {
             self.set_mask(mask);
         }
-        self.vcpu.resume(&self.regs);
-        Ok(())
+        self.resume_program()
     }
 
     /// Stops the process if a signal says so, and waits while it is stopped. Returns whether it was.

@@ -6,7 +6,7 @@ use rustix::io::{Errno, Result};
 use tiervm_units::{PAGE_BYTES, PAGE_SIZE};
 
 use super::tables::WINDOW;
-use super::{Area, Backing, EVERYTHING, Protection, Space};
+use super::{Backing, EVERYTHING, Protection, Space};
 use crate::fs::CachedFile;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -20,8 +20,9 @@ pub enum Touch {
 impl Space {
     /// Drops the contents of `range`: it reads as zero, or as its file, from now on.
     pub fn discard(&self, range: &Range<u64>) -> Result<()> {
-        let layout = self.layout.write();
+        let mut layout = self.layout.write();
         self.note_peak_before_losing(range);
+        self.forget_code(&mut layout, range);
         for area in layout.areas.overlapping(range) {
             let part = area.within(range);
             let is_own =
@@ -40,9 +41,13 @@ impl Space {
 
     /// The file has shrunk to `size`. Its mappings lose the pages beyond that, private copies too.
     pub fn cut_off(&self, file: &CachedFile, size: u64) {
+        self.forget_code_of(file);
         let (layout, end) = (self.layout.write(), size.next_multiple_of(PAGE_BYTES));
-        let maps_it = |area: &&Area| area.cached().is_some_and(|it| std::ptr::eq(&**it, file));
-        for area in layout.areas.overlapping(&EVERYTHING).filter(maps_it) {
+        for area in layout
+            .areas
+            .overlapping(&EVERYTHING)
+            .filter(|area| area.maps(file))
+        {
             let kept = end.saturating_sub(area.offset(area.range.start));
             let start = area.range.start.saturating_add(kept).min(area.range.end);
             self.depopulate(&layout, area, start..area.range.end);

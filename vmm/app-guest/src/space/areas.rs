@@ -120,6 +120,10 @@ impl Area {
         }
     }
 
+    pub fn maps(&self, file: &CachedFile) -> bool {
+        self.cached().is_some_and(|it| std::ptr::eq(&**it, file))
+    }
+
     pub fn offset(&self, address: u64) -> u64 {
         address.wrapping_add(self.shift)
     }

@@ -97,6 +97,7 @@ impl Space {
 
     pub(super) fn remove(&self, layout: &mut Layout, range: &Range<u64>) {
         self.note_peak_before_losing(range);
+        self.forget_code(layout, range);
         if !range.is_empty() {
             layout.sites.remove(range.clone());
         }
@@ -132,6 +133,7 @@ impl Space {
         {
             return Err(Errno::ACCESS);
         }
+        self.forget_code(&mut layout, range);
         self.split_huge_at_ends(range);
         self.unmap_zeros(range.clone());
         for mut area in layout.areas.remove(range) {

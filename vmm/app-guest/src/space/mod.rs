@@ -8,6 +8,7 @@ mod access;
 mod advice;
 mod areas;
 mod change;
+mod code;
 mod fork;
 mod frames;
 mod huge;
@@ -20,14 +21,15 @@ mod usage;
 mod zeros;
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, RwLock};
 use rangemap::RangeMap;
 use tiervm_firmware::memory_map::PROGRAM_END;
 use tiervm_memory::{Neighbour, Sequel};
 use tiervm_symbols::Frame;
+use tiervm_translate::Lookups;
 use tiervm_units::{PAGE_BYTES, Page, PageRange, Place, Site};
 
 pub(super) use advice::Touch;
@@ -37,13 +39,12 @@ pub(super) use frames::Frames;
 pub(super) use nodes::{MemoryPolicy, Mode, Nodes};
 pub(super) use segment::Segment;
 pub(super) use sites::Origins;
-pub(super) use tables::{Entry, PageTables};
+pub(super) use tables::{Entry, PageTables, WINDOW};
 pub(super) use usage::Usage;
 
 use super::Error;
 use super::cpu::{Machine, Vcpu};
 use areas::Areas;
-use tables::WINDOW;
 use tiervm_machine::clock::AddressSpace;
 
 pub(super) const EVERYTHING: Range<u64> = 0..PROGRAM_END;
@@ -74,6 +75,8 @@ pub(super) struct Space {
     last_count: Mutex<usage::LastCount>,
     /// Whether any leaf has ever led to a page of zeros.
     has_zeros: AtomicBool,
+    /// The translator's, for each detail that has been used.
+    lookups: [OnceLock<Arc<Lookups>>; 3],
 }
 
 #[derive(Default)]
@@ -89,6 +92,7 @@ struct Layout {
     shuns_huge_pages: bool,
     /// The allocations, if anything asks for them.
     sites: RangeMap<u64, Site>,
+    code: code::Code,
 }
 
 pub(super) fn page_floor(address: u64) -> u64 {
@@ -116,6 +120,7 @@ impl Space {
             users: AtomicU32::new(1),
             last_count: Mutex::default(),
             has_zeros: AtomicBool::new(false),
+            lookups: Default::default(),
         })
     }
 
@@ -202,7 +207,10 @@ impl Space {
 
     /// Makes the page at `address` usable for `access`, if its area allows that.
     pub fn fault(&self, address: u64, access: Protection) -> Result<(), Fault> {
-        let layout = self.layout.write();
+        let mut layout = self.layout.write();
+        if access == Protection::WRITE {
+            self.drop_guard(&mut layout, page_floor(address));
+        }
         let area = layout.areas.at(address).ok_or(Fault::Unmapped)?;
         if !area.protection.allows(access) {
             return Err(Fault::Forbidden);
@@ -371,7 +379,8 @@ impl AddressSpace for Space {
     }
 
     fn frame_at(&self, address: u64) -> Frame {
-        self.code_at(address)
+        let translator = self.machine.translator.as_ref();
+        self.code_at((translator.and_then(|it| it.cache.original_of(address))).unwrap_or(address))
     }
 
     fn read_untiered(&self, address: u64, into: &mut [u8]) -> bool {
@@ -385,8 +394,8 @@ impl AddressSpace for Space {
             into.fill(0);
             return true;
         }
-        let entry = self.tables().get(address).filter(|it| it.allows(false));
-        entry.is_some_and(|it| {
+        let entry = (self.tables.get(address)).or_else(|| self.tables.get_large(address));
+        entry.filter(|it| it.allows(false)).is_some_and(|it| {
             (self.machine).read_system(it.frame().address() + address % PAGE_BYTES, into)
         })
     }

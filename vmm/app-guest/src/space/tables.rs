@@ -25,6 +25,10 @@ const ALWAYS: u64 = 1 << 2 | 1 << 5 | DIRTY;
 const ZEROS: u64 = 1 << 9;
 /// The frame is the page cache's or a segment's, which holds it beside its mappings.
 const BORROWED: u64 = 1 << 10;
+/// The page is read-only so that a write to its translated code is noticed.
+const GUARDED: u64 = 1 << 11;
+/// In place of a table of leaves, the entry maps all of its window.
+const LARGE: u64 = 1 << 7;
 const NO_EXECUTE: u64 = 1 << 63;
 const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
 
@@ -62,8 +66,25 @@ impl Entry {
     }
 
     pub fn with_rights(self, protection: Protection) -> Self {
-        Self(Self::new(self.frame(), protection).0 | self.0 & BORROWED)
-            .with_dirty_bit(self.is_dirty())
+        let entry = Self(Self::new(self.frame(), protection).0 | self.0 & BORROWED);
+        let entry = if self.is_guarded() {
+            entry.guarded()
+        } else {
+            entry
+        };
+        entry.with_dirty_bit(self.is_dirty())
+    }
+
+    pub fn is_guarded(self) -> bool {
+        self.0 & GUARDED != 0
+    }
+
+    pub fn guarded(self) -> Self {
+        Self(self.read_only().0 | GUARDED)
+    }
+
+    pub fn unguarded(self) -> Self {
+        Self(self.0 & !GUARDED)
     }
 
     pub fn is_dirty(self) -> bool {
@@ -177,7 +198,9 @@ impl PageTables {
         let mut table = self.root;
         for shift in UPPER_SHIFTS {
             match self.slot(table, address, shift).load(Ordering::Acquire) {
-                0 => return Err(((address >> shift) + 1) << shift),
+                entry if entry == 0 || entry & LARGE != 0 => {
+                    return Err(((address >> shift) + 1) << shift);
+                }
                 entry => table = entry & ADDRESS,
             }
         }
@@ -203,6 +226,28 @@ impl PageTables {
             table = self.below(table, address, shift)?;
         }
         Ok(self.leaf_in(table, address))
+    }
+
+    /// Maps a whole window for good, to frames that are aligned as it is. It has no leaves.
+    pub fn map_large(&self, address: u64, entry: Entry) -> Result<(), Error> {
+        let [top, second, third] = UPPER_SHIFTS;
+        let table = self.below(self.below(self.root, address, top)?, address, second)?;
+        (self.slot(table, address, third)).store(entry.0 | LARGE, Ordering::Release);
+        Ok(())
+    }
+
+    /// What a leaf would be at `address`, in a window that [`Self::map_large`] has mapped.
+    pub fn get_large(&self, address: u64) -> Option<Entry> {
+        let entry = UPPER_SHIFTS
+            .into_iter()
+            .try_fold(self.root, |entry, shift| {
+                Some(
+                    self.slot(entry & ADDRESS, address, shift)
+                        .load(Ordering::Acquire),
+                )
+                .filter(|it| *it != 0)
+            })?;
+        (entry & LARGE != 0).then(|| Entry(entry + super::page_floor(address % WINDOW)))
     }
 
     /// The next table on the way to `address`, made if there is none.

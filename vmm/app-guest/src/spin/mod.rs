@@ -165,6 +165,7 @@ impl Thread {
             }
         };
         self.vcpu.allow_pauses(pauses);
+        (self.translated.iter()).for_each(|it| it.context.allow_pauses(pauses));
     }
 
     /// Returns for how many pauses the thread is then to spin.

@@ -11,6 +11,7 @@ use crate::space::Space;
 
 /// A loop that ends within this many pauses by itself is left to do so.
 const PAUSES: u32 = 24;
+const PAUSE: [u8; 2] = [0xf3, 0x90];
 const MOST_STEPS: u32 = 2000;
 const MOST_WORDS: usize = 8;
 /// Below and above the stack pointer lies what the loop keeps for itself.
@@ -109,7 +110,11 @@ pub fn watched(
         let Ok(step) = lookahead.step(&mut program) else {
             break;
         };
-        pauses += u32::from(step.address == VDSO + vdso::AFTER_PAUSE);
+        let mut code = [0; PAUSE.len()];
+        pauses += u32::from(match space.is_translated() {
+            true => program.fetch(step.address, &mut code) && code == PAUSE,
+            false => step.address == VDSO + vdso::AFTER_PAUSE,
+        });
         if pauses == PAUSES || loads.len() > MOST_WORDS || step.branch.is_some_and(|it| it.guessed)
         {
             break;

@@ -18,6 +18,7 @@ use tiervm_units::{PAGE_BYTES, Page, PageRange};
 use vm_memory::Bytes;
 
 use super::chunk::{CHUNK_BYTES, CHUNK_PAGES, Chunk};
+use super::writers::Writers;
 use super::{Identity, PageCache, peers};
 use crate::fs::Status;
 use crate::kernel::Kernel;
@@ -37,6 +38,7 @@ pub struct CachedFile {
     pub(super) mapped_in: OnceLock<Weak<Kernel>>,
     pub(super) may_have_stores: AtomicBool,
     pub(super) state: Mutex<State>,
+    pub(super) writers: Mutex<Writers>,
 }
 
 #[derive(Default)]
@@ -70,6 +72,7 @@ impl CachedFile {
             mapped_in: OnceLock::new(),
             may_have_stores: AtomicBool::new(false),
             state: Mutex::default(),
+            writers: Mutex::default(),
         });
         peers::join(&file);
         Ok(file)

@@ -11,6 +11,7 @@ mod coherence;
 mod file;
 mod mapped;
 mod peers;
+mod writers;
 
 use std::collections::{HashMap, VecDeque};
 use std::fs::File;
