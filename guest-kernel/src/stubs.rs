@@ -21,7 +21,10 @@ const VECTORS: u64 = 0x400;
 const VECTOR_BYTES: u64 = 16;
 /// Where translated code leaves for its translator.
 pub const TO_TRANSLATOR: u64 = 0x600;
-const BYTES: usize = 0x640;
+/// What [`LEAVE`] and [`ANSWERED`] are to a call, these are to such a stop.
+pub const STOP_LEAVES: u64 = 0x680;
+pub const STOP_ANSWERED: u64 = 0x6a0;
+const BYTES: usize = 0x6e0;
 
 /// Bit N is set if the processor pushes an error code for vector N.
 const VECTORS_WITH_ERROR_CODE: u32 = 0x6022_7d00;
@@ -43,6 +46,9 @@ std::arch::global_asm!(
     door = const thread_page::DOOR,
     answer = const thread_page::ANSWER,
     posted = const thread_page::Door::Posted as u64,
+    stopped = const thread_page::Door::Stopped as u64,
+    stop_leaves = const STOP_LEAVES,
+    stop_answered = const STOP_ANSWERED,
     sys_getpid = const libc::SYS_getpid,
     sys_gettid = const libc::SYS_gettid,
     known_calls = const thread_page::KNOWN_CALLS,

@@ -1,8 +1,8 @@
 // Every way into the kernel leaves through a port. The VMM does the rest, the return to ring 3 included.
 //
 // A system call has two shorter ways: its answer may be in the thread's page, and a helper on another
-// core may be listening for it. Its stubs run with the program's flags in place, so they branch only on
-// RCX and on addresses in the page.
+// core may be listening for it. So may one for a stop of translated code. These stubs run with the program's flags in place,
+// so they branch only on RCX and on addresses in the page.
 
 .pushsection .rodata.tiervm_stubs, "a"
 .globl tiervm_stubs
@@ -47,8 +47,6 @@ tiervm_stubs:
 5:  pause
     jmp qword ptr gs:[{answer}]
 
-
-
 .org tiervm_stubs + {leave}
 .Ltiervm_leave:
     out {system_call_port}, al
@@ -79,8 +77,31 @@ tiervm_stubs:
 .endr
 
 .org tiervm_stubs + {to_translator}
+    mov qword ptr gs:[{saved_rax}], rax
+    mov qword ptr gs:[{saved_rdx}], rcx
+    mov qword ptr gs:[{arguments}], r10
+    mov qword ptr gs:[{arguments} + 8], r11
+    lea rax, [rip + 5f]
+    mov qword ptr gs:[{answer}], rax
+    mov ecx, {stopped}
+    xchg qword ptr gs:[{door}], rcx
+    mov rax, qword ptr gs:[{saved_rax}]
+    jrcxz 5f
+    jmp .Ltiervm_stop_leaves
+5:  pause
+    jmp qword ptr gs:[{answer}]
+
+.org tiervm_stubs + {stop_leaves}
+.Ltiervm_stop_leaves:
+    mov rcx, qword ptr gs:[{saved_rdx}]
     out {translator_port}, al
     ud2
+
+.org tiervm_stubs + {stop_answered}
+    mov rcx, qword ptr gs:[{saved_rdx}]
+    mov r10, qword ptr gs:[{arguments}]
+    mov r11, qword ptr gs:[{arguments} + 8]
+    jmp qword ptr gs:[{saved_rip}]
 
 .org tiervm_stubs + {bytes}
 .popsection

@@ -21,7 +21,7 @@ pub const PROCESS_ID: u64 = 1088;
 pub const THREAD_ID: u64 = 1096;
 pub const KNOWN_CALLS: u64 = 1104;
 
-/// RDI, RSI, R10, R8 and R9 of a posted call. The last two words have a cache line to themselves.
+/// RDI, RSI, R10, R8 and R9 of a posted call, or R10 and R11 at a stop. The last two words have a cache line to themselves.
 pub const ARGUMENTS: u64 = 1152;
 pub const DOOR: u64 = 1216;
 pub const ANSWER: u64 = 1224;
@@ -32,6 +32,8 @@ pub enum Door {
     Open = 0,
     Closed,
     Posted,
+    /// Translated code has stopped.
+    Stopped,
 }
 
 pub const TASK_STATE: u64 = 2048;

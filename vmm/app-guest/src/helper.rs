@@ -1,5 +1,5 @@
-//! Serves a thread's system calls from another core, while the thread waits in the guest, and reads its
-//! log while it runs.
+//! Serves a thread's system calls and its translator's stops from another core, while the thread waits in
+//! the guest, and reads its log while it runs.
 //!
 //! An exit may cost tens of microseconds, and the processor's model as much as the program. So while
 //! calls are dense or logs are long, and the host has a core to spare, a helper polls for them. It
@@ -10,6 +10,7 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::thread::Scope;
 use std::time::{Duration, Instant};
 
+use kvm_bindings::kvm_regs;
 use parking_lot::Mutex;
 use tiervm_machine::clock::{Reader, SpareCore};
 
@@ -50,11 +51,17 @@ pub struct Demand {
     is_helped: bool,
 }
 
-/// A call that was served in place, and whose thread had to leave the guest all the same.
-#[derive(Default)]
-pub struct Served {
-    pub result: u64,
-    pub interrupted: Option<u64>,
+/// What was served in place, though its thread had to leave the guest all the same. Of the registers, only
+/// RIP, R10 and R11 count.
+pub enum Served {
+    Call {
+        result: u64,
+        interrupted: Option<u64>,
+    },
+    /// The log has been read, for the clock or because it was full.
+    Log(kvm_regs),
+    /// With the address that the program cannot execute, if that is why it stopped.
+    Stop(kvm_regs, Option<u64>),
 }
 
 pub struct Helper<'scope, 'env> {
@@ -73,7 +80,7 @@ impl<'scope, 'env> Helper<'scope, 'env> {
         }
     }
 
-    /// To be called after each system call that left the guest and need not have.
+    /// To be called after each system call or stop that left the guest and need not have.
     pub fn note_exit(&mut self, thread: &mut Thread) {
         let (now, demand) = (Instant::now(), &mut thread.demand);
         let gap = demand.last_call.replace(now).map(|last| now - last);
@@ -166,13 +173,20 @@ fn listen(
             }
             let thread = &mut *thread.lock();
             thread.take_log_back();
-            let result = thread.serve_in_place(door);
-            if result.is_some() {
+            let stop = door.stop();
+            let regs = match stop {
+                Some(regs) => thread.serve_stop_in_place(regs),
+                None => thread.serve_in_place(door.call()),
+            };
+            if regs.is_some() {
                 thread.lend_log();
                 account.save(exit * SAVED_A_CALL);
             }
-            let goes_on = result.is_some() && !account.is_spent() && core.is_still_spare();
-            door.answer(result, goes_on);
+            let goes_on = regs.is_some() && !account.is_spent() && core.is_still_spare();
+            match stop {
+                Some(_) => door.answer_stop(regs, goes_on),
+                None => door.answer(regs.map(|it| it.rax), goes_on),
+            }
             if !goes_on {
                 break;
             }
@@ -241,7 +255,7 @@ impl Account {
 
 impl Thread {
     /// Whether the call needs no register but its arguments, and is not there to wait.
-    pub fn may_serve_in_place(&self, call: &kvm_bindings::kvm_regs) -> bool {
+    pub fn may_serve_in_place(&self, call: &kvm_regs) -> bool {
         use libc::*;
         #[expect(non_upper_case_globals, reason = "the names of system calls")]
         match call.rax.cast_signed() {
@@ -254,33 +268,54 @@ impl Thread {
     }
 
     /// None if the thread must leave the guest, for this call or after it.
-    fn serve_in_place(&mut self, door: &Door) -> Option<u64> {
-        let call = door.call();
+    fn serve_in_place(&mut self, call: kvm_regs) -> Option<kvm_regs> {
         self.regs = call;
         if self.has_to_stop() {
             return None;
         } else if self.is_clocks_call() {
-            self.read_log();
-            if self.clock.must_hold() {
-                self.served = Some(Served::default());
-                return None;
-            }
-            self.go_on_inside();
-            return Some(0);
+            return self.serve_log_in_place();
         } else if !self.may_serve_in_place(&call) {
             return None;
         }
         self.take_call();
         let interrupted = self.system_call();
         let is_plain = interrupted.is_none() && self.saved_mask.is_none() && !self.has_to_stop();
-        let result = self.regs.rax;
         if is_plain && !self.clock.must_hold() && self.resumes_in_place() {
-            return Some(result);
+            return Some(self.regs);
         }
-        self.served = Some(Served {
-            result,
+        self.served = Some(Served::Call {
+            result: self.regs.rax,
             interrupted,
         });
         None
+    }
+
+    fn serve_log_in_place(&mut self) -> Option<kvm_regs> {
+        self.read_log();
+        if self.clock.must_hold() {
+            self.served = Some(Served::Log(self.regs));
+            return None;
+        }
+        self.go_on_inside();
+        Some(self.regs)
+    }
+
+    /// The same for a stop of translated code.
+    fn serve_stop_in_place(&mut self, regs: kvm_regs) -> Option<kvm_regs> {
+        if self.has_to_stop() || !self.may_serve_stop_in_place() {
+            return None;
+        }
+        self.regs = regs;
+        if self.is_log_full() {
+            return self.serve_log_in_place();
+        }
+        let refused = (self.serve_translator()).map_err(|error| self.kernel.fail(error));
+        self.settle_chores();
+        let is_plain = refused == Ok(None) && !self.has_to_stop() && !self.clock.must_hold();
+        let inside = is_plain.then(|| self.enter_in_place()).flatten();
+        if inside.is_none() {
+            self.served = Some(Served::Stop(self.regs, refused.unwrap_or(None)));
+        }
+        inside
     }
 }

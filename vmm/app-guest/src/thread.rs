@@ -12,7 +12,7 @@ use rustix::io::Errno;
 use tiervm_units::EmulatedInstant;
 
 use crate::Error;
-use crate::cpu::{FloatState, Trap, Vcpu};
+use crate::cpu::{Exception, FloatState, Trap, Vcpu};
 use crate::fs::{Kind, OpenFile};
 use crate::helper::{Demand, Helper, Served};
 use crate::kernel::Kernel;
@@ -195,10 +195,12 @@ fn run(thread: &mut MutexGuard<Thread>, helper: &mut Helper) -> Result<(), Error
                     thread.deliver_signals(None)?;
                 }
             }
-            Trap::Translator if thread.is_log_full() => thread.serve_log(),
             Trap::Translator => {
-                kick::held_off(|| thread.serve_translator())?;
-                thread.deliver_signals(None)?;
+                let was_needless = thread.served.is_none() && thread.may_serve_stop_in_place();
+                thread.serve_stop()?;
+                if was_needless {
+                    helper.note_exit(thread);
+                }
             }
             Trap::Interrupted => thread.serve_interruption()?,
         }
@@ -221,13 +223,34 @@ impl Thread {
         self.vcpu.resume(&self.regs);
     }
 
+    fn serve_stop(&mut self) -> Result<(), Error> {
+        if let Some(Served::Log(regs) | Served::Stop(regs, _)) = self.served {
+            (self.regs.rip, self.regs.r10, self.regs.r11) = (regs.rip, regs.r10, regs.r11);
+        }
+        if matches!(self.served, Some(Served::Log(_))) || self.is_log_full() {
+            self.serve_log();
+            return Ok(());
+        }
+        kick::held_off(|| {
+            let refused = match self.served.take() {
+                Some(Served::Stop(_, refused)) => refused,
+                _ => self.serve_translator()?,
+            };
+            refused.map_or(Ok(()), |it| self.exception(Exception::of_fetch(it)))
+        })?;
+        self.deliver_signals(None)
+    }
+
     fn serve_call(&mut self) -> Result<(), Error> {
         let interrupted = match self.served.take() {
-            Some(served) => {
-                self.regs.rax = served.result;
-                served.interrupted
+            Some(Served::Call {
+                result,
+                interrupted,
+            }) => {
+                self.regs.rax = result;
+                interrupted
             }
-            None => kick::held_off(|| self.system_call()),
+            _ => kick::held_off(|| self.system_call()),
         };
         if self.exit_code.is_none() {
             self.deliver_signals(interrupted)?;

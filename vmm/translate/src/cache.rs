@@ -33,7 +33,8 @@ pub struct Hooks {
     /// The clock makes a call of its own, with [`CLOCK_CALL`](crate::CLOCK_CALL) in RAX.
     pub system_call: u64,
 
-    /// Jumped to when the embedder is needed: see [`Context::left`](crate::Context::left).
+    /// Jumped to when the embedder is needed: see [`Context::left`](crate::Context::left). Serving that
+    /// takes only R10 and R11, and changes only those and RIP.
     pub leave: u64,
     /// The offset after GS of the number of the thread's CPU.
     pub cpu: u32,

@@ -37,6 +37,8 @@ pub struct Registers {
 pub enum Stop {
     /// Its next instruction must be [translated](Cache::translate).
     Missing(Way),
+    /// It has run the instructions that it was given.
+    Spent,
     /// It has just made many pauses with little between them.
     Spinning,
     /// It needs [`Context::give_random`].
@@ -258,9 +260,15 @@ impl Context {
             registers,
             observer,
         );
+        self.stop_reason()
+    }
+
+    /// What [`Self::left`] is going to return.
+    pub fn stop_reason(&self) -> Stop {
         match self.state.get(slot::REASON) {
             reason::MISSING_JUMP => Stop::Missing(Way::Jump),
             reason::MISSING_RETURN => Stop::Missing(Way::Return),
+            reason::SPENT => Stop::Spent,
             reason::SPIN => Stop::Spinning,
             _ => Stop::OutOfRandom,
         }

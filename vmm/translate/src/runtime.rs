@@ -38,6 +38,8 @@ pub fn parks_budget(offset: u32) -> bool {
 }
 
 pub const AFTER_CALL: u32 = 0x60;
+/// Where a block goes that finds the budget spent, with its address in R10.
+pub const SPENT: u32 = 0x160;
 /// Where a lookup goes that has found nothing, or the pad of another address.
 pub const SEARCH_RETURN: u32 = 0x400;
 pub const SEARCH_JUMP: u32 = 0x410;
@@ -56,6 +58,7 @@ pub mod reason {
     pub const SPIN: u64 = 2;
     pub const RANDOM: u64 = 3;
     pub const LOG_IS_FULL: u64 = 4;
+    pub const SPENT: u64 = 5;
 }
 
 /// So many pauses within so many instructions are a spin.
@@ -103,6 +106,8 @@ std::arch::global_asm!(
     most_instructions = const slot::MOST_INSTRUCTIONS,
     expired = const slot::EXPIRED,
     jump = const Routine::Jump as u32,
+    spent = const SPENT,
+    spent_reason = const reason::SPENT,
     pause = const Routine::Pause as u32,
     random = const Routine::Random as u32,
     cpuid = const Routine::Cpuid as u32,

@@ -74,6 +74,10 @@ tiervm_runtime:
     tiervm_unpark rcx
     jmp qword ptr [rip + .Lruntime + {hooks} + 8]
 
+.org .Lruntime + {spent}
+    mov qword ptr gs:[{reason}], {spent_reason}
+    jmp qword ptr [rip + .Lruntime + {hooks} + 8]
+
 .org .Lruntime + {pause}
     tiervm_park rcx
     mov rcx, qword ptr gs:[{pauses_left}]

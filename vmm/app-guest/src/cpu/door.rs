@@ -1,4 +1,4 @@
-//! The words through which a thread's stub hands a system call to its helper, with no exit.
+//! The words through which a thread's stub hands a system call or a stop to its helper, with no exit.
 //!
 //! The guest can write them all. It can make any call that way, and nothing else.
 
@@ -32,14 +32,23 @@ impl Door {
         self.turn(State::Open, State::Closed)
     }
 
-    /// The thread has left the guest with a call, which it posted first.
-    pub(super) fn forget_call(&self) {
-        self.turn(State::Posted, State::Closed);
+    /// The thread has left the guest with a call or a stop, which it posted first.
+    pub(super) fn forget(&self, posted: State) {
+        self.turn(posted, State::Closed);
     }
 
     /// Whether an open door has a call.
     pub fn has_call(&self) -> bool {
         self.0.word(DOOR).load(SeqCst) != State::Open as u64
+    }
+
+    /// If what it has is a stop of translated code, the registers that the translator needs.
+    pub fn stop(&self) -> Option<kvm_regs> {
+        (self.0.word(DOOR).load(SeqCst) == State::Stopped as u64).then(|| kvm_regs {
+            r10: self.0.get(thread_page::ARGUMENTS),
+            r11: self.0.get(thread_page::ARGUMENTS + 8),
+            ..kvm_regs::default()
+        })
     }
 
     /// Only the registers that hold the call's number and arguments, and where it returns to.
@@ -65,16 +74,26 @@ impl Door {
         result
             .iter()
             .for_each(|rax| self.0.set(thread_page::RAX, *rax));
-        let state = if stays_open {
-            State::Open
-        } else {
-            State::Closed
+        self.reply(result.map_or(stubs::LEAVE, |_| stubs::ANSWERED), stays_open);
+    }
+
+    /// The same after a stop, with the registers that the translator has changed.
+    pub fn answer_stop(&self, regs: Option<kvm_regs>, stays_open: bool) {
+        let Some(regs) = regs else {
+            return self.reply(stubs::STOP_LEAVES, stays_open);
+        };
+        self.0.set(thread_page::RIP, regs.rip);
+        self.0.set(thread_page::ARGUMENTS, regs.r10);
+        self.0.set(thread_page::ARGUMENTS + 8, regs.r11);
+        self.reply(stubs::STOP_ANSWERED, stays_open);
+    }
+
+    fn reply(&self, stub: u64, stays_open: bool) {
+        let state = match stays_open {
+            true => State::Open,
+            false => State::Closed,
         };
         self.0.word(DOOR).store(state as u64, SeqCst);
-        let stub = match result {
-            None => stubs::LEAVE,
-            Some(_) => stubs::ANSWERED,
-        };
         self.0.word(ANSWER).store(STUBS + stub, SeqCst);
     }
 }

@@ -234,7 +234,10 @@ impl Vcpu {
         Ok(match port.filter(|_| Self::is_stub(regs.rip)) {
             Some(stubs::SYSTEM_CALL_PORT) => self.system_call(regs),
             Some(stubs::EXCEPTION_PORT) => self.exception(regs),
-            Some(stubs::TRANSLATOR_PORT) => Trap::Translator,
+            Some(stubs::TRANSLATOR_PORT) => {
+                self.door().forget(thread_page::Door::Stopped);
+                Trap::Translator
+            }
             _ => Trap::Exception(Exception::GENERAL_PROTECTION),
         })
     }
@@ -256,7 +259,7 @@ impl Vcpu {
             false => stubs::BACK_FROM_RING_0,
         };
         self.page.set(thread_page::WAY_BACK, STUBS + way_back);
-        self.door().forget_call();
+        self.door().forget(thread_page::Door::Posted);
         Trap::SystemCall
     }
 

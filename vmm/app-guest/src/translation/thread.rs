@@ -275,26 +275,43 @@ impl Thread {
         })
     }
 
-    pub fn serve_translator(&mut self) -> Result<(), Error> {
+    /// Whether a stop needs none of the program's registers, and is not there to wait.
+    pub fn may_serve_stop_in_place(&self) -> bool {
+        let is_spinning = |it: &Translated| it.context.stop_reason() == Stop::Spinning;
+        // A window's call stack is found from the registers.
+        self.translated.as_ref().is_some_and(|it| !is_spinning(it))
+            && !self.kernel.platform.memory.wants_sites()
+    }
+
+    /// After a stop that was served in place, the registers to go on with.
+    pub fn enter_in_place(&mut self) -> Option<kvm_regs> {
+        let own = self.translated.as_mut()?;
+        let budget = own.take_turn(&mut self.clock, &self.process.space, &self.regs);
+        let lookups = self.process.space.lookups(own.detail).ok()?;
+        let inside = (own.context).enter(lookups, &registers(&self.regs, &self.vcpu), budget)?;
+        own.set_clock(&mut self.clock);
+        Some(with(&self.regs, &inside))
+    }
+
+    /// Returns the address that the program cannot execute, if that is why it has stopped.
+    pub fn serve_translator(&mut self) -> Result<Option<u64>, Error> {
         let (stop, own) = (
             self.come_out(|it, registers, observer| it.left(registers, observer)),
             self.translated.as_ref(),
         );
         match stop.zip(own) {
             Some((Stop::Missing(way), own)) => {
-                match self
-                    .space()
-                    .translate_code(self.regs.rip, way, own.detail)?
-                {
-                    Err(Refusal::Fetch(address)) => self.exception(Exception::of_fetch(address))?,
-                    Ok(()) | Err(Refusal::Full) => {}
+                let outcome = (self.space()).translate_code(self.regs.rip, way, own.detail)?;
+                if let Err(Refusal::Fetch(address)) = outcome {
+                    return Ok(Some(address));
                 }
             }
+            Some((Stop::Spent, _)) => self.release_spinners(false),
             Some((Stop::OutOfRandom, own)) => own.context.give_random(&random_words(&self.kernel)?),
             Some((Stop::Spinning, _)) => self.sit_out_spin(),
             None => self.die(libc::SIGSEGV, None),
         }
-        Ok(())
+        Ok(None)
     }
 
     /// Returns whether the thread is now outside, with its signals to be seen to.

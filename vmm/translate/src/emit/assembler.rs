@@ -42,6 +42,7 @@ pub const SHORT_JUMP: &[u8] = &[0xeb];
 pub const IF_RCX_IS_ZERO: &[u8] = &[0xe3];
 pub const IF_NOT_EQUAL: &[u8] = &[0x0f, 0x85];
 pub const IF_ABOVE: &[u8] = &[0x0f, 0x87];
+pub const IF_NEGATIVE: &[u8] = &[0x0f, 0x88];
 const PADDING: [&[u8]; 4] = [&[], &[0x90], &[0x66, 0x90], &[0x0f, 0x1f, 0]];
 
 pub struct Assembler {

@@ -1,5 +1,7 @@
 //! One block: where it ends, which registers it borrows, and the order of its parts.
 
+use std::cell::LazyCell;
+
 use iced_x86::FlowControl;
 use iced_x86::Register::{self, R8, R9, R10, R11, R12, R13, R14, R15};
 use iced_x86::Register::{RBP, RBX, RDI, RDX, RSI};
@@ -8,7 +10,7 @@ use super::Emitter;
 use super::assembler::{at, put};
 use super::instruction::{needs_low_scratch, needs_scratch, saves_state};
 
-use crate::Detail;
+use crate::{Detail, flags};
 use crate::decode::{Flow, Plan, Step};
 use crate::layout::{PAGE, slot};
 use crate::mark::{Mark, RegisterSet, Role};
@@ -104,7 +106,7 @@ impl<'a> Block<'a> {
 
 impl Emitter<'_> {
     pub(super) fn block(&mut self, block: &Block) {
-        let (address, last) = (block.address(), block.last());
+        let (address, last, plan) = (block.address(), block.last(), self.plan);
         let is_traced = self.target.detail == Detail::Trace && !self.is_system();
 
         (self.target.region.entries).insert((address, Entry::Block), self.asm.here());
@@ -115,8 +117,9 @@ impl Emitter<'_> {
         if block.checks_bytes {
             self.check_bytes(block);
         }
+        let live = LazyCell::new(|| flags::live_before(&block.steps, plan, !block.checks_bytes));
         if block.may_close_cycle() && !self.is_system() {
-            self.check_budget(address);
+            self.check_budget(address, live[0] != 0);
         }
 
         let count = u8::try_from(block.steps.len()).expect("a block is short");
@@ -129,7 +132,10 @@ impl Emitter<'_> {
             ..Mark::between(Role::Passing, address)
         };
         self.take_registers(block, borrowed, &mut mark);
-        let looks = self.place_looks(block);
+        let looks = match block.steps.iter().all(|step| step.operands.is_empty()) {
+            true => Vec::new(),
+            false => self.place_looks(block, &live),
+        };
         let mut of_last = mark;
         for (index, step) in block.steps.iter().enumerate() {
             of_last = mark;

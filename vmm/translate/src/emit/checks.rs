@@ -1,13 +1,14 @@
-//! What a block makes sure of before it runs. None of it leaves a flag changed.
+//! What a block makes sure of before it runs. None of it changes a flag that the program may read.
 
 use iced_x86::MemoryOperand;
 use iced_x86::Register::{self, AL, GS, R10, R10D, R11, RAX};
 
-use super::assembler::{Assembler, IF_NOT_EQUAL};
+use super::assembler::{Assembler, IF_NEGATIVE, IF_NOT_EQUAL};
 use super::assembler::{at, put};
 use super::{Block, Emitter, Stub};
 use crate::layout::{PAGE, slot};
 use crate::mark::{Mark, RegisterSet, Role};
+use crate::runtime;
 
 /// The byte that stands for the code in its page. Pages differ in it, to share the cache's sets.
 fn byte_of_page(address: u64) -> u64 {
@@ -48,12 +49,25 @@ impl Emitter<'_> {
         self.asm.mark(Mark::between(Role::Passing, address));
     }
 
-    /// The budget's upper half is all ones once it is spent.
-    pub(super) fn check_budget(&mut self, address: u64) {
+    /// The budget's upper half is all ones once it is spent. A branch is quicker than a fault, but
+    /// needs the flags.
+    pub(super) fn check_budget(&mut self, address: u64, keeps_flags: bool) {
         self.asm.store(slot::PROGRESS, R11);
+        if !keeps_flags {
+            self.asm.mark(Mark::between(Role::Passing, address));
+            put!(self.asm, Test_rm64_r64, R11, R11);
+            let site = self.asm.branch(IF_NEGATIVE);
+            return self.stubs.push(Stub::Spent { site, address });
+        }
         put!(self.asm, Mov_r64_rm64, R10, R11);
         put!(self.asm, Bswap_r64, R10);
         trip(&mut self.asm, Mark::between(Role::Passing, address));
+    }
+
+    pub(super) fn report_spent(&mut self, address: u64) {
+        self.asm.mark(Mark::between(Role::Passing, address));
+        self.asm.set(R10, address);
+        self.asm.jump(runtime::SPENT);
     }
 
     pub(super) fn check_bytes(&mut self, block: &Block) {

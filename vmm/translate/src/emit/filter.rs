@@ -12,7 +12,7 @@ use super::{Block, Emitter, Stub};
 use crate::layout::{FILTER_LINES, USED_TAGS, WRITTEN_TAGS, slot};
 use crate::mark::{Mark, Role};
 use crate::operands::Operand;
-use crate::{Detail, flags, runtime};
+use crate::{Detail, runtime};
 
 pub struct Look<'a> {
     operand: &'a Operand,
@@ -43,12 +43,9 @@ impl Emitter<'_> {
             && index != AL
     }
 
-    pub(super) fn place_looks<'a>(&self, block: &Block<'a>) -> Vec<Look<'a>> {
+    /// `live` has the flags that may be read from each step on.
+    pub(super) fn place_looks<'a>(&self, block: &Block<'a>, live: &[u32]) -> Vec<Look<'a>> {
         let (mut looks, steps) = (Vec::<Look>::new(), &block.steps);
-        if steps.iter().all(|step| step.operands.is_empty()) {
-            return looks;
-        }
-        let live = flags::live_before(steps, self.plan, !block.checks_bytes);
         // What the runtime records may change the filter, so no look goes before that.
         let mut earliest = 0;
         for (index, step) in steps.iter().enumerate() {

@@ -60,6 +60,10 @@ enum Stub {
         from: Mark,
         returns_to: u64,
     },
+    Spent {
+        site: u32,
+        address: u64,
+    },
     Stale {
         sites: Vec<u32>,
         address: u64,
@@ -140,6 +144,10 @@ impl Emitter<'_> {
                 } => {
                     self.asm.aim_here(site);
                     self.finish_call_through(from, returns_to);
+                }
+                Stub::Spent { site, address } => {
+                    self.asm.aim_here(site);
+                    self.report_spent(address);
                 }
                 Stub::Stale { sites, address } => {
                     sites.iter().for_each(|site| self.asm.aim_here(*site));

@@ -47,7 +47,7 @@ pub fn decode(address: u64) -> Instruction {
 pub struct Run {
     /// Each with the state that its handler would see, the last one included.
     pub signals: Vec<(Signal, State)>,
-    /// For each, the flags that a look at the filter may have changed.
+    /// For each, the flags that a check of the budget or a look at the filter may have changed.
     loose_flags: Vec<u64>,
     pub data: Vec<u8>,
     pub instructions: u64,
@@ -70,7 +70,6 @@ pub struct Run {
     /// The records that were read while it was stepped.
     pub read_ahead: usize,
     readings: u64,
-    has_looks: bool,
 }
 
 impl Observe for Run {
@@ -300,7 +299,7 @@ impl Machine {
         if may_be_dead {
             state.flags &= !ARITHMETIC_FLAGS;
         }
-        (run.loose_flags).push(ARITHMETIC_FLAGS * u64::from(may_be_dead && run.has_looks));
+        (run.loose_flags).push(ARITHMETIC_FLAGS * u64::from(may_be_dead));
         if is_in_code && signal.number != SIGTRAP {
             *rip = decode(*rip).next_ip();
         }
@@ -355,7 +354,6 @@ impl Machine {
         let mut context = Context::new(self.cache.clone(), self.state.clone(), STATE, &random());
         let records = Mapping::new(LOG, options.log_bytes + LOG_SLACK, PROT_READ | PROT_WRITE);
         context.log = Some(Log::new(self.filter.clone(), Words::new(records), LOG));
-        run.has_looks = options.details.contains(&Detail::Lines);
         let mut deadline = options.budget;
         loop {
             let detail = options.details[run.ends_of_budgets.len() % options.details.len()];
@@ -371,11 +369,16 @@ impl Machine {
                 continue;
             } else if registers.rip == HOOKS {
                 let stop = context.left(registers, &mut run);
-                run.stops.push(stop);
+                run.stops.extend((stop != Stop::Spent).then_some(stop));
                 let refusal = match stop {
                     Stop::Missing(way) => self.translate(lookups, registers.rip, way, options),
                     Stop::OutOfRandom => {
                         context.give_random(&random());
+                        Ok(())
+                    }
+                    Stop::Spent => {
+                        run.ends_of_budgets.push(context.instructions());
+                        deadline = context.instructions().saturating_add(options.budget);
                         Ok(())
                     }
                     Stop::Spinning => Ok(()),
