@@ -2,6 +2,7 @@
 
 mod external;
 mod google;
+mod memory_mode;
 mod placement;
 mod sampling;
 mod senpai;

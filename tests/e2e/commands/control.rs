@@ -33,6 +33,14 @@ fn without_a_run_or_a_terminal_there_is_a_message() {
 
 #[test]
 #[ignore = "needs KVM"]
+fn dram_does_not_become_a_cache_during_a_run() {
+    let running = start_endless("--profile cxl");
+    let changed = ctl(&running, "set policy.kind=memory-mode").finish();
+    changed.exited(2).said("start another run");
+}
+
+#[test]
+#[ignore = "needs KVM"]
 fn a_run_can_be_steered() {
     let running = start_endless(SWAPPING);
     assert_eq!(stats(&running)["tiers"]["far"]["pages"], 0);

@@ -29,7 +29,7 @@ mod timer;
 pub use crate::core::{Core, Fetch, Front};
 pub use access::{Access, Event, Kind, LINE};
 pub use lanes::{Device, Lanes, Latencies};
-pub use memory::{Fault, LastLevel, Mapping, Pages, Purpose, Source, Streams, Trip};
+pub use memory::{DramCacheSpec, Fault, LastLevel, Mapping, Pages, Purpose, Source, Streams, Trip};
 pub use op::{Block, Flow, Op};
 pub use processor::{Exchange, HotLine, Processor, Sampling, Shared};
 pub use schedule::Turn;

@@ -62,6 +62,8 @@ pub struct Spent {
     /// By [`index_of`].
     pub traffic: Vec<Traffic>,
     pub misses: Vec<Miss>,
+    /// Where DRAM is a cache, the reads that have hit it and missed it.
+    pub dram_lookups: [u64; 2],
     /// The windows that have ended, and what they showed of the error in the time before them: its
     /// variance with every page in DRAM, and that of the tiers' delay.
     pub windows: u64,

@@ -31,6 +31,11 @@ pub enum Error {
     #[error("tier {0:?} is full, and the program has bound its memory to it; raise its capacity")]
     NodeFull(String),
     #[error(
+        "tier {0:?} is full, and DRAM as its cache adds no room; raise the tier's capacity, or set \
+         policy.form to \"flat\""
+    )]
+    CachedTierFull(String),
+    #[error(
         "evicted to make room for VM {0:?} when DRAM ran out; raise dram.capacity or this VM's \
          priority"
     )]
@@ -56,7 +61,11 @@ impl Error {
     pub fn is_out_of_memory(&self) -> bool {
         matches!(
             self,
-            Self::MemoryLimit(_) | Self::DramFull { .. } | Self::NodeFull(_) | Self::Evicted(_)
+            Self::MemoryLimit(_)
+                | Self::DramFull { .. }
+                | Self::NodeFull(_)
+                | Self::CachedTierFull(_)
+                | Self::Evicted(_)
         )
     }
 }

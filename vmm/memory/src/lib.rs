@@ -25,6 +25,7 @@ mod hint_faults;
 mod huge;
 mod ledgers;
 mod locks;
+mod machine_frames;
 mod measure;
 mod memory;
 mod migrate;

@@ -29,6 +29,7 @@ pub(crate) fn glance(vm: &Vm) -> Snapshot {
         tracker: vm.tracker.name(),
         dram_bytes: counts.in_dram() * PAGE_BYTES,
         peak_dram_bytes: counts.peak_dram * PAGE_BYTES,
+        cached_share: (vm.pool.cached_tier()).map_or(0.0, |it| vm.pool.cached_share(it)),
         held_bytes: (counts.held + counts.swapped) * PAGE_BYTES,
         peak_held_bytes: counts.peak_held * PAGE_BYTES,
         anon: counts.snapshot(Kind::Anon),

@@ -1,17 +1,18 @@
 //! The DRAM and the tiers that the VMs of one run share.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tiervm_devices::{Direction, DramSpec, PageStore, Slot, StoreError, Tier, Timing};
-use tiervm_policies::Place;
+use tiervm_policies::{DramCache, Place};
 use tiervm_units::{EmulatedInstant, PAGE_BYTES, PageData, TierId};
 
 use crate::clock::Wait;
 use crate::error::{Error, Result};
 use crate::locks::assert_unlocked;
+use crate::machine_frames::MachineFrames;
 use crate::vm::Vm;
 
 pub struct PoolConfig {
@@ -46,6 +47,7 @@ pub struct Pool {
     used: Vec<TierUse>,
     dram_frames: AtomicU64,
     members: Mutex<Vec<Weak<Vm>>>,
+    dram_cache: OnceLock<(DramCache, Arc<Mutex<MachineFrames>>)>,
 }
 
 impl Pool {
@@ -57,7 +59,32 @@ impl Pool {
             tiers,
             dram_frames: AtomicU64::new(0),
             members: Mutex::default(),
+            dram_cache: OnceLock::new(),
         })
+    }
+
+    /// Before any VM joins.
+    pub fn make_dram_a_cache(&self, cache: DramCache, seed: u64) {
+        let in_dram = self.config.dram_capacity * u64::from(cache.is_flat);
+        let count = self.tier(cache.tier).capacity.saturating_add(in_dram) / PAGE_BYTES;
+        let frames = MachineFrames::new(count, cache.has_random_frames.then_some(seed));
+        (self.dram_cache).get_or_init(|| (cache, Arc::new(Mutex::new(frames))));
+    }
+
+    pub(crate) fn machine_frames(&self) -> Option<Arc<Mutex<MachineFrames>>> {
+        self.dram_cache.get().map(|it| it.1.clone())
+    }
+
+    /// The tier of whose lines DRAM holds copies. It then has no frames of its own.
+    pub(crate) fn cached_tier(&self) -> Option<TierId> {
+        let (cache, _) = self.dram_cache.get()?;
+        (!cache.is_flat).then_some(cache.tier)
+    }
+
+    /// The DRAM that such copies take for each byte on that tier.
+    pub(crate) fn cached_share(&self, tier: TierId) -> f64 {
+        let bytes = self.frames_taken(Place::Tier(tier)) * PAGE_BYTES;
+        (self.config.dram_capacity as f64 / bytes as f64).min(1.0)
     }
 
     pub fn tiers(&self) -> &[Tier] {
@@ -197,6 +224,7 @@ impl Pool {
     /// Whole pages that still fit.
     pub(crate) fn free_pages(&self, place: Place) -> u64 {
         let (capacity, stored) = match place {
+            Place::Dram if self.cached_tier().is_some() => (0, 0),
             Place::Dram => (self.config.dram_capacity, self.compressed_bytes_in_dram()),
             Place::Tier(tier) => (
                 self.tier(tier).capacity,

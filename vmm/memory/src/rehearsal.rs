@@ -96,7 +96,7 @@ impl Stage<'_> {
             huge_pages: false,
             keeps_journal: false,
         };
-        let places = Arc::new(Places::for_span(0));
+        let places = Arc::new(Places::for_span(0, None));
         let book = Book::new(&pool, &config, Arc::default(), places, self.policy);
         play(&mut Rehearsal {
             book: BookLock::new(book).lock(),

@@ -14,6 +14,8 @@ pub struct Snapshot {
     /// Uncompressed pages in DRAM, anonymous and file-backed.
     pub dram_bytes: u64,
     pub peak_dram_bytes: u64,
+    /// Where DRAM holds copies of a tier's lines, the share of that tier's bytes that have one.
+    pub cached_share: f64,
     /// The guest's pages in DRAM and in all tiers, at their full size.
     pub held_bytes: u64,
     pub peak_held_bytes: u64,

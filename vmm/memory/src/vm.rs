@@ -87,7 +87,7 @@ impl Vm {
     ) -> Result<Arc<Self>> {
         let ram = Arc::new(Ram::new(config.span)?);
         let (agent, messages) = agent::mailbox();
-        let places = Arc::new(Places::for_span(config.span));
+        let places = Arc::new(Places::for_span(config.span, pool.machine_frames()));
         let huge = Arc::new(HugePages::for_span(
             config.span * u64::from(config.huge_pages),
         ));

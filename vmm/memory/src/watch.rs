@@ -57,6 +57,11 @@ impl Memory {
         book.advisor.policy().on_samples(accesses);
     }
 
+    pub fn report_dram_lookups(&self, [hits, misses]: [u64; 2]) {
+        let mut book = self.vm.book.lock();
+        book.advisor.policy().on_dram_lookups(hits, misses);
+    }
+
     pub fn wants_sites(&self) -> bool {
         self.vm.config.keeps_journal || self.vm.watching.wants_sites()
     }

@@ -13,6 +13,7 @@ mod hierarchy;
 mod hints;
 mod linux;
 mod lru;
+mod memory_mode;
 mod memtis;
 mod moves;
 mod none;
@@ -34,6 +35,7 @@ pub use decision::{
     SwapIn, TierSet, Watch, Writes,
 };
 pub use heat::{LOAD_PERIOD, STORE_PERIOD};
+pub use memory_mode::DramCache;
 pub use observation::{
     Access, Contents, Context, Fault, Found, Group, HintFault, KindStatus, Occasion, Resident,
     Scan, Status, TierInfo, TierStatus, Traffic,
@@ -95,6 +97,7 @@ const POLICIES: &[(&str, Build, Traits)] = &[
     ("linux", linux::build, PAGE_TIERS),
     ("fastswap", fastswap::build, PAGE_TIERS),
     ("hermit", hermit::build, PAGE_TIERS),
+    ("memory-mode", memory_mode::build, BYTE_TIERS),
     ("tpp", tpp::build, BYTE_TIERS),
     ("numa-balancing", numa_balancing::build, BYTE_TIERS),
     ("memtis", memtis::build, BYTE_TIERS),

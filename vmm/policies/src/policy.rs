@@ -26,6 +26,14 @@ pub trait Policy: Any + Send {
         Watch::default()
     }
 
+    /// Asked before the run starts: whether DRAM is a cache of lines.
+    fn dram_cache(&self) -> Option<crate::DramCache> {
+        None
+    }
+
+    /// More reads have hit and missed that cache.
+    fn on_dram_lookups(&mut self, _hits: u64, _misses: u64) {}
+
     /// If not, scans may sample a large working set.
     fn reads_ages(&self) -> bool {
         true

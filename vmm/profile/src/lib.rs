@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 mod draft;
+mod dram_cache;
 mod external;
 mod job;
 mod keys;
@@ -57,6 +58,8 @@ pub struct Profile {
     /// None on the real clock.
     pub cpu: Option<tiervm_cpu::Spec>,
     pub dram: Dram,
+    /// If the policy makes DRAM one.
+    pub dram_cache: Option<tiervm_policies::DramCache>,
     pub storage: Storage,
     pub tiers: Vec<TierSpec>,
     /// One, unless a list of VMs was given.

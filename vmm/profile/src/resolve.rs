@@ -74,6 +74,7 @@ impl Draft {
             seed,
             cpu: None,
             dram,
+            dram_cache: None,
             storage,
             tiers: Vec::new(),
             vms: Vec::new(),
@@ -90,6 +91,7 @@ impl Draft {
         for (draft, (vm, keys)) in self.vms.iter().zip(vms) {
             profile.add_vm(draft, vm, Section::new("vm", keys))?;
         }
+        profile.add_dram_cache(self)?;
         profile.refuse_idle_keys(self, &context)?;
         Ok(profile)
     }

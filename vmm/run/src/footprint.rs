@@ -40,13 +40,16 @@ pub struct Footprint {
 
 impl Footprint {
     pub fn of(snapshot: &Snapshot, prices: &[Price]) -> Self {
-        let dram = snapshot.dram_bytes as f64;
+        // Where DRAM is a cache, it has no pages and is in use all the same.
+        let (anon, cache) = (&snapshot.anon, &snapshot.page_cache);
+        let copied = |bytes: u64| bytes as f64 * snapshot.cached_share;
+        let dram = snapshot.dram_bytes as f64 + copied(anon.held_bytes + cache.held_bytes);
         let mut footprint = Self {
             held: snapshot.held_bytes as f64,
             dropped: snapshot.file.dropped_bytes as f64,
             dram,
-            cache_held: snapshot.page_cache.held_bytes as f64,
-            cache_dram: snapshot.page_cache.dram_bytes as f64,
+            cache_held: cache.held_bytes as f64,
+            cache_dram: cache.dram_bytes as f64 + copied(cache.held_bytes),
             cost: dram,
             ..Self::default()
         };

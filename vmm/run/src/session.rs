@@ -135,7 +135,11 @@ fn open_pool(profile: &Profile) -> Result<Arc<Pool>, Failure> {
         .iter()
         .map(TierSpec::open)
         .collect::<Result<_, _>>();
-    Ok(Pool::new(config, tiers.map_err(Failure::host)?))
+    let pool = Pool::new(config, tiers.map_err(Failure::host)?);
+    if let Some(cache) = profile.dram_cache {
+        pool.make_dram_a_cache(cache, profile.seed);
+    }
+    Ok(pool)
 }
 
 /// A machine with the profile's DRAM and storage, and no tier.
@@ -164,13 +168,12 @@ impl Session {
             profile.is_deterministic.then_some(profile.seed),
         )
         .map_err(Failure::host)?;
-        let socket = || {
-            profile
-                .cpu
-                .clone()
-                .map(|cpu| Socket::new(cpu, profile.seed))
+        let socket = |is_client: bool| {
+            let mut cpu = profile.cpu.clone()?;
+            cpu.dram_cache.take_if(|_| is_client);
+            Some(Socket::new(cpu, profile.seed))
         };
-        let shared = socket();
+        let shared = socket(false);
         let mut vms = Vec::new();
         for (index, (vm, config)) in profile.vms.iter().zip(configs).enumerate() {
             let meter = Meter::new(&vm.name, profile, started);
@@ -180,7 +183,7 @@ impl Session {
             };
             let own_pool = vm.is_client.then(|| clients_pool(profile, vm.memory));
             let socket = if vm.is_client {
-                socket()
+                socket(true)
             } else {
                 shared.clone()
             };

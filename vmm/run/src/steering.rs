@@ -149,6 +149,13 @@ impl Session {
         let profile = draft
             .resolve(self.plan.profile.guest)
             .map_err(|error| error.to_string())?;
+        if profile
+            .dram_cache
+            .or(self.plan.profile.dram_cache)
+            .is_some()
+        {
+            return Err("`memory-mode` is set when the machine starts; start another run".into());
+        }
         let policy = profile.vms[index].policy();
         let ChosenPolicy::BuiltIn(policy) = policy.map_err(|error| error.to_string())? else {
             return Err(

@@ -21,6 +21,7 @@ const ZEROS: Mapping = Mapping {
     page: Page(u32::MAX),
     place: Place::Dram,
     is_huge: false,
+    machine_frame: None,
     fault: None,
 };
 
@@ -73,6 +74,7 @@ impl Space {
             page,
             place: memory.places().of(page).place,
             is_huge: memory.holds_huge(page),
+            machine_frame: memory.places().machine_frame(page),
             fault: None,
         }
     }

@@ -1,7 +1,7 @@
 //! The closing table's part on memory. Each share is followed by what it is a share of.
 
 use tiervm_profile::VmProfile;
-use tiervm_results::{KindSnapshot, KindUsage, Record, Usage, VmSummary, policy_pressure};
+use tiervm_results::{KindSnapshot, KindUsage, Record, Usage, VmSummary, policy_pressure, ratio};
 use tiervm_settings::{Value, round_size};
 
 use super::table::{ABSENT, or_absent, percent, size};
@@ -67,14 +67,19 @@ pub fn draw(vm: &VmSummary, keys: &VmProfile) -> String {
     if vm.file.dropped > 0 || !vm.tiers.0.is_empty() {
         table.savings();
         table.rates(keys);
+        table.hit_rate();
     }
     let figures = columns(&table.rows, 1);
     let line = |(figures, note)| format!("{}\n", format!("{figures}  {note}").trim_end());
     figures.lines().zip(&table.notes).map(line).collect()
 }
 
+/// DRAM that is a cache has no pages, and so no peak.
 fn peak(bytes: u64) -> String {
-    format!("peak {}", round_size(bytes))
+    match bytes {
+        0 => String::new(),
+        _ => format!("peak {}", round_size(bytes)),
+    }
 }
 
 fn saving(bytes: i64, share: Option<f64>) -> String {
@@ -134,7 +139,11 @@ impl Table<'_> {
             let last = or_absent(scan.and_then(|scan| scan.huge_pages), |it| {
                 round_size(it.bytes)
             });
-            let note = format!("{}, {} split", peak(huge.peak_bytes), huge.splits);
+            let note = format!(
+                "peak {}, {} split",
+                round_size(huge.peak_bytes),
+                huge.splits
+            );
             self.add("  in huge pages", [ABSENT.into(), last], &note);
         }
     }
@@ -159,6 +168,20 @@ impl Table<'_> {
         );
         let cost = |it: Usage| Some(percent(it.cost_saved_share));
         self.usage("  memory cost saved", cost, &format!("of DRAM for {base}"));
+    }
+
+    /// Of DRAM as a cache.
+    fn hit_rate(&mut self) {
+        let counts =
+            |state: &serde_json::Value| Some([state["hits"].as_f64()?, state["misses"].as_f64()?]);
+        let before = (self.vm.at_warm_up.as_ref()).and_then(|it| counts(&it.policy));
+        if let Some([hits, misses]) = counts(&self.vm.policy) {
+            let [early_hits, early_misses] = before.unwrap_or_default();
+            let (hits, misses) = (hits - early_hits, misses - early_misses);
+            let rate = or_absent(ratio(hits, hits + misses), percent);
+            let note = "of the reads that miss the L3";
+            self.add("  hits in DRAM", [rate, ABSENT.into()], note);
+        }
     }
 
     fn rates(&mut self, keys: &VmProfile) {

@@ -1,6 +1,7 @@
 //! The traffic on DRAM and the tiers. Some move whole blocks of several lines.
 
 use super::Source;
+use super::dram_cache::{DramCache, Lookup};
 use crate::spent::PLACES;
 use crate::{Device, LINE, Traffic, slot};
 
@@ -13,6 +14,8 @@ pub struct Devices {
     /// For reads and for writes: a block, and a bit for each of its lines that has been moved.
     buffers: [[(u64, u64); BUFFERED]; 2],
     bytes: [[u64; 2]; PLACES],
+    /// The reads that have hit and missed DRAM, where that is a cache.
+    pub lookups: [u64; 2],
 }
 
 impl Default for Devices {
@@ -21,6 +24,7 @@ impl Default for Devices {
             shifts: [0; PLACES],
             buffers: [[(0, 0); BUFFERED]; 2],
             bytes: [[0; 2]; PLACES],
+            lookups: [0; 2],
         }
     }
 }
@@ -60,6 +64,25 @@ impl Devices {
     pub fn write(&mut self, place: usize, line: u64) -> Source {
         self.moves(place, line, 1);
         Source::write(place)
+    }
+
+    /// A read or a write through DRAM as a cache. Returns the place that had the line, and its source.
+    #[inline(never)]
+    pub fn through(&mut self, cache: &DramCache, line: u64, writes: bool) -> (usize, Source) {
+        let (lookup, from_dram) = (cache.look_up(line, writes), self.read(0, line));
+        self.lookups[usize::from(lookup != Lookup::Hit)] += u64::from(!writes);
+        let found = match lookup {
+            Lookup::Hit => (0, from_dram),
+            Lookup::Miss(evicted) => {
+                evicted.map(|it| self.write(cache.tier, it));
+                self.write(0, line);
+                (cache.tier, self.read(cache.tier, line))
+            }
+        };
+        match writes {
+            true => (found.0, self.write(0, line)),
+            false => found,
+        }
     }
 
     /// Hands over what has been moved since the last call.

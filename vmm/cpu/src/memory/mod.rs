@@ -5,6 +5,7 @@
 
 mod cache;
 mod devices;
+mod dram_cache;
 mod pages;
 mod prefetch;
 mod trip;
@@ -16,6 +17,8 @@ use tiervm_units::{HUGE_BYTES, PAGE_BYTES};
 pub(crate) use cache::Cache;
 use cache::Entry;
 use devices::Devices;
+use dram_cache::DramCache;
+pub use dram_cache::DramCacheSpec;
 pub use pages::{Fault, Mapping, Pages};
 pub(crate) use pages::{Frame, LINES_A_PAGE, Virtual};
 pub use prefetch::Streams;
@@ -42,15 +45,13 @@ const LEAVING: usize = 8;
 /// The lines that non-temporal stores may be filling at once.
 const COMBINED: usize = 8;
 
-/// The last level of cache.
-pub struct LastLevel(Cache);
+/// The last level of cache, and DRAM if that is one too.
+pub struct LastLevel(Cache, Option<DramCache>);
 
 impl LastLevel {
     pub fn new(spec: &Spec) -> Arc<Self> {
-        Arc::new(Self(Cache::new(
-            spec.last_level_cache / LINE,
-            spec.figures.last_level_ways,
-        )))
+        let cache = Cache::new(spec.last_level_cache / LINE, spec.figures.last_level_ways);
+        Arc::new(Self(cache, spec.dram_cache.map(DramCache::new)))
     }
 }
 
@@ -317,7 +318,7 @@ impl Hierarchy {
         reads: bool,
         marks: [u64; 2],
     ) -> Source {
-        let (last, place) = (self.last.0.set(line), request.frame.place.into());
+        let (last, mut place) = (self.last.0.set(line), request.frame.place.into());
         let source = match last.find() {
             Some((way, _)) => {
                 last.refresh(way);
@@ -326,19 +327,27 @@ impl Hierarchy {
             None => {
                 let evicted = last.insert(request.flags());
                 self.write_back(request, evicted);
-                if reads {
-                    self.devices.read(place, line)
-                } else {
-                    Source::read(place)
-                }
+                let source;
+                (place, source) = match self.last.1.as_ref().filter(|it| it.covers(place)) {
+                    Some(cache) if reads => self.devices.through(cache, line, false),
+                    Some(_) => (0, Source::read(0)),
+                    None if reads => (place, self.devices.read(place, line)),
+                    None => (place, Source::read(place)),
+                };
+                source
             }
         };
-        self.add_to_second(
-            request,
-            line,
-            request.flags() | marks[usize::from(source.is_memory())],
-        );
+        let flags = (place as u64) << 1 | marks[usize::from(source.is_memory())];
+        self.add_to_second(request, line, flags);
         source
+    }
+
+    #[inline(always)]
+    fn write_to_memory(&mut self, place: usize, line: u64) -> Source {
+        match self.last.1.as_ref().filter(|it| it.covers(place)) {
+            Some(cache) => self.devices.through(cache, line, true).1,
+            None => self.devices.write(place, line),
+        }
     }
 
     #[inline(always)]
@@ -380,7 +389,7 @@ impl Hierarchy {
     #[inline(always)]
     fn write_back(&mut self, request: &Request, line: Entry) {
         if line.flags & DIRTY != 0 {
-            let source = self.devices.write(place_in(line.flags), line.key);
+            let source = self.write_to_memory(place_in(line.flags), line.key);
             self.note(request, Purpose::WriteBack, source);
         }
     }
@@ -436,7 +445,7 @@ impl Hierarchy {
 
     fn write_out(&mut self, request: &Request, line: u64, is_needed: bool) -> Found {
         let source = match is_needed {
-            true => request.by_half(self.devices.write(request.frame.place.into(), line)),
+            true => request.by_half(self.write_to_memory(request.frame.place.into(), line)),
             false => Source::FIRST_LEVEL,
         };
         self.note(request, Purpose::WriteOut, source);

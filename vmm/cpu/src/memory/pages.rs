@@ -21,6 +21,8 @@ pub struct Mapping {
     pub page: Page,
     pub place: Place,
     pub is_huge: bool,
+    /// Its frame in the machine, where DRAM is a cache.
+    pub machine_frame: Option<u32>,
     pub fault: Option<Fault>,
 }
 
@@ -65,6 +67,20 @@ pub fn scatter(key: u64, lines: u64) -> u64 {
     (mixed >> (u64::BITS - KEY_BITS)) / lines * lines
 }
 
+/// A line's key has its machine frame above the bits that choose its sets.
+const MACHINE_FRAME_SHIFT: u32 = 22;
+
+pub fn in_machine_frame(line: u64, frame: u32) -> u64 {
+    // Zero is no key.
+    let frame = (u64::from(frame) + 1) % (1 << (KEY_BITS - MACHINE_FRAME_SHIFT));
+    frame << MACHINE_FRAME_SHIFT | line % (1 << MACHINE_FRAME_SHIFT)
+}
+
+/// One at random for a line that was given none, such as a page table's.
+pub fn machine_frame_of(line: u64) -> u64 {
+    (line >> MACHINE_FRAME_SHIFT).wrapping_sub(1)
+}
+
 impl Frame {
     /// `vm` tells one VM's pages from another's.
     pub fn new(mapping: Mapping, vm: u64) -> Self {
@@ -81,7 +97,8 @@ impl Frame {
         };
         Self {
             page: mapping.page,
-            first_line,
+            first_line: (mapping.machine_frame)
+                .map_or(first_line, |frame| in_machine_frame(first_line, frame)),
             place: index_of(mapping.place)
                 .try_into()
                 .expect("there are few places"),

@@ -107,7 +107,13 @@ impl Processor {
             (0..count).zip((address / bytes * bytes..).step_by(tiervm_units::PAGE_SIZE))
         {
             let page = Page(mapping.page.0 / count * count + index);
-            let frame = self.hierarchy.frame(Mapping { page, ..mapping });
+            let machine_frame =
+                (mapping.machine_frame).and_then(|_| pages.peek(start)?.machine_frame);
+            let frame = self.hierarchy.frame(Mapping {
+                page,
+                machine_frame,
+                ..mapping
+            });
             lines(&(start..start + PAGE_BYTES))
                 .for_each(|it| self.move_line(pages, KERNEL, it, frame, true));
         }

@@ -6,7 +6,7 @@ mod sharing;
 
 use std::sync::Arc;
 
-use tiervm_units::{PAGE_BYTES, Page};
+use tiervm_units::{PAGE_BYTES, Page, Place};
 
 use sampler::Counter;
 pub use sampler::Sampling;
@@ -18,7 +18,7 @@ use crate::schedule::Schedule;
 use crate::steadiness::Steadiness;
 use crate::timer::{Check, Timer, Total};
 use crate::{Access, Detail, Device, Event, Front, Kind, LINE, Lanes, LastLevel, Miss, Op, Pages};
-use crate::{Purpose, Source, Spec, Spent, Traffic, Trip, Turn, place_at, study, table};
+use crate::{Purpose, Source, Spec, Spent, Traffic, Trip, Turn, index_of, place_at, study, table};
 
 const KNOWN_PAGES: usize = 512;
 /// An address whose page is not known waits for so many others, while the host fetches its entry.
@@ -129,6 +129,11 @@ impl Processor {
 
     /// DRAM, and then each tier. It must be called before the first event.
     pub fn set_devices(&mut self, devices: &[Device]) {
+        let devices = &mut devices.to_vec();
+        if let Some(cache) = self.spec.dram_cache {
+            // A miss is known only when DRAM has answered.
+            devices[index_of(Place::Tier(cache.tier))].read += devices[0].read;
+        }
         self.hierarchy.devices.describe(devices);
         self.spent.traffic.resize(devices.len(), Traffic::default());
         self.timers[0].latencies.set_devices(devices);
@@ -508,6 +513,7 @@ impl Processor {
         (spent.dram_stall, spent.tier_delay) = (in_dram, on_tiers);
 
         self.hierarchy.devices.report(&mut spent.traffic);
+        spent.dram_lookups = std::mem::take(&mut self.hierarchy.devices.lookups);
         let shares = &mut timer.shares[..spent.traffic.len()];
         let whole = f64::from(shares.iter().skip(1).sum::<f32>());
         for (traffic, share) in spent.traffic.iter_mut().zip(shares).skip(1) {

@@ -43,6 +43,7 @@ pub struct Spec {
     /// What every page walk takes, if the profile says so.
     pub page_walk: Option<Duration>,
     pub kernel: Kernel,
+    pub dram_cache: Option<crate::DramCacheSpec>,
 }
 
 /// Under the names and numbers that Linux and `cpuid` give them.
@@ -128,6 +129,7 @@ impl Spec {
             kernel: Kernel::read(&mut Settings::default(), &identity, hertz)?,
             identity,
             page_walk: None,
+            dram_cache: None,
         })
     }
 

@@ -107,6 +107,7 @@ impl Pages for Space {
             page,
             place: self.place,
             is_huge: self.is_huge,
+            machine_frame: None,
             fault: None,
         })
     }

@@ -142,6 +142,7 @@ impl Pages for Frames<'_> {
             page,
             place: self.0.places().of(page).place,
             is_huge: self.0.holds_huge(page),
+            machine_frame: self.0.places().machine_frame(page),
             fault: None,
         })
     }
@@ -302,6 +303,9 @@ impl ThreadClock {
                 .finish(pages, stretch.instructions, stretch.readings, |spent| {
                     if !spent.misses.is_empty() && memory.sample_period().is_some() {
                         memory.report_samples(&mut Vec::from_iter(spent.misses.iter().map(access)));
+                    }
+                    if spent.dram_lookups != [0; 2] {
+                        memory.report_dram_lookups(spent.dram_lookups);
                     }
                     if !spent.first_writes.is_empty() {
                         memory.note_first_writes(&spent.first_writes);

@@ -193,6 +193,9 @@ fn give_up(vm: &Vm, book: &mut Locked, shared_is_full: bool) -> Result<()> {
         book.wait_for_progress(BACK_OFF);
         return Ok(());
     }
+    if let Some(tier) = vm.pool.cached_tier() {
+        return Err(Error::CachedTierFull(vm.pool.tier(tier).name.clone()));
+    }
     let dram_limit = vm.config.dram_limit / PAGE_BYTES * PAGE_BYTES;
     Err(Error::DramFull {
         capacity: dram_limit.min(vm.pool.dram_capacity()),

@@ -10,12 +10,12 @@ use super::Emitter;
 use super::assembler::{at, put};
 use super::instruction::{needs_low_scratch, needs_scratch, saves_state};
 
-use crate::{Detail, flags};
 use crate::decode::{Flow, Plan, Step};
 use crate::layout::{PAGE, slot};
 use crate::mark::{Mark, RegisterSet, Role};
 use crate::operands::Operand;
 use crate::region::{Entry, Origin, Region};
+use crate::{Detail, flags};
 
 const MOST_STEPS: usize = 100;
 /// With the last step's, they fit in the log's slack.
