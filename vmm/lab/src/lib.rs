@@ -9,6 +9,7 @@ mod files;
 pub mod model;
 mod record;
 pub mod report;
+mod shell;
 mod statistics;
 pub mod suite;
 

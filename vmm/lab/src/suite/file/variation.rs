@@ -1,8 +1,8 @@
 //! `[[vary]]`: one change at a time to the cells behind a suite's comparisons.
 
-use super::definition::{Cell, Comparison, Labels, Suite, Varies};
 use super::matrix::{Changes, Matrix, shape_program};
 use super::values::Result;
+use crate::suite::definition::{Cell, Comparison, Labels, Suite, Varies};
 
 pub struct Variation {
     pub name: String,

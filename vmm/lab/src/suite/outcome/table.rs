@@ -2,15 +2,13 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::folder::Folder;
+use super::folder::{Folder, TABLE};
 use super::results::Results;
 use super::row::{MISSING, Row};
+use crate::suite::definition::FIXED_COLUMNS;
 use crate::{Error, files};
 
-pub const TABLE: &str = "results.csv";
-/// The columns that every row has beside its axes.
-pub const FIXED_COLUMNS: [&str; 6] = ["run", "repeat", "seed", "baseline", "status", "error"];
-/// They and all later ones come last, and give way to an axis or a metric of the same name, so that
+/// These columns and all later ones come last, and give way to an axis or a metric of the same name, so that
 /// the columns of earlier versions keep their names.
 const VERSION_COLUMNS: [&str; 2] = ["tiervm_version", "baseline_version_differs"];
 const BETWEEN_WARNINGS: &str = " | ";

@@ -2,12 +2,11 @@
 
 use std::collections::HashSet;
 
-use super::definition::{Cell, Labels, Run, Suite};
 use super::folder::Folder;
 use super::row::{Circumstances, Row};
 use crate::statistics::Estimate;
+use crate::suite::definition::{AGAINST_BASELINE, Cell, Labels, Run, Suite};
 
-pub const AGAINST_BASELINE: [&str; 3] = ["slowdown", "relative", "difference"];
 const ALIKE: f64 = 0.001;
 
 pub struct Results<'a> {

@@ -5,21 +5,13 @@ use std::fs;
 use rustix::thread::{CpuSet, sched_getaffinity};
 use tiervm_settings::parse_size;
 
-use super::definition::{Cell, Suite};
 use crate::Error;
+use crate::suite::definition::{Cell, Suite};
 
 /// What a run takes of the host beside its guests' pages.
 const OWN_MEMORY: u64 = 512 << 20;
 
 impl Cell {
-    fn is_emulated(&self) -> bool {
-        (self.resolved.as_ref()).is_some_and(|it| it.profile.clock() == Some("emulated"))
-    }
-
-    pub(super) fn has_option(&self, name: &str) -> bool {
-        (self.setup.options.iter()).any(|it| it.split('=').next() == Some(name))
-    }
-
     /// The most that its run may take. Only the first VM's size is known, so for several it is their machine's.
     fn most_memory(&self) -> u64 {
         let counts = |key: &str| match self.has_option("--vms") {
@@ -35,11 +27,6 @@ impl Cell {
 }
 
 impl Suite {
-    /// Whether no figure depends on what else the host is doing.
-    pub(super) fn is_emulated(&self) -> bool {
-        self.cells.iter().all(Cell::is_emulated)
-    }
-
     /// One for each of the host's cores, as far as `free_memory` goes. Runs that have a port or a folder of the
     /// host's could get in each other's way.
     pub(super) fn usual_jobs(&self, cores: usize, free_memory: u64) -> usize {

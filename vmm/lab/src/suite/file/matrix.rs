@@ -5,10 +5,10 @@ use std::collections::HashMap;
 use tiervm_settings::{quantities, suggest};
 use toml::Value;
 
-use super::definition::{Axis, Cell, Inherited, Labels, Setup, is_profile_key};
 use super::phase;
-use super::table::FIXED_COLUMNS;
 use super::values::{Result, flatten, scalar, words};
+use crate::suite::definition::FIXED_COLUMNS;
+use crate::suite::definition::{Axis, Cell, Inherited, Labels, Setup, is_profile_key};
 
 const CELL_LIMIT: usize = 10_000;
 
@@ -24,6 +24,11 @@ pub struct Matrix {
 }
 
 impl Matrix {
+    /// Whether an axis is this profile key.
+    pub fn sets(&self, key: &str) -> bool {
+        is_profile_key(key) && self.axes.iter().any(|axis| axis.name == key)
+    }
+
     pub fn new(common: Changes, entries: Vec<(String, Value)>) -> Result<Self> {
         let mut matrix = Self {
             common,

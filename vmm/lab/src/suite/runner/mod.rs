@@ -1,5 +1,9 @@
 //! Works through a suite's runs on this machine.
 
+mod child;
+mod jobs;
+mod slurm;
+
 use std::io::{self, Write};
 use std::path::Path;
 use std::str::FromStr;
@@ -10,11 +14,11 @@ use std::{panic, thread};
 use indicatif::{HumanDuration, ProgressBar, ProgressStyle};
 use rustix::thread::{CpuSet, sched_setaffinity};
 
-use super::definition::{Run, Suite};
-use super::folder::Folder;
-use super::jobs::divide_cores;
-use super::row::Row;
 use crate::Error;
+use crate::suite::definition::{Run, Suite};
+use crate::suite::outcome::Folder;
+use crate::suite::outcome::Row;
+use jobs::divide_cores;
 
 /// One of several equal parts of a suite.
 #[derive(Clone, Copy)]

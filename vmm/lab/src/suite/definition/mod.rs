@@ -1,12 +1,18 @@
 //! What a suite file says, once read and checked. A suite's folder stores it as `suite.json`.
 
+mod condition;
+
 use serde::{Deserialize, Serialize};
 use tiervm_results::ProfileKeys;
 use tiervm_settings::{quantities, quantity};
 
-use super::condition::Condition;
-use super::slurm::quote;
+use crate::shell::quote;
+pub use condition::Condition;
 
+pub const FORMAT: u32 = 1;
+/// The columns that every row has beside its axes.
+pub const FIXED_COLUMNS: [&str; 6] = ["run", "repeat", "seed", "baseline", "status", "error"];
+pub const AGAINST_BASELINE: [&str; 3] = ["slowdown", "relative", "difference"];
 /// Starts the columns that describe all runs together.
 pub const FLEET_PREFIX: &str = "fleet.";
 
@@ -209,6 +215,11 @@ impl Run {
 }
 
 impl Suite {
+    /// Whether no figure depends on what else the host is doing.
+    pub(crate) fn is_emulated(&self) -> bool {
+        self.cells.iter().all(Cell::is_emulated)
+    }
+
     /// The version of tiervm that resolved its profiles.
     pub fn version(&self) -> &str {
         let resolved = self.cells.first().and_then(|cell| cell.resolved.as_ref());
@@ -314,6 +325,14 @@ impl Suite {
 }
 
 impl Cell {
+    fn is_emulated(&self) -> bool {
+        (self.resolved.as_ref()).is_some_and(|it| it.profile.clock() == Some("emulated"))
+    }
+
+    pub(crate) fn has_option(&self, name: &str) -> bool {
+        (self.setup.options.iter()).any(|it| it.split('=').next() == Some(name))
+    }
+
     pub fn label(&self, axis: &str) -> Option<&str> {
         self.labels
             .iter()

@@ -1,13 +1,13 @@
 //! Submits a suite's runs as a Slurm job array, each task a shard, and waits for them.
 
 use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 use std::{fmt, fs, thread};
 
-use super::runner::{Progress, Runner, Shard};
+use super::{Progress, Runner, Shard};
+use crate::shell::quote;
 use crate::{Error, files};
 
 /// Slurm's default refuses higher array indices, so past this a task takes several runs.
@@ -175,14 +175,10 @@ fn ask(command: &mut Command) -> Result<String, Error> {
     Ok(String::from_utf8_lossy(&output.stdout).trim().into())
 }
 
-/// One word for the shell, whatever it holds.
-pub fn quote(word: &OsStr) -> Vec<u8> {
-    let parts: Vec<&[u8]> = word.as_bytes().split(|&byte| byte == b'\'').collect();
-    [b"'", &parts.join(&b"'\\''"[..])[..], b"'"].concat()
-}
-
 #[cfg(test)]
 mod tests {
+    use std::os::unix::ffi::OsStrExt;
+
     use super::*;
 
     #[test]

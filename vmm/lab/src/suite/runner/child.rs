@@ -9,9 +9,9 @@ use std::time::Duration;
 use rustix::process::{Pid, Signal, kill_process};
 use tiervm_results::SUMMARY;
 
-use super::definition::Run;
-use super::folder::FAILURE;
-use super::runner::Runner;
+use super::Runner;
+use crate::suite::definition::Run;
+use crate::suite::outcome::FAILURE;
 use crate::{Error, files};
 
 const LOG: &str = "stderr.txt";

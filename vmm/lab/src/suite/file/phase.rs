@@ -1,6 +1,6 @@
 //! A suite's keys for the measured phase, which become the options of `tiervm run` with the same names.
 
-use super::definition::Cell;
+use crate::suite::definition::Cell;
 
 const SWITCH: &str = "fast-forward";
 const TIME_LIMITS: [&str; 2] = ["stop-after", "measure-for"];

@@ -2,10 +2,11 @@
 
 use tiervm_settings::suggest;
 
-use super::definition::{Against, Comparison, Expectation, Labels, Take};
-use super::results::{AGAINST_BASELINE, Results};
+use super::results::Results;
 use super::row::Row;
 use crate::statistics::{self, round};
+use crate::suite::definition::AGAINST_BASELINE;
+use crate::suite::definition::{Against, Comparison, Expectation, Labels, Take};
 
 /// What decides a suite's exit status.
 pub struct Verdict {

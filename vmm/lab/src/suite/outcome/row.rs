@@ -2,17 +2,22 @@
 
 use tiervm_results::{Host, Status, Summary, VmSummary};
 
-use super::definition::{Run, Suite};
-use super::folder::Ending;
-use super::results::AGAINST_BASELINE;
-use super::table::FIXED_COLUMNS;
-use super::versions::ChangedKey;
+use super::changed_key::ChangedKey;
 use crate::record;
+use crate::suite::definition::AGAINST_BASELINE;
+use crate::suite::definition::FIXED_COLUMNS;
+use crate::suite::definition::{Run, Suite};
 
 pub const MISSING: &str = "missing";
 /// The summary's `measured.slowdown`, under a name that tells it from the one against a baseline.
 const OWN_SLOWDOWN: &str = "own_slowdown";
 const WALL_SECONDS: &str = "wall_seconds";
+
+/// How a run ended.
+pub enum Ending {
+    Summary(Box<Summary>),
+    Failure(String),
+}
 
 pub struct Row {
     pub run: Run,
@@ -39,7 +44,7 @@ pub struct Circumstances {
 }
 
 impl Row {
-    pub(super) fn new(suite: &Suite, run: Run, ending: Option<Ending>) -> Self {
+    pub(crate) fn new(suite: &Suite, run: Run, ending: Option<Ending>) -> Self {
         let without_summary = |status, error| Self {
             run,
             status,

@@ -5,12 +5,12 @@ use std::path::{Path, PathBuf};
 
 use tiervm_results::{SUMMARY, Status, Summary};
 
-use super::definition::{Run, Suite};
-use super::parse::FORMAT;
-use super::row::Row;
-use super::table::TABLE;
+use super::row::{Ending, Row};
+use crate::suite::definition::FORMAT;
+use crate::suite::definition::{Run, Suite};
 use crate::{Error, files};
 
+pub const TABLE: &str = "results.csv";
 const DEFINITION: &str = "suite.json";
 /// Stands in a run's folder for the summary that the run failed to write.
 pub const FAILURE: &str = "failure.txt";
@@ -19,12 +19,6 @@ pub struct Folder {
     pub(crate) path: PathBuf,
     pub(crate) suite: Suite,
     taken_over_from: Option<String>,
-}
-
-/// How a run ended.
-pub enum Ending {
-    Summary(Box<Summary>),
-    Failure(String),
 }
 
 impl Folder {

@@ -1,21 +1,25 @@
 //! Reads a suite file.
 
+mod matrix;
+mod phase;
+mod resolve;
+mod values;
+mod variation;
+
 use std::error::Error;
 
 use tiervm_settings::{FileError, SettingError, Settings, Written};
 use toml::Value;
 
-use super::condition::Condition;
-use super::definition::{
-    Against, Comparison, Expectation, FLEET_PREFIX, Labels, Plot, Suite, Take,
+use crate::suite::definition::AGAINST_BASELINE;
+use crate::suite::definition::Condition;
+use crate::suite::definition::{
+    Against, Comparison, Expectation, FLEET_PREFIX, FORMAT, Labels, Plot, Suite, Take,
 };
-use super::matrix::{Changes, Matrix, normal};
-use super::phase;
-use super::results::AGAINST_BASELINE;
-use super::values::flatten;
-use super::variation::Variation;
+use matrix::{Changes, Matrix, normal};
+use values::flatten;
+use variation::Variation;
 
-pub const FORMAT: u32 = 1;
 const RUN_LIMIT: usize = 100_000;
 
 /// The keys that every cell starts from, and that an axis may change.
@@ -221,7 +225,7 @@ fn expectation(item: &Written, matrix: &Matrix) -> Result<Expectation> {
         })?,
     };
     Ok(Expectation {
-        condition: Condition::parse(&required(that, "expect.that", item)?, &matrix.axes)
+        condition: Condition::parse(&required(that, "expect.that", item)?, |it| matrix.sets(it))
             .map_err(|problem| format!("`expect`: {problem}"))?,
         filter: filter("where", only, matrix)?,
     })
@@ -280,7 +284,7 @@ fn comparison(table: &Written, matrix: &Matrix) -> Result<Comparison> {
         column: required(column, "compare.column", table)?,
         filter: filter("where", only, matrix)?,
         condition: when
-            .map(|text| Condition::parse(&text, &matrix.axes))
+            .map(|text| Condition::parse(&text, |it| matrix.sets(it)))
             .transpose()?,
         take: match take {
             "min" => Take::Min,

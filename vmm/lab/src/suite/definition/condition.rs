@@ -3,8 +3,6 @@
 use serde::{Deserialize, Serialize};
 use tiervm_settings::{parse_duration, quantity};
 
-use super::definition::{Axis, is_profile_key};
-
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Condition {
     /// As the user wrote it.
@@ -30,14 +28,15 @@ const OPERATORS: [(&str, bool, bool); 10] = [
 ];
 
 impl Condition {
-    pub fn parse(text: &str, axes: &[Axis]) -> Result<Self, String> {
+    /// `is_setting` says whether a column is a profile key on one of the axes.
+    pub fn parse(text: &str, is_setting: impl Fn(&str) -> bool) -> Result<Self, String> {
         let lower = text.to_ascii_lowercase();
         let (at, (operator, below, or_equal)) = OPERATORS
             .into_iter()
             .find_map(|operator| Some((lower.find(operator.0).filter(|&at| at > 0)?, operator)))
             .ok_or_else(|| format!("`{text}` is no condition; write one like \"slowdown < 5%\""))?;
         let (column, bound) = (text[..at].trim(), text[at + operator.len()..].trim());
-        let is_setting = is_profile_key(column) && axes.iter().any(|axis| axis.name == column);
+        let is_setting = is_setting(column);
         let value = quantity(bound, is_setting || column.ends_with("_bytes"))
             .ok_or_else(|| format!("`{bound}` is no number"))?;
         let bound = match parse_duration(bound) {
@@ -93,11 +92,7 @@ mod tests {
             ("vm.memory <= 1M", 1_048_576.0, 1_048_577.0),
             ("ops_per_second > 1.5M", 1.6e6, 1.4e6),
         ] {
-            let memory = Axis {
-                name: "vm.memory".into(),
-                labels: Vec::new(),
-            };
-            let condition = Condition::parse(text, &[memory]).unwrap();
+            let condition = Condition::parse(text, |column| column == "vm.memory").unwrap();
             assert!(condition.holds(passes) && !condition.holds(fails), "{text}");
         }
     }
@@ -111,7 +106,7 @@ mod tests {
             "latency < 5us",
             "x < nan",
         ] {
-            assert!(Condition::parse(text, &[]).is_err(), "{text}");
+            assert!(Condition::parse(text, |_| false).is_err(), "{text}");
         }
     }
 }

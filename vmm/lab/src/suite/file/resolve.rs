@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, HashMap};
 use serde_json::Value;
 use tiervm_results::{ProfileKeys, VERSION};
 
-use super::definition::{Cell, Inherited, Resolved, Run, Suite};
 use crate::Error;
+use crate::suite::definition::{Cell, Inherited, Resolved, Run, Suite};
 
 type Keys = BTreeMap<String, String>;
 
