@@ -3,12 +3,13 @@
 use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 
-use tiervm_machine::recorder::{Delays, Event, Recording};
 use tiervm_memory::PageEvent;
 use tiervm_policies::soar::ranking_item;
 use tiervm_results::advice::{Function, SiteShare};
 use tiervm_symbols::{Location, Names, Origin};
 use tiervm_units::{PAGE_BYTES, Site};
+
+use crate::recording::{Delays, Event, Recording};
 
 const MOST_ROWS: usize = 50;
 const MOST_RANKED: usize = 256;

@@ -1,9 +1,8 @@
 //! The slowdown with less and less DRAM, and the least DRAM that keeps to a target.
 
 use tiervm_devices::TierSpec;
-use tiervm_memory::SMALLEST_DRAM;
 use tiervm_results::advice::{Curve, Point};
-use tiervm_units::PAGE_BYTES;
+use tiervm_units::{PAGE_BYTES, SMALLEST_DRAM};
 
 /// In percent of the memory in use. The least DRAM is then found to one percent.
 const SHARE_STEP: usize = 10;

@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use tiervm_devices::{Direction, TierSpec};
-use tiervm_machine::recorder::{Delays, Event, LATENCY_FACTORS, Look, Recording};
 use tiervm_units::{EmulatedInstant, Page};
+
+use crate::recording::{Delays, Event, LATENCY_FACTORS, Look, Recording};
 
 /// The traffic within this many seconds is taken to be even.
 const WINDOW: f64 = 0.01;

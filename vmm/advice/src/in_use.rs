@@ -6,11 +6,11 @@
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
-use tiervm_machine::recorder::{Event, Recording};
 use tiervm_memory::PageEvent;
 use tiervm_units::{PAGE_BYTES, Page};
 
 use crate::Recorded;
+use crate::recording::{Event, Recording};
 
 /// A smaller share of the peak is within the panel's error.
 const LEAST_USED_ONCE: f64 = 0.01;

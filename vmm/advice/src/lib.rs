@@ -1,5 +1,6 @@
 //! What a run with all its pages in DRAM would have done on other memory, and where its stall is.
 //!
+//! - `machines` makes the profiles that are asked about, and `recording` follows the one run.
 //! - `replay` runs a policy over the recorded pages and misses, to find which would have been far.
 //! - `far` prices those on a byte-addressable tier, and `paging` has the pager rehearse on a page tier.
 //! - `curve` asks those for less and less DRAM, against the memory that `in_use` finds in use.
@@ -11,7 +12,9 @@ mod blame;
 mod curve;
 mod far;
 mod in_use;
+pub mod machines;
 mod paging;
+mod recording;
 mod replay;
 #[cfg(test)]
 mod testing;
@@ -19,16 +22,17 @@ mod testing;
 use std::time::Duration;
 
 use tiervm_devices::{Direction, DramSpec, Storage, TierSpec};
-use tiervm_machine::recorder::{LATENCY_FACTORS, Recording};
 use tiervm_policies::{Context, TierInfo};
 use tiervm_results::advice::{Advice, Device, FORMAT, Peaks};
+use tiervm_run::Finished;
 use tiervm_units::TierId;
 
+use crate::recording::{LATENCY_FACTORS, Recording};
 use blame::Blame;
 use curve::{Prediction, Sweep};
 use far::{FarMisses, Scale};
-pub use paging::PAGER_SCAN_PERIOD;
 use paging::Paging;
+pub use recording::Recorder;
 use replay::Replay;
 
 /// What a run leaves for advice.
@@ -39,6 +43,19 @@ pub struct Recorded {
     pub peak_page_cache_bytes: u64,
     /// What one second of delay, summed over threads, adds to the measured span's slowdown.
     pub slowdown_a_second: f64,
+}
+
+impl Recorded {
+    pub fn of(recorder: &Recorder, finished: &Finished) -> Option<Self> {
+        let vm = finished.summary.vms.first()?;
+        Some(Self {
+            recording: recorder.finish()?,
+            peak_bytes: vm.peak_held_bytes,
+            peak_anon_bytes: vm.anon?.peak_held_bytes,
+            peak_page_cache_bytes: vm.page_cache?.peak_held_bytes,
+            slowdown_a_second: finished.slowdown_a_second?,
+        })
+    }
 }
 
 /// The machines to give advice for.

@@ -4,13 +4,13 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use tiervm_devices::{Direction, TierSpec};
-use tiervm_machine::recorder::{Event, Recording};
 use tiervm_memory::{PageEvent, Panel, Refault, Rehearsal, Stage, Use};
 use tiervm_settings::Settings;
 use tiervm_units::{EmulatedInstant, PAGE_BYTES, Page};
 
 use crate::Question;
 use crate::curve::Prediction;
+use crate::recording::{Event, Recording};
 
 /// That of the profiles that check the advice.
 pub const PAGER_SCAN_PERIOD: Duration = Duration::from_secs(1);

@@ -5,7 +5,6 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use tiervm_machine::recorder::{Event, Look, Recording};
 use tiervm_memory::{PageEvent, copy_time};
 use tiervm_policies::{
     Access, Action, Context, MoveCost, Occasion, Policy, Resident, Status, TierStatus,
@@ -15,6 +14,7 @@ use tiervm_units::{EmulatedInstant, HUGE_PAGES, Page, PageRange, Place, Site, Ti
 
 use crate::Question;
 use crate::far::{FarMisses, Scale};
+use crate::recording::{Event, Look, Recording};
 
 const FAR: Place = Place::Tier(TierId(0));
 /// Ticks grow rarer where their censuses would look at more pages than this in all.

@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use tiervm_devices::{DramSpec, Storage, TierContext, TierSpec};
-use tiervm_machine::recorder::{LATENCY_FACTORS, Look, Miss};
 use tiervm_settings::Settings;
 use tiervm_units::{EmulatedInstant, Page};
 
 use crate::Question;
+use crate::recording::{LATENCY_FACTORS, Look, Miss};
 
 pub const DRAM: Duration = Duration::from_nanos(100);
 const CONTEXT: TierContext = TierContext {

@@ -3,7 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use tiervm_machine::kvm;
+use tiervm_host::kvm;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

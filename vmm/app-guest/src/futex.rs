@@ -2,11 +2,11 @@
 
 use parking_lot::{Mutex, MutexGuard};
 use rustix::io::{Errno, Result};
+use tiervm_clock::Waker;
 use tiervm_units::EmulatedInstant;
 
 use crate::space::Space;
 use crate::thread::ThreadId;
-use tiervm_machine::clock::Waker;
 
 /// Names a futex.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

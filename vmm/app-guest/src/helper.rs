@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use kvm_bindings::kvm_regs;
 use parking_lot::Mutex;
-use tiervm_machine::clock::{Reader, SpareCore};
+use tiervm_clock::{Reader, SpareCore};
 
 use crate::Error;
 use crate::cpu::Door;

@@ -10,9 +10,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 use rustix::termios::{OptionalActions, Termios, tcgetattr, tcsetattr};
-use tiervm_machine::clock::IdleHold;
-use tiervm_machine::guest::{GuestEvent, Platform};
-
+use tiervm_clock::IdleHold;
+use tiervm_guest::{GuestEvent, Platform};
 use tiervm_units::{EmulatedInstant, nanos};
 
 use crate::chance::Chance;
@@ -24,7 +23,6 @@ use crate::process::Table;
 use crate::space::{Frames, Origins, Space, Usage};
 use crate::spin::Spinners;
 use crate::syscall::{Ipc, Network};
-
 use crate::{Config, Error, Role};
 
 /// The release whose system calls the guest follows.
@@ -75,7 +73,7 @@ impl Kernel {
         let most_files = crate::to_usize(host_descriptors / 4);
         Ok(Self {
             cache: Arc::new(PageCache::new(frames.clone(), most_files)),
-            origins: Arc::new(Origins::new(platform.clock.recorder().cloned())),
+            origins: Arc::new(Origins::new(platform.clock.witness().cloned())),
             chance: Chance::new(config.seed),
             network: Network::new(config),
             futexes: Futexes::default(),

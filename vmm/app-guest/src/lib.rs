@@ -36,19 +36,18 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 use rustix::process::Resource;
+use tiervm_guest::{Guest, Platform, ProcessUsage};
+use tiervm_memory::Clock;
+use tiervm_process::scratch::Scratch;
+use tiervm_sandbox::Reach;
 
 pub use error::Error;
-pub use loopback::Loopback;
-
 use fs::Tree;
 use fs::times::{FileTimes, Moment};
 use kernel::Kernel;
 use load::Program;
+pub use loopback::Loopback;
 use process::{Process, Settings};
-use tiervm_machine::confine::Reach;
-use tiervm_machine::guest::{Guest, Platform, ProcessUsage};
-use tiervm_machine::scratch::Scratch;
-use tiervm_memory::Clock;
 
 /// As many as `cpu_set_t` holds.
 const MOST_CPUS: u32 = 1024;
@@ -112,7 +111,7 @@ pub fn start(config: Config, platform: Platform) -> Result<Box<dyn Guest>, Error
     let cpus = config.cpus.clamp(1, MOST_CPUS);
 
     let programs = [&program.files[..], &load::programs_among(&config.args)].concat();
-    let readable = tiervm_machine::readable::paths(&current, &programs, &config.inputs);
+    let readable = tiervm_sandbox::readable::paths(&current, &programs, &config.inputs);
     let mut tree = Tree::new(&current, &readable, &config.shares, scratch.path())?;
     let nodes = cpu::numa_nodes(platform.memory.pool());
     let cpu = platform.clock.cpu().map(|spec| &**spec);

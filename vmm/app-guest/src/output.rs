@@ -2,7 +2,7 @@
 
 use std::io::IsTerminal;
 
-use tiervm_machine::awaited::Stream;
+use tiervm_guest::awaited::Stream;
 
 use crate::fs::{OpenFile, Status};
 use crate::thread::Thread;
@@ -11,7 +11,7 @@ impl Thread {
     pub fn look_for_text(&mut self, file: &OpenFile, written: &[u8]) {
         let awaited = self.kernel.platform.awaited.as_ref().zip(file.standard);
         if let Some(event) = awaited.and_then(|(text, stream)| text.find(stream, written)) {
-            self.clock.flush_looks();
+            self.clock.flush_witness();
             self.kernel.tell(event);
         }
     }

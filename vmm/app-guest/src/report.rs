@@ -1,8 +1,7 @@
 //! Cuts what a program writes to the report file into lines.
 
 use parking_lot::Mutex;
-
-use tiervm_machine::guest::{GuestEvent, parse_report_line};
+use tiervm_guest::{GuestEvent, parse_report_line};
 
 /// Longer than any valid line; the rest of such a line is dropped.
 const LONGEST_LINE: usize = 512;

@@ -9,6 +9,8 @@ use kvm_bindings::kvm_regs;
 use parking_lot::{Mutex, MutexGuard};
 use rustix::event::{EventfdFlags, eventfd};
 use rustix::io::Errno;
+use tiervm_clock::{ThreadClock, Ticket, Wake, Waker};
+use tiervm_host::kick;
 use tiervm_units::EmulatedInstant;
 
 use crate::Error;
@@ -25,8 +27,6 @@ use crate::spin::Spin;
 use crate::translation::Translated;
 use crate::waiters::Waiter;
 use crate::yields::Yields;
-use tiervm_machine::clock::{ThreadClock, Ticket, Wake, Waker};
-use tiervm_machine::kick;
 
 /// A signal interrupted the call, and it starts again unless the handler asks otherwise.
 pub const RESTART: Errno = Errno::from_raw_os_error(512);

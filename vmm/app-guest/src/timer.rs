@@ -4,9 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tiervm_clock::{Alarm, VmClock};
 use tiervm_units::{EmulatedInstant, nanos};
-
-use tiervm_machine::clock::{Alarm, VmClock};
 
 /// A shorter period would only keep the host busy; its expirations are counted and come together.
 const SHORTEST_GAP: Duration = Duration::from_micros(50);

@@ -1,6 +1,6 @@
 //! Threads that wait for something that has no descriptor, such as a child or a semaphore.
 
-use tiervm_machine::clock::Waker;
+use tiervm_clock::Waker;
 use tiervm_units::EmulatedInstant;
 
 use crate::thread::ThreadId;

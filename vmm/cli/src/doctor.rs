@@ -1,11 +1,9 @@
 //! `tiervm doctor`: what this host can do, and the remedy for what it cannot.
 
+use tiervm_process::output::print;
 use tiervm_process::{HOST, Outcome, with_causes};
-use tiervm_run::host;
-use tiervm_run::linux_guest;
+use tiervm_run::{host, linux_guest};
 use tiervm_settings::round_size;
-
-use crate::output::print;
 
 /// The first with write protection of shared memory through userfaultfd.
 const OLDEST_KERNEL: (u32, u32) = (5, 19);
@@ -15,7 +13,7 @@ type Finding = Result<String, String>;
 
 pub fn run() -> Outcome {
     let host = host::describe();
-    let kvm = tiervm_machine::kvm::open().map_err(|error| with_causes(&error));
+    let kvm = tiervm_host::kvm::open().map_err(|error| with_causes(&error));
     let userfaultfd = tiervm_memory::check_host().map_err(|error| with_causes(&error));
     let needed = [
         ("kernel", check_kernel(&host.kernel)),

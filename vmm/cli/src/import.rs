@@ -5,9 +5,8 @@ use std::io::{ErrorKind, Write};
 use std::path::PathBuf;
 
 use tiervm_import::{Imported, LatencyUnit, Request};
+use tiervm_process::output::{print, tell};
 use tiervm_process::{Failure, Outcome};
-
-use crate::output::{print, tell};
 
 #[derive(clap::Args)]
 pub struct Args {

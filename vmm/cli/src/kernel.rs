@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use tiervm_guest_kernel::linux::CONFIG;
-use tiervm_run::kernel::{Error, cached, provide};
+use tiervm_linux_guest::kernel::{Error, cached, provide};
 
 #[derive(Debug, clap::Subcommand)]
 pub enum Command {

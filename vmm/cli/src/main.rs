@@ -9,8 +9,6 @@ mod import;
 mod kernel;
 mod lab;
 mod manual;
-mod measure;
-mod output;
 mod profile;
 mod run;
 
@@ -20,9 +18,9 @@ use std::process::ExitCode;
 
 use clap::builder::PossibleValuesParser;
 use clap::{CommandFactory, Parser, Subcommand};
-use tiervm_process::{Failure, Outcome};
+use tiervm_nested as nested;
+use tiervm_process::{Failure, Outcome, output};
 use tiervm_run::host::Suspects;
-use tiervm_run::nested;
 
 const AFTER_HELP: &str = "\
 Examples:
@@ -63,7 +61,7 @@ enum Command {
     #[command(flatten)]
     Lab(lab::Command),
     #[command(flatten)]
-    Measure(measure::Command),
+    Measure(tiervm_measure::Command),
     /// Run a built-in workload outside any VM
     Workload {
         #[arg(value_parser = PossibleValuesParser::new(tiervm_workloads::NAMES))]
@@ -92,7 +90,7 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    if let Some(status) = nested::as_init() {
+    if let Some(status) = nested::as_init(tiervm_run::control::nested::ask_inside) {
         return status;
     }
     let args: Vec<OsString> = std::env::args_os().collect();
@@ -127,7 +125,7 @@ fn dispatch(call: Call) -> Outcome {
         Command::Top(args) => control::top::run(args),
         Command::Ctl(args) => control::ctl::run(args),
         Command::Lab(command) => lab::run(command),
-        Command::Measure(command) => measure::run(command),
+        Command::Measure(command) => tiervm_measure::run(command),
         Command::Workload { name, args } => Ok(tiervm_workloads::main(&name, &args)),
         Command::Completions { shell } => manual::completions(shell, Call::command()),
         Command::Manual { out } => manual::pages(out.as_deref(), Call::command()),

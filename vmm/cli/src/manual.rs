@@ -3,9 +3,8 @@
 use std::path::Path;
 
 use clap_complete::Shell;
+use tiervm_process::output::print;
 use tiervm_process::{Failure, Outcome};
-
-use crate::output::print;
 
 pub fn completions(shell: Shell, mut command: clap::Command) -> Outcome {
     let mut script = Vec::new();

@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 
 use tiervm_process::Outcome;
+use tiervm_process::output::{columns, print};
 use tiervm_profile::{DEFAULT_PROFILE, Draft, Error, Profile, SHIPPED, schema};
 
 use crate::import;
-use crate::output::{columns, print};
 
 #[derive(clap::Subcommand)]
 pub enum Command {

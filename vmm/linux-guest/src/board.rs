@@ -7,20 +7,19 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use kvm_ioctls::{IoEventAddress, NoDatamatch, VmFd};
 use parking_lot::Mutex;
-
+use tiervm_clock::Waker;
 use tiervm_devices::serial::Serial;
 use tiervm_devices::virtio::{self, REGISTER_BYTES, Transport};
 use tiervm_firmware::acpi;
+use tiervm_guest::awaited::{AwaitedText, Stream};
+use tiervm_guest::{GuestEvent, Platform};
+use tiervm_host::kvm::failed_to;
 use vm_memory::GuestMemoryMmap;
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
 use crate::log::Log;
 use crate::terminal::{self, Terminal};
 use crate::{Config, Error, NamedDevice, host_failed_to, relay, spawn};
-use tiervm_machine::awaited::{AwaitedText, Stream};
-use tiervm_machine::clock::Waker;
-use tiervm_machine::guest::{GuestEvent, Platform};
-use tiervm_machine::kvm::failed_to;
 
 /// The I/O APIC's lines above the serial port's: one for each virtio device.
 const INTERRUPTS: Range<u32> = 5..24;

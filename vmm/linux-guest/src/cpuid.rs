@@ -131,7 +131,7 @@ mod tests {
             protection_keys,
         ];
         assert_eq!(shown, expected);
-        let xcr0 = tiervm_machine::kvm::extended_state(&CpuId::from_entries(&shown).unwrap());
+        let xcr0 = tiervm_host::kvm::extended_state(&CpuId::from_entries(&shown).unwrap());
         assert_eq!(xcr0, 0x2e7);
     }
 }

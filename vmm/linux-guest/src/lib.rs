@@ -6,6 +6,7 @@
 mod board;
 mod boot;
 mod cpuid;
+pub mod kernel;
 mod layout;
 mod log;
 mod paging;
@@ -25,8 +26,11 @@ use kvm_bindings::{KVM_CAP_HALT_POLL, kvm_enable_cap, kvm_userspace_memory_regio
 use kvm_ioctls::{Kvm, VmFd};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tiervm_devices::virtio::{Balloon, Block, Console, Device, Disk, Folders};
+use tiervm_guest::{Guest, GuestEvent, Platform};
 use tiervm_guest_kernel::linux::ROOT_TAG;
 use tiervm_guest_kernel::linux::channel::Setup;
+use tiervm_host::kvm::{self, failed_to};
+use tiervm_sandbox::Reach;
 use tiervm_units::{PAGE_BYTES, Page, PageRange};
 use vm_memory::{GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestRegionMmap, MmapRegion};
 
@@ -39,9 +43,6 @@ pub use relay::{Notice, Patience, Relay};
 use swap::Swap;
 pub use tap::Tap;
 use terminal::Terminal;
-use tiervm_machine::confine::Reach;
-use tiervm_machine::guest::{Guest, GuestEvent, Platform};
-use tiervm_machine::kvm::{self, failed_to};
 
 /// The limit of the kernel that `tiervm kernel build` makes.
 pub const MOST_VCPUS: u32 = 64;

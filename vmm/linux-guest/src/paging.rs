@@ -1,9 +1,8 @@
 //! Walks the guest's page tables, so that the sampler can find the page behind an address.
 
 use kvm_bindings::kvm_sregs;
+use tiervm_clock::AddressSpace;
 use tiervm_memory::Memory;
-
-use tiervm_machine::clock::AddressSpace;
 
 const LONG_MODE_ACTIVE: u64 = 1 << 10;
 const FIVE_LEVELS: u64 = 1 << 12;

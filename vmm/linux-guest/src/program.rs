@@ -10,11 +10,11 @@ use std::sync::Arc;
 
 use rustix::fs::Access;
 use tiervm_devices::virtio::View;
+use tiervm_guest::{GuestEvent, REPORT_PATH, REPORT_VARIABLE, parse_report_line};
 use tiervm_guest_kernel::linux::channel::{Ending, Job, Setup};
 
 use crate::board::Board;
 use crate::{Error, Notice, Relay, host_failed_to, spawn};
-use tiervm_machine::guest::{GuestEvent, REPORT_PATH, REPORT_VARIABLE, parse_report_line};
 
 /// The app guest makes these up, and a Linux guest reads the host's.
 const ACCOUNTS_AND_NAMES: [&str; 4] = [
@@ -49,7 +49,7 @@ impl Program {
         let mut view = View::new();
         let programs = [Some(init), Some(program.clone()), interpreter(&program)];
         let programs = Vec::from_iter(programs.into_iter().flatten().flat_map(with_libraries));
-        let readable = tiervm_machine::readable::paths(&folder, &programs, inputs);
+        let readable = tiervm_sandbox::readable::paths(&folder, &programs, inputs);
         for path in readable
             .into_iter()
             .chain(ACCOUNTS_AND_NAMES.map(PathBuf::from))

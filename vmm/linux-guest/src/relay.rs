@@ -7,8 +7,8 @@ use std::thread;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tiervm_guest::awaited::Stream;
 use tiervm_guest_kernel::linux::channel::{CHUNK, Ending, FromInit, Job, ToInit};
-use tiervm_machine::awaited::Stream;
 
 use crate::terminal::{self, Terminal};
 

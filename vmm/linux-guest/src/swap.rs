@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 
 use tiervm_devices::virtio::Storage;
 use tiervm_devices::{Slot, StoreError};
+use tiervm_guest::{GuestEvent, Platform};
 use tiervm_settings::round_duration;
 use tiervm_units::{PAGE_BYTES, PAGE_SIZE, PageData};
 
 use crate::layout::SwapTier;
-use tiervm_machine::guest::{GuestEvent, Platform};
 
 /// After this many reads, their mean time is compared with the model's.
 const READS_TIMED: u32 = 256;

@@ -5,14 +5,14 @@ use std::time::{Duration, Instant};
 
 use kvm_bindings::{CpuId, KVM_MAX_CPUID_ENTRIES, KVM_MP_STATE_RUNNABLE};
 use kvm_ioctls::{Kvm, VcpuExit, VcpuFd};
+use tiervm_clock::Ticket;
+use tiervm_guest::{GuestEvent, Platform};
+use tiervm_host::kvm::{self, failed_to};
 use tiervm_memory::Memory;
 
 use crate::board::Board;
 use crate::paging::PageTables;
 use crate::{Error, boot, cpuid, host_failed_to, spawn};
-use tiervm_machine::clock::Ticket;
-use tiervm_machine::guest::{GuestEvent, Platform};
-use tiervm_machine::kvm::{self, failed_to};
 
 /// What firmware would have set: fast string instructions, and write-back as the memory type.
 const FIRMWARE_MSRS: [(u32, u64); 2] = [(0x1a0, 1), (0x2ff, 0x806)];

@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use rustc_hash::FxHashMap;
 use tiervm_devices::arena_bytes;
-use tiervm_units::{EmulatedInstant, PAGE_BYTES, PAGE_SIZE, Page, PageRange};
+use tiervm_units::{EmulatedInstant, PAGE_BYTES, PAGE_SIZE, Page, PageRange, SMALLEST_DRAM};
 
 use crate::error::Result;
 use crate::locks::{Locked, Walk};
-use crate::pages::{CHUNK_PAGES, EVERY_PAGE, Kind, PageEvent, SMALLEST_DRAM, chunk_around};
+use crate::pages::{CHUNK_PAGES, EVERY_PAGE, Kind, PageEvent, chunk_around};
 use crate::vm::Vm;
 use crate::windows;
 

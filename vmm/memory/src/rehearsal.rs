@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use tiervm_devices::{DramSpec, Storage, TierSpec};
 use tiervm_policies::{Place, Policy};
-use tiervm_units::{EmulatedInstant, PAGE_BYTES, Page, PageRange, TierId};
+use tiervm_units::{EmulatedInstant, PAGE_BYTES, Page, PageRange, Shortcuts, TierId, TrackerKind};
 
 use crate::book::Book;
 use crate::error::Result;
@@ -16,7 +16,6 @@ use crate::locks::{BookLock, Locked};
 use crate::pages::{Kind, State, flag};
 use crate::places::Places;
 use crate::pool::{Pool, PoolConfig};
-use crate::tracker::{Shortcuts, TrackerKind};
 use crate::victims::{self, Sight};
 use crate::vm::VmConfig;
 use crate::{Panel, scan};

@@ -7,12 +7,11 @@
 
 use rand::{Rng, SeedableRng, rngs::SmallRng};
 use rustc_hash::FxHashMap;
-use tiervm_units::{Page, PageRange};
+use tiervm_units::{Page, PageRange, Shortcuts};
 
 use crate::error::Result;
 use crate::locks::Locked;
 use crate::pages::{CHUNK_PAGES, chunk_around, flag};
-use crate::tracker::Shortcuts;
 use crate::vm::Vm;
 
 const LARGEST_GROUP: usize = 64;

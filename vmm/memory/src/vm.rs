@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tiervm_policies::Policy;
+use tiervm_units::{Shortcuts, TrackerKind};
 
 use crate::book::Book;
 use crate::clock::Clock;
@@ -21,7 +22,7 @@ use crate::places::Places;
 use crate::pool::Pool;
 use crate::ram::Ram;
 use crate::snapshot::Snapshot;
-use crate::tracker::{self, Shortcuts, Tracker, TrackerKind};
+use crate::tracker::{self, Tracker};
 use crate::watch::Watching;
 use crate::{agent, fault, files, reclaim, release};
 

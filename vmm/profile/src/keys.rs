@@ -3,10 +3,9 @@
 use std::time::Duration;
 
 use tiervm_devices::{DramSpec, Expose, KINDS, TierContext, TierSpec};
-use tiervm_memory::{SMALLEST_DRAM, Shortcuts, TrackerKind};
 use tiervm_policies::Context;
 use tiervm_settings::{SettingError, Settings, format_duration, format_size};
-use tiervm_timing::clock::ClockKind;
+use tiervm_units::{ClockKind, SMALLEST_DRAM, Shortcuts, TrackerKind};
 
 use super::{DEFAULT_TIER_NAME, DEFAULT_VM_NAME, Dram, ExternalPolicy, GuestKind};
 

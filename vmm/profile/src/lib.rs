@@ -21,10 +21,10 @@ mod vm_list;
 use std::time::Duration;
 
 use tiervm_devices::{DramSpec, Storage, TierSpec};
-use tiervm_memory::{Shortcuts, TrackerKind};
 use tiervm_policies::{Context, Policy};
+pub use tiervm_settings::FileError as Error;
 use tiervm_settings::{SettingError, Table, Value};
-use tiervm_timing::clock::ClockKind;
+use tiervm_units::{ClockKind, Shortcuts, TrackerKind};
 
 pub use draft::Draft;
 pub use external::ExternalPolicy;
@@ -32,7 +32,6 @@ pub use job::Job;
 pub use schema::schema;
 use section::Section;
 pub use shipped::{ALL as SHIPPED, Shipped};
-pub use tiervm_settings::FileError as Error;
 pub use vm_list::VmList;
 
 pub const DEFAULT_PROFILE: &str = "dram";

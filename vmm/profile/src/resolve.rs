@@ -4,8 +4,7 @@ use tiervm_cpu::{Detail, Kernel, Spec};
 use tiervm_devices::{BLOCK_KEY, Direction, Expose, Storage, TierContext, TierSpec};
 use tiervm_policies::{Context, TierInfo};
 use tiervm_settings::{SettingError, Table, normal_key};
-use tiervm_timing::clock::ClockKind;
-use tiervm_units::{PAGE_BYTES, TierId};
+use tiervm_units::{ClockKind, PAGE_BYTES, TierId};
 
 use super::draft::{Draft, VmDraft, tier_name, without_write_figures};
 use super::keys::{

@@ -1,10 +1,11 @@
 //! Warnings about the real clock's timing that can be given only once it has ended.
 
+use tiervm_clock::Breakdown;
 use tiervm_devices::{Direction, TierSpec};
-use tiervm_machine::clock::{Breakdown, ClockKind};
 use tiervm_profile::Profile;
 use tiervm_results::ratio;
 use tiervm_settings::round_duration;
+use tiervm_units::ClockKind;
 
 use crate::vm::End;
 

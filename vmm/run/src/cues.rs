@@ -6,10 +6,9 @@
 use std::sync::mpsc::{self, Sender};
 use std::time::Duration;
 
-use tiervm_machine::awaited::Stream;
-use tiervm_machine::clock::ClockKind;
+use tiervm_guest::awaited::Stream;
 use tiervm_settings::round_duration;
-use tiervm_units::EmulatedInstant;
+use tiervm_units::{ClockKind, EmulatedInstant};
 
 use crate::ending::Ending;
 use crate::session::{Event, Session};
@@ -108,7 +107,7 @@ impl Session {
         }
         let profile = self.steered.as_ref().unwrap_or(&self.plan.profile);
         let learner = match self.vms[index].memory.sample_period() {
-            _ if self.plan.records.is_some() => "the policies that advice replays".into(),
+            _ if self.plan.witness.is_some() => "the policies that advice replays".into(),
             Some(_) => format!("the policy `{}`", profile.vms[index].policy_kind),
             None => return,
         };

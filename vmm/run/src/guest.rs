@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tiervm_machine::guest::{Guest, Platform};
+use tiervm_guest::{Guest, Platform};
 use tiervm_process::Failure;
 use tiervm_profile::{GuestKind, VmProfile};
 use tiervm_settings::Value;

@@ -14,7 +14,7 @@ use crate::session::Event;
 const SIGNALS_BEFORE_DYING: usize = 2;
 
 pub fn forward(events: &Sender<Event>) -> io::Result<()> {
-    let mut signals = Signals::new(crate::signals::stopping())?;
+    let mut signals = Signals::new(tiervm_process::signals::stopping())?;
     let to_session = events.clone();
     thread::Builder::new()
         .name("signals".into())

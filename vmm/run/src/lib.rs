@@ -11,13 +11,10 @@ mod footprint;
 mod guest;
 pub mod host;
 mod interruptions;
-pub mod kernel;
 pub mod linux_guest;
 mod meter;
-pub mod nested;
 mod phase;
 mod session;
-pub mod signals;
 mod slowdown;
 mod steering;
 mod summary;
@@ -27,8 +24,8 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tiervm_advice::Recorded;
-use tiervm_devices::TierSpec;
+use tiervm_clock::Witness;
+use tiervm_nested as nested;
 use tiervm_process::{Failure, Outcome};
 use tiervm_profile::{Draft, GuestKind, Job, Profile};
 use tiervm_results::{Folder, Record, Summary};
@@ -50,8 +47,8 @@ pub struct Plan {
     pub timeout: Option<Duration>,
     pub phase: Phase,
     pub linux: linux_guest::Options,
-    /// Keeps what advice about these page tiers is made from.
-    pub records: Option<Vec<TierSpec>>,
+    /// Follows the first VM, for advice.
+    pub witness: Option<Arc<dyn Witness>>,
 }
 
 /// Hears from a run while it goes on.
@@ -78,8 +75,8 @@ pub struct Finished {
     pub profile: Profile,
     /// The endings other than success.
     pub failures: Vec<Ending>,
-    /// The first VM's, if the plan asked for it.
-    pub recorded: Option<Recorded>,
+    /// What one second of delay, summed over its threads, would add to the first VM's measured slowdown.
+    pub slowdown_a_second: Option<f64>,
     /// The exit status, or why the summary could not be saved.
     pub outcome: Outcome,
 }
@@ -97,7 +94,7 @@ impl Plan {
             let request = nested::Request {
                 memory: self.profile.vms.iter().map(|vm| vm.memory).sum(),
                 ports: self.jobs.iter().flat_map(|job| job.ports.clone()).collect(),
-                is_run: true,
+                listen: Some(control::nested::listen_outside),
             };
             return nested::rerun(request)
                 .map(Ran::Nested)

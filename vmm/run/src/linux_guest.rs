@@ -6,11 +6,9 @@ use std::time::Duration;
 
 use tiervm_devices::TierSpec;
 use tiervm_devices::virtio::Disk;
-use tiervm_linux_guest::{self as linux, Config, Dram, Kernel, Layout, Program, Tap};
+use tiervm_linux_guest::{self as linux, Config, Dram, Kernel, Layout, Program, Tap, kernel};
+use tiervm_nested::{self as nested, Accelerator};
 use tiervm_process::Failure;
-
-use crate::kernel;
-use crate::nested::{self, Accelerator};
 
 /// The flags of `tiervm run` that are for this guest alone.
 pub struct Options {
@@ -123,7 +121,7 @@ pub(crate) fn must_nest() -> bool {
 fn obstacle() -> Option<&'static str> {
     if !linux::has_hardware_virtualization() {
         Some("this host has neither VT-x nor AMD-V")
-    } else if tiervm_machine::kvm::open().is_err() {
+    } else if tiervm_host::kvm::open().is_err() {
         Some("/dev/kvm cannot be opened")
     } else {
         None

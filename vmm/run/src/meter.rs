@@ -6,13 +6,13 @@
 
 use std::time::Instant;
 
-use tiervm_machine::clock::{Breakdown, ClockKind};
+use tiervm_clock::Breakdown;
 use tiervm_memory::{Snapshot, TierSnapshot};
 use tiervm_profile::{GuestKind, Profile};
 use tiervm_results::{
     Measured, MeasuredTier, Named, Period, Record, Slowdown, policy_pressure, ratio,
 };
-use tiervm_units::{Age, PAGE_BYTES};
+use tiervm_units::{Age, ClockKind, PAGE_BYTES};
 
 use crate::footprint::{Footprint, Price, whole};
 use crate::slowdown::Totals;

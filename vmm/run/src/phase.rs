@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use tiervm_machine::clock::ClockKind;
 use tiervm_process::Failure;
 use tiervm_profile::{GuestKind, Profile};
 use tiervm_settings::format_duration;
+use tiervm_units::ClockKind;
 
 /// Times are on the run's clock.
 #[derive(Clone, Debug, Default)]

@@ -7,13 +7,14 @@ use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
+use tiervm_clock::{Alarm, Socket, Standstill, Timekeeper};
 use tiervm_devices::TierSpec;
-use tiervm_machine::clock::{Alarm, ClockKind, Socket, Standstill, Timekeeper};
-use tiervm_machine::confine::{Reach, confine};
 use tiervm_memory::{Pool, PoolConfig};
 use tiervm_process::Failure;
 use tiervm_profile::Profile;
 use tiervm_results::{Change, Folder, Heading, Record, Status, Summary};
+use tiervm_sandbox::{Reach, confine};
+use tiervm_units::ClockKind;
 
 use crate::control::{self, Reply, Request};
 use crate::cues::Cue;
@@ -66,10 +67,10 @@ pub(super) fn run(
     configs: Vec<GuestConfig>,
     observer: Arc<dyn Observer>,
 ) -> Result<Finished, Failure> {
-    tiervm_machine::kvm::open().map_err(Failure::host)?;
+    tiervm_host::kvm::open().map_err(Failure::host)?;
     let dram = &mut plan.profile.dram.device;
     if dram.is_hosts {
-        dram.set_latency(tiervm_machine::host::miss_latency().duration());
+        dram.set_latency(tiervm_host::costs::miss_latency().duration());
     }
     let (sender, events) = mpsc::channel();
     let to_session = sender.clone();
@@ -188,8 +189,8 @@ impl Session {
                 shared.clone()
             };
             let clock = time.vm(socket, guest::cores(vm));
-            if plan.records.is_some() {
-                clock.start_recording().map_err(Failure::host)?;
+            if let Some(witness) = &plan.witness {
+                clock.add_witness(witness.clone());
             }
             vms.push(Vm::new(
                 vm,
@@ -199,10 +200,7 @@ impl Session {
                 meter,
                 mailbox,
             )?);
-            if let Some(tiers) = &plan.records {
-                let stores = tiers.iter().filter_map(|it| it.open_for_no_data().store);
-                vms[index].memory.weigh_in(stores.collect());
-            }
+            (plan.witness.iter()).for_each(|it| it.begins(&vms[index].memory));
         }
         Ok(Self {
             observer,
@@ -392,7 +390,8 @@ impl Session {
         }
         let failures = self.failures();
         let verdict = failures.first().cloned().unwrap_or(Ending::exited(0));
-        let recorded = self.vms[0].take_recorded();
+        (self.plan.witness.iter()).for_each(|it| it.has_ended(&self.vms[0].memory));
+        let slowdown_a_second = self.vms[0].slowdown_a_second();
         let plan = &self.plan;
         let vms = self
             .vms
@@ -415,7 +414,7 @@ impl Session {
             summary,
             profile: self.steered.unwrap_or(self.plan.profile),
             failures,
-            recorded,
+            slowdown_a_second,
             outcome: saved.map(|_| verdict.run_status).map_err(Failure::from),
         }
     }

@@ -4,7 +4,7 @@
 //! is taken to shrink by the share of their time that was delay, and idle time to stay as it is.
 //! For one thread that is the run's time less its delays.
 
-use tiervm_machine::clock::Breakdown;
+use tiervm_clock::Breakdown;
 use tiervm_memory::Snapshot;
 use tiervm_results::{Slowdown, ratio};
 

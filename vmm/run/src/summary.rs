@@ -1,13 +1,14 @@
 //! Fills in `summary.json`.
 
-use tiervm_machine::clock::{Breakdown, ClockKind};
-use tiervm_machine::guest::ProcessUsage;
+use tiervm_clock::Breakdown;
+use tiervm_guest::ProcessUsage;
 use tiervm_memory::{Snapshot, TierSnapshot};
 use tiervm_profile::{GuestKind, Profile};
 use tiervm_results::{
     FORMAT, Heading, Host, Measured, Named, ProcessSummary, ProfileKeys, Slowdown, TierSummary,
     Time, VERSION, VmSummary, ratio,
 };
+use tiervm_units::ClockKind;
 
 use crate::meter::Meter;
 use crate::slowdown::Totals;

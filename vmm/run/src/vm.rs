@@ -4,14 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::Sender;
 
-use tiervm_advice::Recorded;
-use tiervm_machine::awaited::{AwaitedText, Stream};
-use tiervm_machine::clock::{Breakdown, VmClock};
-use tiervm_machine::confine::Reach;
-use tiervm_machine::guest::{Guest, GuestEvent, Platform, ProcessUsage};
-use tiervm_memory::{Memory, MemoryEvent, Pool, Snapshot, TrackerKind, VmConfig};
+use tiervm_clock::{Breakdown, VmClock};
+use tiervm_guest::awaited::{AwaitedText, Stream};
+use tiervm_guest::{Guest, GuestEvent, Platform, ProcessUsage};
+use tiervm_memory::{Memory, MemoryEvent, Pool, Snapshot, VmConfig};
 use tiervm_process::{Failure, HOST};
 use tiervm_profile::{ChosenPolicy, VmProfile};
+use tiervm_sandbox::Reach;
+use tiervm_units::TrackerKind;
 
 use crate::ending::Ending;
 use crate::guest::GuestConfig;
@@ -108,7 +108,7 @@ impl Vm {
             shortcuts: profile.shortcuts,
             scan_period: profile.scan_period,
             huge_pages: profile.huge_pages && is_app,
-            keeps_journal: clock.recorder().is_some(),
+            keeps_journal: clock.witness().is_some(),
         };
         let (policy, external_policy) = match profile.policy().map_err(Failure::usage)? {
             ChosenPolicy::BuiltIn(policy) => (policy, None),
@@ -173,7 +173,7 @@ impl Vm {
                     } else if let GuestEvent::TextWritten { stream, bytes } = event {
                         mailbox.send(VmEvent::TextWritten(stream, bytes));
                     }
-                    (clock.recorder().iter()).for_each(|recorder| recorder.mark_warm(&memory));
+                    (clock.witness().iter()).for_each(|it| it.warmed_up(&memory));
                     VmEvent::WarmedUp(now(), Box::new(clock.breakdown()))
                 }
                 GuestEvent::Metric { name, value } => VmEvent::Metric(name, value),
@@ -224,7 +224,7 @@ impl Vm {
     /// Starts the measured span now, if the VM still runs.
     pub fn begin_span(&mut self) {
         if self.end.is_none() {
-            (self.clock.recorder().iter()).for_each(|recorder| recorder.mark_warm(&self.memory));
+            (self.clock.witness().iter()).for_each(|it| it.warmed_up(&self.memory));
             self.begin_span_at(self.memory.snapshot(), &self.clock.breakdown());
         }
     }
@@ -264,9 +264,7 @@ impl Vm {
         let breakdown = self.clock.breakdown();
         let processes = self.guest.as_ref().and_then(|guest| guest.processes());
         let instructions = self.instructions();
-        if self.clock.recorder().is_some() {
-            self.memory.poll_panel(self.clock.now()).ok();
-        }
+        (self.clock.witness().iter()).for_each(|it| it.ends(&self.memory, self.clock.now()));
         // The guest goes first, as it may need the pager to write its shared files back.
         if let Some(guest) = &self.guest {
             guest.stop();
@@ -322,15 +320,9 @@ impl Vm {
         }
     }
 
-    pub fn take_recorded(&self) -> Option<Recorded> {
-        let (recorder, end) = (self.clock.recorder()?, self.end.as_ref()?);
-        Some(Recorded {
-            recording: recorder.finish(&self.memory)?,
-            peak_bytes: end.snapshot.peak_held_bytes,
-            peak_anon_bytes: end.snapshot.anon.peak_held_bytes,
-            peak_page_cache_bytes: end.snapshot.page_cache.peak_held_bytes,
-            slowdown_a_second: self.meter.slowdown_a_second(&end.snapshot, &end.breakdown),
-        })
+    pub fn slowdown_a_second(&self) -> Option<f64> {
+        let end = self.end.as_ref()?;
+        Some(self.meter.slowdown_a_second(&end.snapshot, &end.breakdown))
     }
 
     pub fn snapshot(&self) -> Snapshot {

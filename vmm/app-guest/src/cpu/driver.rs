@@ -37,7 +37,7 @@ mod tests {
     #[test]
     #[ignore = "needs KVM"]
     fn a_vcpu_that_is_used_again_keeps_its_host_thread() {
-        let (memory, _) = tiervm_machine::bench::engine(1 << 20).unwrap();
+        let (memory, _) = tiervm_measure::engine(1 << 20).unwrap();
         let machine = Machine::new(memory, 1, None).unwrap();
         let take = || {
             let vcpu = machine.take_vcpu().unwrap().unwrap();

@@ -16,20 +16,19 @@ use parking_lot::Mutex;
 use tiervm_cpu::Spec;
 use tiervm_firmware::{long_mode, memory_map};
 use tiervm_guest_kernel::{stubs, vdso};
+use tiervm_host::kvm::{self, failed_to};
 use tiervm_memory::Memory;
 use tiervm_units::{PageRange, Place};
 use vm_memory::{GuestAddress, GuestMemoryBackend};
 
+use super::Error;
+use super::space::{Entry, PageTables, Protection};
+use super::translation::{self, Translator};
 pub(super) use door::Door;
 use driver::Driver;
 pub(super) use numa::{NumaNode, numa_nodes};
 pub(super) use system_memory::{SystemMemory, SystemPage};
 pub(super) use vcpu::{Exception, FloatState, Trap, Vcpu};
-
-use super::Error;
-use super::space::{Entry, PageTables, Protection};
-use super::translation::{self, Translator};
-use tiervm_machine::kvm::{self, failed_to};
 
 /// x87, SSE, AVX and AVX-512: the state that fits the 4 KiB of `KVM_GET_XSAVE`.
 const SAVED_STATE: u32 = 0xe7;

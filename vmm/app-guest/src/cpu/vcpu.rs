@@ -6,21 +6,22 @@
 use std::os::fd::AsRawFd;
 use std::sync::LazyLock;
 
-use kvm_bindings::{KVM_EXIT_INTR, KVM_EXIT_IO, KVM_EXIT_IO_OUT};
-use kvm_bindings::{KVM_VCPU_TSC_CTRL, KVM_VCPU_TSC_OFFSET, KVMIO};
-use kvm_bindings::{kvm_device_attr, kvm_regs, kvm_sregs, kvm_xsave};
+use kvm_bindings::{
+    KVM_EXIT_INTR, KVM_EXIT_IO, KVM_EXIT_IO_OUT, KVM_VCPU_TSC_CTRL, KVM_VCPU_TSC_OFFSET, KVMIO,
+    kvm_device_attr, kvm_regs, kvm_sregs, kvm_xsave,
+};
 use kvm_ioctls::{SyncReg, VcpuFd};
+use tiervm_clock::ClockPage;
 use tiervm_firmware::long_mode::{self, USER_FLAGS};
 use tiervm_firmware::memory_map::{self, STUBS, VDSO};
 use tiervm_guest_kernel::{stubs, thread_page};
+use tiervm_host::kvm::{self, failed_to};
 use vmm_sys_util::ioctl::{ioctl, ioctl_with_ref};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::{Door, Driver, Machine, SystemPage};
 use crate::Error;
 use crate::space::{Protection, Space};
-use tiervm_machine::clock::ClockPage;
-use tiervm_machine::kvm::{self, failed_to};
 
 mod ioctls {
     use super::{KVMIO, kvm_device_attr};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 use rustix::io::{Errno, Result};
-use tiervm_machine::awaited::Stream;
+use tiervm_guest::awaited::Stream;
 
 use super::OpenFile;
 

@@ -10,7 +10,7 @@ use std::sync::{Arc, OnceLock, Weak};
 use parking_lot::Mutex;
 use rustix::fs::{FileType, FlockOperation, OFlags};
 use rustix::io::{Errno, Result};
-use tiervm_machine::awaited::Stream;
+use tiervm_guest::awaited::Stream;
 use tiervm_symbols::{Module, Modules};
 
 use super::{CachedFile, Listing, MappedPages, Status};

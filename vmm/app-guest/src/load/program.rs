@@ -11,14 +11,14 @@ use std::sync::Arc;
 use object::ReadCache;
 use rustix::fs::{Access, FileType, Mode, OFlags};
 use rustix::io::Errno;
+use tiervm_guest::{REPORT_PATH, REPORT_VARIABLE};
+use tiervm_process::scratch;
 
 use super::{Image, elf};
 use crate::fs::{Follow, Kind, Location, OpenFile};
 use crate::host::through_descriptor;
 use crate::process::Process;
 use crate::{Config, Error};
-use tiervm_machine::guest::{REPORT_PATH, REPORT_VARIABLE};
-use tiervm_machine::scratch;
 
 /// As in Linux.
 const MOST_SCRIPTS: usize = 5;

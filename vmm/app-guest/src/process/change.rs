@@ -1,6 +1,6 @@
 //! What a parent waits for, and what it learns.
 
-use tiervm_machine::clock::Spending;
+use tiervm_clock::Spending;
 use tiervm_units::EmulatedInstant;
 
 use super::{Family, ProcessId};

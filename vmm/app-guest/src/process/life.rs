@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use rustix::io::{Errno, Result};
+use tiervm_clock::Waker;
 use tiervm_cpu::Processor;
-use tiervm_machine::clock::Waker;
-use tiervm_machine::guest::GuestEvent;
+use tiervm_guest::GuestEvent;
 use tiervm_units::EmulatedInstant;
 
 use super::{Command, Ending, Process, ProcessId};
@@ -115,7 +115,7 @@ impl Thread {
 
     /// The first process takes the guest with it, with its memory as it is.
     fn end_process(&mut self, ending: Ending, event: GuestEvent) {
-        self.clock.flush_looks();
+        self.clock.flush_witness();
         if !self.process.is_first() {
             self.process.begin_ending(ending, self.clock.now());
         } else if self.process.ending.set(ending).is_ok() {

@@ -1,6 +1,6 @@
 //! Processes as the results list them.
 
-use tiervm_machine::guest::ProcessUsage;
+use tiervm_guest::ProcessUsage;
 
 use super::{Process, ProcessId, Spent};
 

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rustix::io::{Errno, Result};
-use tiervm_machine::guest::ProcessUsage;
+use tiervm_guest::ProcessUsage;
 use tiervm_units::EmulatedInstant;
 
 use super::change::{Change, Spent, Waited, Wanted};

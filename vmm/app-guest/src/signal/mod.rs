@@ -13,14 +13,13 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use rustix::io::{Errno, Result};
+use tiervm_clock::{Spending, Waker};
 use tiervm_units::EmulatedInstant;
 
+use super::thread::ThreadId;
 pub(super) use abi::{Action, Info, Signal, SignalSet};
 pub(super) use files::SignalFile;
 pub(super) use frame::{AlternateStack, LARGEST_FRAME};
-
-use super::thread::ThreadId;
-use tiervm_machine::clock::{Spending, Waker};
 
 const MOST_QUEUED: usize = 4096;
 const FIRST_REAL_TIME: i32 = 32;

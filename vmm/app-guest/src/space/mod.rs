@@ -28,13 +28,17 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, RwLock};
 use rangemap::RangeMap;
+use tiervm_clock::AddressSpace;
 use tiervm_firmware::memory_map::PROGRAM_END;
 use tiervm_memory::{Neighbour, Sequel};
 use tiervm_symbols::Frame;
 use tiervm_translate::Lookups;
 use tiervm_units::{PAGE_BYTES, Page, PageRange, Place, Site};
 
+use super::Error;
+use super::cpu::{Machine, Vcpu};
 pub(super) use advice::Touch;
+use areas::Areas;
 pub(super) use areas::{Area, Backing, Inheritance, Protection, Wishes};
 pub(super) use change::{MOST_AREAS, Move, Placement};
 pub(super) use chores::{Chore, take_chores};
@@ -44,11 +48,6 @@ pub(super) use segment::Segment;
 pub(super) use sites::Origins;
 pub(super) use tables::{Entry, PageTables, WINDOW};
 pub(super) use usage::Usage;
-
-use super::Error;
-use super::cpu::{Machine, Vcpu};
-use areas::Areas;
-use tiervm_machine::clock::AddressSpace;
 
 pub(super) const EVERYTHING: Range<u64> = 0..PROGRAM_END;
 

@@ -6,8 +6,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use tiervm_clock::Witness;
 use tiervm_firmware::memory_map::PROGRAM_END;
-use tiervm_machine::recorder::Recorder;
 use tiervm_symbols::{Frame, Modules, Origin, Stopped, unwind};
 use tiervm_units::{PAGE_BYTES, Page, PageRange, Site};
 
@@ -19,21 +19,21 @@ const FRAMES_A_SITE: usize = 16;
 /// What all of a guest's spaces share.
 pub struct Origins {
     modules: Modules,
-    recorder: Option<Arc<Recorder>>,
+    witness: Option<Arc<dyn Witness>>,
 }
 
 impl Origins {
-    pub fn new(recorder: Option<Arc<Recorder>>) -> Self {
+    pub fn new(witness: Option<Arc<dyn Witness>>) -> Self {
         Self {
             modules: Modules::default(),
-            recorder,
+            witness,
         }
     }
 
     fn site_of(&self, origin: Origin) -> Site {
         let site = origin.site();
-        if let Some(recorder) = &self.recorder {
-            recorder.name_site(site, origin);
+        if let Some(witness) = &self.witness {
+            witness.name_site(site, origin);
         }
         site
     }

@@ -12,9 +12,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-
+use tiervm_clock::{Wake, Waker};
 use tiervm_lookahead::{Lookahead, Registers};
-use tiervm_machine::clock::{Wake, Waker};
 use tiervm_translate::PAUSES_A_LOOK;
 use tiervm_units::{EmulatedInstant, nanos};
 
@@ -104,7 +103,7 @@ impl Thread {
 
     fn watched_words(&mut self) -> (Vec<Word>, Loop) {
         let registers = Registers {
-            general: tiervm_machine::kvm::general_registers(&self.regs),
+            general: tiervm_host::kvm::general_registers(&self.regs),
             rip: self.regs.rip,
             rflags: self.regs.rflags,
             fs_base: self.vcpu.thread_pointer(),

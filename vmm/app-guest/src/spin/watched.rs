@@ -2,10 +2,9 @@
 
 use std::collections::BTreeSet;
 
+use tiervm_clock::AddressSpace;
 use tiervm_firmware::memory_map::PROGRAM_END;
-
 use tiervm_lookahead::{AccessKind, Lookahead, Program, Registers, Vectors};
-use tiervm_machine::clock::AddressSpace;
 
 use crate::space::Space;
 

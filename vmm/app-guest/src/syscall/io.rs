@@ -8,7 +8,9 @@ use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::fs::{FileType, OFlags};
 use rustix::io::{Errno, Result};
 use rustix::net::sockopt::{Timeout, socket_timeout};
+use tiervm_clock::ThreadClock;
 use tiervm_firmware::memory_map::PROGRAM_END;
+use tiervm_guest::GuestEvent;
 
 use super::valid;
 use crate::fs::{Kind, OpenFile};
@@ -17,8 +19,6 @@ use crate::signal::{Info, Signal};
 use crate::space::Space;
 use crate::thread::Thread;
 use crate::{errno, to_usize};
-use tiervm_machine::clock::ThreadClock;
-use tiervm_machine::guest::GuestEvent;
 
 /// More than the largest datagram.
 pub const PIECE: usize = 256 << 10;
@@ -334,7 +334,7 @@ impl Thread {
                 Ok(to_usize(written.end - written.start))
             }
             Kind::Report(lines) => {
-                self.clock.flush_looks();
+                self.clock.flush_witness();
                 (lines.take(data).into_iter()).for_each(|event| self.kernel.tell(event));
                 Ok(data.len())
             }

@@ -8,10 +8,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use kvm_bindings::kvm_regs;
+use tiervm_clock::{Observer, ThreadClock};
 use tiervm_cpu::{Call, Processor, Turn};
 use tiervm_firmware::memory_map::log;
-use tiervm_machine::clock::{Observer, ThreadClock};
-use tiervm_machine::kvm::{general_registers, set_general_registers};
+use tiervm_host::kvm::{general_registers, set_general_registers};
 use tiervm_symbols::Stopped;
 use tiervm_translate::layout::FILTER;
 use tiervm_translate::{Context, Detail, Fault, Log, RANDOM_WORDS, Refusal, Registers, Stop};

@@ -1,12 +1,13 @@
 //! `tiervm advise`.
 
-mod machines;
 mod table;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use tiervm_advice::{Answer, Question, Recorded};
+use tiervm_advice::machines::{self, Machines};
+use tiervm_advice::{Answer, Question, Recorded, Recorder};
+use tiervm_process::output::{tell, warn};
 use tiervm_process::{Failure, Outcome};
 use tiervm_profile::Job;
 use tiervm_results::advice::{Advice, Check, Curve};
@@ -14,9 +15,7 @@ use tiervm_results::{Status, VmSummary};
 use tiervm_run::{Plan, Ran};
 use tiervm_settings::{format_duration, parse_percent};
 
-use crate::output::{tell, warn};
 use crate::run::{self, progress::Progress};
-use machines::Machines;
 
 const USUAL_PROFILE: &str = "cxl";
 /// With fewer windows, a slowdown is uncertain by more than a few points.
@@ -62,11 +61,12 @@ pub fn run(args: Args, wants_nesting: bool) -> Outcome {
     let (job, timeout) = (asked.jobs[0].clone(), asked.timeout);
     let phase = asked.phase.options();
     let out = asked.out.clone().unwrap_or_else(unused_folder);
+    let recorder = Arc::new(Recorder::start(machines.page_tiers.clone()).map_err(Failure::host)?);
     let plan = Plan {
         draft,
         profile,
         out: Some(out.clone()),
-        records: Some(machines.page_tiers.clone()),
+        witness: Some(recorder.clone()),
         ..asked
     };
     let progress = Arc::new(Progress::new(!is_quiet));
@@ -79,7 +79,8 @@ pub fn run(args: Args, wants_nesting: bool) -> Outcome {
     let vm = &finished.summary.vms[0];
     let has_run = vm.exit_code.is_some()
         || [Status::Ok, Status::Timeout, Status::Interrupted].contains(&vm.status);
-    let (Some(recorded), Ok(_), true) = (&finished.recorded, &finished.outcome, has_run) else {
+    let recorded = Recorded::of(&recorder, &finished);
+    let (Some(recorded), Ok(_), true) = (&recorded, &finished.outcome, has_run) else {
         return finished.outcome;
     };
     run::require_phase(&finished)?;

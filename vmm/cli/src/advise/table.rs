@@ -2,11 +2,11 @@
 
 use std::path::Path;
 
+use tiervm_process::output::columns;
 use tiervm_results::VmSummary;
 use tiervm_results::advice::{Advice, Curve, Device, Function, SiteShare};
 use tiervm_settings::{format_percent, round_size};
 
-use crate::output::columns;
 use crate::run::table::{or_absent, seconds};
 
 const MOST_ROWS: usize = 5;

@@ -1,10 +1,10 @@
 //! `tiervm ctl`.
 
 use tiervm_process::Outcome;
+use tiervm_process::output::print;
 use tiervm_run::control::Request;
 
 use super::discovery::{Error, Target, list};
-use crate::output::print;
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -7,9 +7,8 @@ use std::path::PathBuf;
 
 use serde_json::Value;
 use tiervm_process::Failure;
+use tiervm_process::output::columns;
 use tiervm_run::control::{self, Request};
-
-use crate::output::columns;
 
 #[derive(clap::Args)]
 pub struct Target {

@@ -8,12 +8,12 @@ use std::time::Duration;
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyModifiers};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGQUIT, SIGTERM};
+use tiervm_process::output::tell;
 use tiervm_process::{Failure, Outcome};
 use tiervm_run::control::Request;
 
 use super::discovery::{Error, Run, Target};
 use super::screen::Screen;
-use crate::output::tell;
 
 const REFRESH: Duration = Duration::from_millis(500);
 

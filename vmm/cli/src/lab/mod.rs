@@ -6,8 +6,7 @@ mod suite;
 use std::path::PathBuf;
 
 use tiervm_process::Outcome;
-
-use crate::output::{tell, warn};
+use tiervm_process::output::{tell, warn};
 
 #[derive(clap::Subcommand)]
 pub enum Command {

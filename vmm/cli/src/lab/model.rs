@@ -7,11 +7,10 @@ use std::time::Duration;
 
 use serde_json::json;
 use tiervm_lab::model::{self, Grid, Setting, Source};
+use tiervm_process::output::{columns, print, tell};
 use tiervm_process::{Failure, Outcome};
 use tiervm_profile::{Draft, GuestKind};
 use tiervm_settings::{format_duration, format_percent, parse_duration, parse_percent, round_size};
-
-use crate::output::{columns, print, tell};
 
 const SETTING_LIMIT: usize = 10_000;
 

@@ -9,11 +9,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use clap::Parser;
 use tiervm_lab::report::write_suite;
 use tiervm_lab::suite::{Folder, Results, Runner, Shard, Suite};
+use tiervm_process::output::{columns, print, tell, warn};
 use tiervm_process::{Failure, Outcome};
 use tiervm_settings::{read_text, suggest};
 use tiervm_workloads::{SUITES, in_one_line};
-
-use crate::output::{columns, print, tell, warn};
 
 /// A run failed or is missing, or an expectation was missed.
 const MISSED: u8 = 1;
@@ -126,7 +125,7 @@ impl Options {
             folder.forget_failures()?;
         }
         let stop = Arc::new(AtomicBool::new(false));
-        for signal in tiervm_run::signals::stopping() {
+        for signal in tiervm_process::signals::stopping() {
             signal_hook::flag::register(signal, stop.clone()).map_err(Failure::host)?;
         }
         let runner = Runner {

@@ -1,11 +1,11 @@
 //! The closing table's part on memory. Each share is followed by what it is a share of.
 
+use tiervm_process::output::columns;
 use tiervm_profile::VmProfile;
 use tiervm_results::{KindSnapshot, KindUsage, Record, Usage, VmSummary, policy_pressure, ratio};
 use tiervm_settings::{Value, round_size};
 
 use super::table::{ABSENT, or_absent, percent, size};
-use crate::output::columns;
 
 /// One kind of memory, in a run that tells them apart.
 #[derive(Clone, Copy)]

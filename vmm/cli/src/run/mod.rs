@@ -12,13 +12,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use clap::builder::PossibleValuesParser;
+use tiervm_process::output::tell;
 use tiervm_process::{Failure, Outcome};
 use tiervm_profile::{DEFAULT_PROFILE, Draft, Job, VmList};
 use tiervm_results::Status;
 use tiervm_run::{Ending, Finished, Phase, Plan, Ran};
 
 use self::progress::Progress;
-use crate::output::tell;
 use crate::profile::GuestKind;
 
 #[derive(clap::Args)]
@@ -179,7 +179,7 @@ impl Args {
             out: self.out,
             timeout: self.timeout,
             linux: self.linux.into(),
-            records: None,
+            witness: None,
         })
     }
 

@@ -8,12 +8,12 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rustix::termios::{tcgetpgrp, tcgetwinsize};
+use tiervm_process::output::warn;
 use tiervm_results::Record;
 use tiervm_run::Observer;
 use tiervm_settings::round_size;
 
 use super::table::{percent, seconds, size};
-use crate::output::warn;
 
 const QUIET: Duration = Duration::from_millis(400);
 const WIPE: &str = "\r\x1b[K";

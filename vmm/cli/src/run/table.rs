@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use tiervm_process::output::columns;
 use tiervm_profile::{Profile, VmProfile};
 use tiervm_results::{
     Host, ProcessSummary, Slowdown, Status, Summary, TierSummary, VmSummary, ratio,
@@ -10,7 +11,6 @@ use tiervm_settings::{format_duration, round_duration, round_size};
 use tiervm_units::PAGE_BYTES;
 
 use super::memory_table;
-use crate::output::columns;
 
 pub const ABSENT: &str = "-";
 const MOST_METRICS: usize = 24;

@@ -3,12 +3,9 @@
 use std::sync::Arc;
 
 use tiervm_policies::{Place, Status};
-use tiervm_units::PAGE_BYTES;
+use tiervm_units::{PAGE_BYTES, SMALLEST_DRAM};
 
 use crate::pool::Pool;
-
-/// With less DRAM, the pages that one instruction needs might never be in it together.
-pub const SMALLEST_DRAM: u64 = 1 << 20;
 
 /// The pool's count of frames is always the sum of its VMs'.
 pub(crate) struct Frames {

@@ -50,7 +50,6 @@ use crate::zeros::Writes;
 pub(crate) use counts::Counts;
 pub(crate) use entry::{Entry, Kind, State, flag};
 pub(crate) use frames::Frames;
-pub use frames::SMALLEST_DRAM;
 use hints::Hints;
 use journal::Journal;
 pub use journal::PageEvent;

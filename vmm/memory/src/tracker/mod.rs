@@ -5,30 +5,13 @@ mod software;
 
 use std::sync::Arc;
 
-use tiervm_units::PageRange;
+use tiervm_units::{PageRange, TrackerKind};
 
 use crate::error::{Error, Result};
 use crate::ram::Ram;
 use hardware::Hardware;
 pub use hardware::check_hardware_tracker;
 use software::Software;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum TrackerKind {
-    Auto,
-    Hardware,
-    Software,
-}
-
-/// What may be inferred, where seeing it would cost a fault for each page. Each includes the last.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Shortcuts {
-    None,
-    /// Pages are mapped ahead of their first touch.
-    FirstTouch,
-    /// Scans sample a large working set, while the policy reads no ages.
-    All,
-}
 
 /// Both questions give one answer a page, and `false` for a page that the host does not hold.
 pub(crate) trait Tracker: Send + Sync {

@@ -12,14 +12,13 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use tiervm_units::{EmulatedInstant, Page, PageRange};
+use tiervm_units::{EmulatedInstant, Page, PageRange, Shortcuts};
 
 use super::Window;
 use super::findings::{Look, inspect};
 use crate::error::Result;
 use crate::locks::Locked;
 use crate::pages::CHUNK_PAGES;
-use crate::tracker::Shortcuts;
 use crate::vm::Vm;
 
 /// A prime, so that no usual stride meets only guards or none.

@@ -11,13 +11,14 @@ use parking_lot::Mutex;
 use rand::{RngCore, SeedableRng, rngs::SmallRng};
 use tiervm_devices::{DramSpec, Storage, TierContext, TierSpec};
 use tiervm_memory::{
-    Clock, Errand, Error, FaultKind, HostThread, Memory, MemoryEvent, Pool, PoolConfig, Shortcuts,
-    Snapshot, TrackerKind, VmConfig,
+    Clock, Errand, Error, FaultKind, HostThread, Memory, MemoryEvent, Pool, PoolConfig, Snapshot,
+    VmConfig,
 };
 use tiervm_policies::{Context, TierInfo};
 use tiervm_settings::Settings;
 use tiervm_units::{
-    CpuTime, EmulatedInstant, PAGE_BYTES, PAGE_SIZE, Page, PageData, PageRange, TierId,
+    CpuTime, EmulatedInstant, PAGE_BYTES, PAGE_SIZE, Page, PageData, PageRange, Shortcuts, TierId,
+    TrackerKind,
 };
 use vm_memory::{Bytes, GuestAddress};
 

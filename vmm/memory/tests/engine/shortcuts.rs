@@ -1,7 +1,6 @@
 //! Counts and ages where pages are mapped ahead or sampled.
 
-use tiervm_memory::Shortcuts;
-use tiervm_units::{Age, PAGE_SIZE};
+use tiervm_units::{Age, PAGE_SIZE, Shortcuts};
 
 use crate::rig::{Rig, Setup, TRACK_ONLY, pages, range, text};
 

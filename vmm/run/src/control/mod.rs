@@ -1,5 +1,6 @@
 //! How `top` and `ctl` talk to a run: one JSON line each way, over a Unix socket.
 
+pub mod nested;
 mod socket;
 
 use serde::{Deserialize, Serialize};

@@ -18,7 +18,7 @@ use std::time::Duration;
 use std::{io, thread};
 
 use serde_json::{Map, Value};
-use tiervm_machine::clock::{Standstill, VmClock};
+use tiervm_clock::{Standstill, VmClock};
 use tiervm_policies::{
     Access, Action, Context, HintAnswer, HintFault, Occasion, Policy, Reclaim, Resident, Scan,
     Status, Watch,

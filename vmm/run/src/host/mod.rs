@@ -1,6 +1,5 @@
 //! The machine that a run is on: what its results must say of it, and what it may do to them.
 
-mod gauge;
 mod room;
 pub mod timing;
 mod ulimits;
@@ -8,10 +7,10 @@ mod watch;
 
 use std::path::Path;
 
+use tiervm_nested as nested;
+use tiervm_process::Reading;
 use tiervm_results::Host;
 
-use crate::nested;
-pub use gauge::Reading;
 pub use ulimits::Suspects;
 pub(crate) use watch::Watch;
 

@@ -4,9 +4,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use rustix::process::{Resource, getrlimit};
+use tiervm_process::{Gauge, Reading};
 use tiervm_settings::round_size;
-
-use super::gauge::{Gauge, Reading};
 
 const CGROUPS: &str = "/sys/fs/cgroup";
 /// The first version of cgroups has no word for "no limit", only a huge number.

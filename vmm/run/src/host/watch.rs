@@ -6,9 +6,9 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use tiervm_memory::{HugeSharedMemory, RAM_FILE_NAME};
+use tiervm_process::{Gauge, Reading, bytes_of};
 use tiervm_settings::round_size;
 
-use super::gauge::{Gauge, Reading, bytes_of};
 use super::room::Limit;
 
 /// With less room the run is ended, while it can still write its results.

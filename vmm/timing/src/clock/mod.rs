@@ -29,22 +29,15 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
-use tiervm_units::EmulatedInstant;
-
-pub use alarms::{AlarmId, Owner};
-pub use schedule::Wake;
-pub use vm::Breakdown;
-pub use work::{Stall, Work};
+use tiervm_units::{ClockKind, EmulatedInstant};
 
 use crate::{Span, Wall};
+pub use alarms::{AlarmId, Owner};
+pub use schedule::Wake;
 use thread::{Phase, Thread};
+pub use vm::Breakdown;
 use vm::Vm;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ClockKind {
-    Emulated,
-    Real,
-}
+pub use work::{Stall, Work};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ThreadId(u64);

@@ -1,6 +1,6 @@
 //! Threads and reclaim share a VM's cores.
 
-use tiervm_timing::clock::ClockKind::Emulated;
+use tiervm_units::ClockKind::Emulated;
 
 use crate::rig::{Rig, at, us};
 

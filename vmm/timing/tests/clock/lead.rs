@@ -1,6 +1,7 @@
 //! No thread gets far ahead of the slowest.
 
-use tiervm_timing::clock::{ClockKind, Effect};
+use tiervm_timing::clock::Effect;
+use tiervm_units::ClockKind;
 
 use crate::rig::{Rig, SECOND, at, own, us};
 

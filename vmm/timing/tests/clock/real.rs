@@ -1,7 +1,8 @@
 //! The real clock shows the wall's time, and its delays are stalls.
 
 use tiervm_timing::Span;
-use tiervm_timing::clock::{ClockKind, Effect, Owner, Wake, Work};
+use tiervm_timing::clock::{Effect, Owner, Wake, Work};
+use tiervm_units::ClockKind;
 
 use crate::rig::{Rig, SECOND, at, stall, us};
 

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use tiervm_timing::clock::{
-    AlarmId, Breakdown, Clock, ClockKind, Effect, Owner, Stall, ThreadId, VmId, Wake, Work,
+    AlarmId, Breakdown, Clock, Effect, Owner, Stall, ThreadId, VmId, Wake, Work,
 };
 use tiervm_timing::{Host, Span, Wall};
-use tiervm_units::{CpuTime, EmulatedInstant};
+use tiervm_units::{ClockKind, CpuTime, EmulatedInstant};
 
 const HOST: Host = Host {
     entry: Span::us(1.0),

@@ -12,7 +12,7 @@ use std::sync::{Arc, OnceLock, Weak};
 use parking_lot::Mutex;
 use rustix::fs::OFlags;
 use rustix::io::{Errno, Result};
-use tiervm_machine::clock::{Physical, ThreadClock};
+use tiervm_clock::{Physical, ThreadClock};
 use tiervm_memory::{HostFile, Memory};
 use tiervm_units::{PAGE_BYTES, Page, PageRange};
 use vm_memory::Bytes;

@@ -10,11 +10,11 @@ mod sys;
 
 use std::path::PathBuf;
 
-pub(super) use process::{changing_names, changing_place};
+use tiervm_guest::REPORT_PATH;
 
 use super::Node;
 use crate::cpu::NumaNode;
-use tiervm_machine::guest::REPORT_PATH;
+pub(super) use process::{changing_names, changing_place};
 
 /// Accounts from here up are people's.
 const FIRST_PERSONAL_ID: u32 = 1000;

@@ -66,7 +66,7 @@ fn hosts_processor() -> Facts {
         let (key, value) = line.split_once(':').unwrap_or((&line, ""));
         let value = match key.trim() {
             // Programs take this for the rate of the time-stamp counter.
-            "cpu MHz" => format!("{:.3}", tiervm_machine::tsc::kilohertz() as f64 / 1e3),
+            "cpu MHz" => format!("{:.3}", tiervm_host::tsc::kilohertz() as f64 / 1e3),
             // The guest has no tile registers.
             _ => {
                 Vec::from_iter(value.split_whitespace().filter(|w| !w.starts_with("amx"))).join(" ")
