@@ -1,5 +1,7 @@
 //! The app guest's whole kernel: stubs that hand system calls and exceptions to the VMM.
 
+#![expect(unsafe_code, reason = "assembly")]
+
 use crate::thread_page;
 
 pub const SYSTEM_CALL_PORT: u16 = 0xe0;

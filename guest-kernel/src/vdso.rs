@@ -1,5 +1,7 @@
 //! The vDSO: a one-page shared library that serves clock calls with no exit.
 
+#![expect(unsafe_code, reason = "assembly")]
+
 use zerocopy::{Immutable, IntoBytes};
 
 use crate::clock_page::field;

@@ -3,6 +3,7 @@
 mod advise;
 mod app_guest;
 mod applications;
+mod architecture;
 mod commands;
 mod common;
 mod counter;

@@ -3,8 +3,6 @@
 //! Each workload is an ordinary Linux program. It knows nothing of the emulator but the file that
 //! `$TIERVM_METRICS` names, and it times itself with `clock_gettime`.
 
-#![deny(unsafe_code)]
-
 mod batch;
 mod chase;
 mod content;

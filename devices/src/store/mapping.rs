@@ -1,5 +1,7 @@
 //! Host memory as the medium of whole pages: slot N is a sparse mapping's Nth page.
 
+#![expect(unsafe_code, reason = "maps host memory")]
+
 use std::arch::x86_64::{__m128i, _mm_sfence, _mm_stream_si128};
 use std::io;
 

@@ -1,5 +1,7 @@
 //! A byte buffer whose unused end really goes back to the host, which an allocator's need not.
 
+#![expect(unsafe_code, reason = "maps host memory")]
+
 use std::ops::{Deref, DerefMut};
 use std::ptr::{self, NonNull};
 use std::{io, slice};

@@ -9,7 +9,7 @@ use tiervm_units::{EmulatedInstant, Page};
 use crate::recording::{Delays, Event, LATENCY_FACTORS, Look, Recording};
 
 /// The traffic within this many seconds is taken to be even.
-const WINDOW: f64 = 0.01;
+const INTERVAL: f64 = 0.01;
 /// Enough for the load and the latency to settle on each other.
 const ROUNDS: usize = 24;
 
@@ -29,7 +29,7 @@ impl Scale {
 }
 
 #[derive(Default)]
-struct Window {
+struct Interval {
     /// Summed over threads.
     seconds: f64,
     delays: Delays,
@@ -37,28 +37,28 @@ struct Window {
     bytes: [f64; 2],
 }
 
-impl Window {
+impl Interval {
     fn delay(&self, scale: Scale, tier: &TierSpec, latency: Duration) -> f64 {
-        let threads = (self.seconds / WINDOW).max(1.0);
+        let threads = (self.seconds / INTERVAL).max(1.0);
         let ways = [Direction::Read, Direction::Write];
         let busy = ways.map(|way| {
             tier.bandwidth(way)
                 .map_or(0.0, |it| self.bytes[way as usize] / it as f64)
         });
-        let (mut factor, mut took) = (1.0_f64, WINDOW);
+        let (mut factor, mut took) = (1.0_f64, INTERVAL);
         for _ in 0..ROUNDS {
             let added = scale.delay_at(&self.delays, latency.mul_f64(factor));
-            took = (WINDOW + added / threads).max(busy[0]).max(busy[1]);
+            took = (INTERVAL + added / threads).max(busy[0]).max(busy[1]);
             factor = factor.midpoint(tier.latency_factor(busy.map(|it| it / took * factor)));
         }
-        (took - WINDOW) * threads
+        (took - INTERVAL) * threads
     }
 }
 
 /// Those of the measured span, by when they came.
 #[derive(Default)]
 pub struct FarMisses {
-    windows: BTreeMap<u64, Window>,
+    intervals: BTreeMap<u64, Interval>,
     /// What moving pages has cost the guest.
     pub moves: Duration,
 }
@@ -77,7 +77,7 @@ impl FarMisses {
     }
 
     /// Returns the share of the look's delay with every page far that it has with these.
-    #[expect(clippy::cast_possible_truncation, reason = "a window's number")]
+    #[expect(clippy::cast_possible_truncation, reason = "an interval's number")]
     pub fn add(&mut self, look: &Look, mut is_far: impl FnMut(Page) -> bool) -> f32 {
         // Each is of the far misses, and then of all.
         let [mut weights, mut lines, mut stored] = [[0.0, f32::MIN_POSITIVE]; 3];
@@ -94,16 +94,16 @@ impl FarMisses {
         let [share, of_reads] = [weights, lines].map(|[far, all]| far / all);
         // With no store among the samples, lines are written back where they were read.
         let of_writes = (stored[0] + of_reads) / (stored[1] + 1.0);
-        let first = ((look.start - EmulatedInstant::START).as_secs_f64() / WINDOW) as u64;
-        // One copy may last for many windows.
-        let parts = ((f64::from(look.seconds) / WINDOW).ceil() as u64).max(1);
+        let first = ((look.start - EmulatedInstant::START).as_secs_f64() / INTERVAL) as u64;
+        // One copy may last for many intervals.
+        let parts = ((f64::from(look.seconds) / INTERVAL).ceil() as u64).max(1);
         let part = 1.0 / parts as f32;
         for number in first..first + parts {
-            let window = self.windows.entry(number).or_default();
-            window.bytes[0] += f64::from(look.bytes[0] * of_reads * part);
-            window.bytes[1] += f64::from(look.bytes[1] * of_writes * part);
-            window.seconds += f64::from(look.seconds * part);
-            let sums = window.delays.iter_mut().zip(look.delays);
+            let interval = self.intervals.entry(number).or_default();
+            interval.bytes[0] += f64::from(look.bytes[0] * of_reads * part);
+            interval.bytes[1] += f64::from(look.bytes[1] * of_writes * part);
+            interval.seconds += f64::from(look.seconds * part);
+            let sums = interval.delays.iter_mut().zip(look.delays);
             sums.for_each(|(sum, delay)| *sum += delay * share * part);
         }
         share
@@ -112,7 +112,7 @@ impl FarMisses {
     /// In seconds summed over threads, on this tier but with this idle latency.
     pub fn delay(&self, scale: Scale, tier: &TierSpec, latency: Duration) -> f64 {
         let delays = self
-            .windows
+            .intervals
             .values()
             .map(|it| it.delay(scale, tier, latency));
         delays.sum::<f64>() + self.moves.as_secs_f64()

@@ -6,8 +6,6 @@
 //! - `curve` asks those for less and less DRAM, against the memory that `in_use` finds in use.
 //! - `blame` adds the delay up by function and by allocation site.
 
-#![forbid(unsafe_code)]
-
 mod blame;
 mod curve;
 mod far;

@@ -2,6 +2,8 @@
 //!
 //! Each takes a buffer of the VMM's own, never a guest's pointer.
 
+#![expect(unsafe_code, reason = "system calls that no crate wraps")]
+
 use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::path::PathBuf;

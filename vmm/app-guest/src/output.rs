@@ -2,7 +2,7 @@
 
 use std::io::IsTerminal;
 
-use tiervm_guest::awaited::Stream;
+use tiervm_guest::awaited::StandardStream;
 
 use crate::fs::{OpenFile, Status};
 use crate::thread::Thread;
@@ -20,7 +20,10 @@ impl Thread {
     /// once to what has a terminal's device number. `isatty` still says no, so programs add no colours.
     pub fn with_line_buffering(&self, file: &OpenFile, status: Status) -> Status {
         let is_awaited = (self.kernel.platform.awaited.as_ref()).is_some_and(|it| it.is_awaited());
-        match is_awaited && file.standard == Some(Stream::Output) && !file.host.is_terminal() {
+        match is_awaited
+            && file.standard == Some(StandardStream::Output)
+            && !file.host.is_terminal()
+        {
             true => status.of_pseudoterminal(),
             false => status,
         }

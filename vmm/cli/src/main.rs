@@ -1,7 +1,5 @@
 //! The `tiervm` command.
 
-#![forbid(unsafe_code)]
-
 mod advise;
 mod control;
 mod doctor;

@@ -55,6 +55,7 @@ pub fn any_ready(descriptors: &mut [libc::pollfd]) -> bool {
 }
 
 /// A failure, which is an interruption, leaves nothing ready.
+#[expect(unsafe_code, reason = "a system call that no crate wraps")]
 fn poll(descriptors: &mut [libc::pollfd], timeout_ms: libc::c_int) {
     descriptors.iter_mut().for_each(|entry| entry.revents = 0);
     if !descriptors.is_empty() {

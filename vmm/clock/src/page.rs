@@ -1,5 +1,7 @@
 //! The page through which a guest thread reads its clock without an exit.
 
+#![expect(unsafe_code, reason = "shares a page with the guest")]
+
 use std::ptr::NonNull;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;

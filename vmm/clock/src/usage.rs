@@ -11,6 +11,7 @@ pub fn cpu_time() -> Span {
         .into()
 }
 
+#[expect(unsafe_code, reason = "a system call that no crate wraps")]
 pub fn faults() -> i64 {
     // SAFETY: an all-zero `rusage` is valid, and the call only fills it in.
     let usage = unsafe {

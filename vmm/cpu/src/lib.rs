@@ -10,8 +10,6 @@
 //!   instruction's misses cost, and `timer` charges that for the exact misses in between.
 //! - `processor` puts these together, and counts one *stretch* of a thread after another.
 
-#![forbid(unsafe_code)]
-
 mod access;
 mod core;
 mod lanes;

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use crate::GuestEvent;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Stream {
+pub enum StandardStream {
     Output,
     Errors,
 }
@@ -39,7 +39,7 @@ impl AwaitedText {
     }
 
     /// The event, for the first write that completes the text.
-    pub fn find(&self, stream: Stream, written: &[u8]) -> Option<GuestEvent> {
+    pub fn find(&self, stream: StandardStream, written: &[u8]) -> Option<GuestEvent> {
         if !self.is_awaited() {
             return None;
         }
@@ -56,7 +56,7 @@ impl AwaitedText {
 
 #[cfg(test)]
 mod tests {
-    use super::Stream::{Errors, Output};
+    use super::StandardStream::{Errors, Output};
     use super::*;
 
     #[test]

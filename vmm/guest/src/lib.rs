@@ -10,7 +10,7 @@ use tiervm_clock::VmClock;
 use tiervm_memory::Memory;
 use tiervm_sandbox::Reach;
 
-use crate::awaited::{AwaitedText, Stream};
+use crate::awaited::{AwaitedText, StandardStream};
 
 /// The file in a guest to which programs write report lines, and the variable that names it.
 pub const REPORT_PATH: &str = "/dev/tiervm";
@@ -47,7 +47,7 @@ pub enum GuestEvent {
     WarmedUp,
     /// The awaited text has come, in a write of so many bytes.
     TextWritten {
-        stream: Stream,
+        stream: StandardStream,
         bytes: usize,
     },
     /// Sent just before the guest uses a terminal, so that a progress line can make way.

@@ -3,6 +3,8 @@
 //! Both send the thread one signal. Its handler sets `immediate_exit`, so that a signal that comes
 //! just before the thread enters the guest is not lost.
 
+#![expect(unsafe_code, reason = "signals and timers")]
+
 use std::cell::Cell;
 use std::io;
 use std::sync::OnceLock;

@@ -1,5 +1,7 @@
 //! Timing loads on the host: to learn whether a line is in any cache, and how quick its memory is.
 
+#![expect(unsafe_code, reason = "times single loads")]
+
 use std::arch::x86_64::{_mm_clflush, _mm_lfence, _mm_mfence};
 use std::sync::LazyLock;
 

@@ -45,6 +45,7 @@ pub trait Checkpoints {
 impl Checkpoints for () {}
 
 impl Toucher {
+    #[expect(unsafe_code, reason = "gives KVM memory")]
     pub fn new(ram: &GuestMemoryMmap) -> Result<Self, Error> {
         let kvm = kvm::open()?;
         let vm = kvm.create_vm().map_err(failed_to("create a VM"))?;

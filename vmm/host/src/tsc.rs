@@ -35,6 +35,7 @@ fn paired_reading() -> (u64, Instant) {
     (tick, instant)
 }
 
+#[expect(unsafe_code, reason = "reads the counter")]
 pub fn ticks() -> u64 {
     // SAFETY: every x86-64 CPU has the instruction, and it touches no memory.
     unsafe { std::arch::x86_64::_rdtsc() }

@@ -3,8 +3,6 @@
 //! `mlc` and `mess` read files into `findings`, and `nodes` says which memory each finding is of. `fit` turns
 //! one memory's into the figures of the model, and `write` those into a profile.
 
-#![forbid(unsafe_code)]
-
 mod findings;
 mod fit;
 mod mess;

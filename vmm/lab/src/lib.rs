@@ -2,8 +2,6 @@
 //!
 //! Everything here reads the files that `tiervm run` writes, and never touches a guest.
 
-#![forbid(unsafe_code)]
-
 mod error;
 mod files;
 pub mod model;

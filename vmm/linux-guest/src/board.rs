@@ -11,7 +11,7 @@ use tiervm_clock::Waker;
 use tiervm_devices::serial::Serial;
 use tiervm_devices::virtio::{self, REGISTER_BYTES, Transport};
 use tiervm_firmware::acpi;
-use tiervm_guest::awaited::{AwaitedText, Stream};
+use tiervm_guest::awaited::{AwaitedText, StandardStream};
 use tiervm_guest::{GuestEvent, Platform};
 use tiervm_host::kvm::failed_to;
 use vm_memory::GuestMemoryMmap;
@@ -145,8 +145,7 @@ impl Board {
             let mut buffer = [0; 256];
             while let count @ 1.. = relay::read_input(&mut buffer) {
                 if is_interactive && buffer[..count].contains(&ESCAPE) {
-                    // SAFETY: no pointers are involved.
-                    unsafe { libc::raise(libc::SIGINT) };
+                    signal_hook::low_level::raise(libc::SIGINT).ok();
                 } else if typed.send(buffer[..count].to_vec()).is_err() {
                     return;
                 }
@@ -181,7 +180,7 @@ impl Board {
                     self.report(GuestEvent::TerminalOutput { ends_line: false });
                 }
                 if register == 0 && !self.runs_program {
-                    self.look_for_text(Stream::Output, &[byte]);
+                    self.look_for_text(StandardStream::Output, &[byte]);
                 }
                 self.serial
                     .write(register, byte)
@@ -250,7 +249,7 @@ impl Board {
         (self.life.events)(event);
     }
 
-    pub(super) fn look_for_text(&self, stream: Stream, written: &[u8]) {
+    pub(super) fn look_for_text(&self, stream: StandardStream, written: &[u8]) {
         if let Some(event) = (self.awaited.as_ref()).and_then(|text| text.find(stream, written)) {
             self.report(event);
         }

@@ -219,6 +219,7 @@ fn create_vm(kvm: &Kvm) -> Result<VmFd, kvm::Error> {
 }
 
 /// Gives the VM the parts of the span that are RAM, and returns the devices' view of just those.
+#[expect(unsafe_code, reason = "gives KVM memory")]
 fn attach_ram(vm: &VmFd, layout: &Layout, platform: &Platform) -> Result<GuestMemoryMmap, Error> {
     let too_large = || Error::Invalid("the guest is too large; lower vm.memory".into());
     // Threads that are never joined use these mappings, so the memory must outlive them all.

@@ -7,7 +7,7 @@ use std::thread;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tiervm_guest::awaited::Stream;
+use tiervm_guest::awaited::StandardStream;
 use tiervm_guest_kernel::linux::channel::{CHUNK, Ending, FromInit, Job, ToInit};
 
 use crate::terminal::{self, Terminal};
@@ -23,7 +23,7 @@ pub enum Notice<'a> {
     /// This is about to appear on the terminal.
     TerminalOutput(&'a [u8]),
     /// This has come for a standard stream.
-    Output(Stream, &'a [u8]),
+    Output(StandardStream, &'a [u8]),
 }
 
 /// How long a machine that nothing else watches may be silent.
@@ -102,12 +102,14 @@ impl Relay {
             match FromInit::receive(&mut port)? {
                 // One request at a time is all that init makes.
                 FromInit::WantInput => drop(want_input.try_send(())),
-                FromInit::Output(bytes) => {
-                    if_unread(1, print(io::stdout(), Stream::Output, &bytes, &mut notify))?
-                }
-                FromInit::Errors(bytes) => {
-                    if_unread(2, print(io::stderr(), Stream::Errors, &bytes, &mut notify))?
-                }
+                FromInit::Output(bytes) => if_unread(
+                    1,
+                    print(io::stdout(), StandardStream::Output, &bytes, &mut notify),
+                )?,
+                FromInit::Errors(bytes) => if_unread(
+                    2,
+                    print(io::stderr(), StandardStream::Errors, &bytes, &mut notify),
+                )?,
                 FromInit::Report(bytes) => notify(Notice::Report(&bytes)),
                 FromInit::Terminal(mode) => self.terminal.set(mode),
                 FromInit::Answer(line) => drop(self.asker.lock().take().map(|to| to.send(line))),
@@ -163,7 +165,7 @@ impl Relay {
 
 fn print(
     mut stream: impl Write + IsTerminal,
-    which: Stream,
+    which: StandardStream,
     bytes: &[u8],
     mut notify: impl FnMut(Notice),
 ) -> io::Result<()> {

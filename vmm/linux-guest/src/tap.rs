@@ -37,6 +37,7 @@ impl Tap {
     }
 }
 
+#[expect(unsafe_code, reason = "an ioctl that no crate wraps")]
 fn attach(name: &str) -> io::Result<File> {
     let file = File::options()
         .read(true)

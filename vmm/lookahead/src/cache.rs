@@ -13,7 +13,7 @@ use crate::program::Source;
 const CAPACITY: usize = 1 << 14;
 const BUCKETS: usize = CAPACITY / 2;
 const LONGEST_INSTRUCTION: usize = 15;
-const WINDOW: usize = 64;
+const FETCHED_BYTES: usize = 64;
 
 /// An instruction's bytes, the first in the lowest bits, and zeros after its end.
 type Encoding = u128;
@@ -27,22 +27,22 @@ pub struct Cache {
     trusted: [u64; CAPACITY / 64],
     previous: usize,
     oldest: usize,
-    window: Window,
+    fetched: Fetched,
     factory: InstructionInfoFactory,
 }
 
 /// The code that was read last, which spares asking the program for every instruction.
-struct Window {
+struct Fetched {
     address: u64,
     length: usize,
-    bytes: [u8; WINDOW],
+    bytes: [u8; FETCHED_BYTES],
 }
 
-impl Window {
+impl Fetched {
     fn at(&mut self, address: u64, program: &mut dyn Source) -> &[u8] {
         let mut offset = address.wrapping_sub(self.address) as usize;
         if offset.saturating_add(LONGEST_INSTRUCTION) >= self.length {
-            self.length = program.code(address, &mut self.bytes).min(WINDOW);
+            self.length = program.code(address, &mut self.bytes).min(FETCHED_BYTES);
             (self.address, offset) = (address, 0);
         }
         &self.bytes[offset..self.length]
@@ -81,10 +81,10 @@ impl Default for Cache {
             trusted: [0; _],
             previous: 0,
             oldest: 0,
-            window: Window {
+            fetched: Fetched {
                 address: 0,
                 length: 0,
-                bytes: [0; WINDOW],
+                bytes: [0; FETCHED_BYTES],
             },
             factory,
         }
@@ -95,7 +95,7 @@ impl Cache {
     /// The code may have changed since it was last read.
     pub fn distrust(&mut self) {
         self.trusted[..self.decoded.len().div_ceil(64)].fill(0);
-        self.window.length = 0;
+        self.fetched.length = 0;
     }
 
     #[inline(always)]
@@ -129,7 +129,7 @@ impl Cache {
         address: u64,
         program: &mut dyn Source,
     ) -> Option<usize> {
-        let code = self.window.at(address, program);
+        let code = self.fetched.at(address, program);
         let is_unchanged = |index: &usize| {
             encoding(code, self.decoded[*index].length) == Some(self.encodings[*index])
         };

@@ -7,8 +7,6 @@
 //! Each job has a module, which alone can change the job's state. That state is a part of the VM's
 //! `book`, under one lock. Read `pages` for a page's states and `locks` for the rules of locking.
 
-#![deny(unsafe_code)]
-
 mod activity;
 mod advisor;
 mod agent;
@@ -36,7 +34,6 @@ mod places;
 mod pool;
 mod prefetch;
 mod pressure;
-#[allow(unsafe_code, reason = "drops the mappings of guest RAM")]
 mod ram;
 mod reclaim;
 mod rehearsal;
@@ -48,7 +45,6 @@ mod swap;
 mod touches;
 mod tracker;
 mod traffic;
-#[allow(unsafe_code, reason = "the userfaultfd binding")]
 mod userfault;
 mod victims;
 mod vm;

@@ -3,6 +3,8 @@
 //! Nothing here wakes a faulting thread but [`Userfault::wake`], so that the pager can finish its
 //! books first.
 
+#![expect(unsafe_code, reason = "the binding of userfaultfd")]
+
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};

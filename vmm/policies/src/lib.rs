@@ -1,7 +1,5 @@
 //! Tiering policies: observations in, decisions out.
 
-#![forbid(unsafe_code)]
-
 mod colloid;
 mod context;
 mod decision;

@@ -1,7 +1,5 @@
 //! How a command talks, is stopped and ends, and what it must not leave behind.
 
-#![deny(unsafe_code)]
-
 mod failure;
 mod orphans;
 pub mod output;

@@ -3,8 +3,6 @@
 //! A file becomes a [`Draft`], `--set` changes it, and resolving it checks every key and gives a
 //! [`Profile`].
 
-#![forbid(unsafe_code)]
-
 mod draft;
 mod dram_cache;
 mod external;

@@ -5,8 +5,6 @@
 //! Every release reads the folders of all earlier ones. So no field is renamed or removed, and a
 //! new one is an `Option`: a default would show as a figure that the older run never measured.
 
-#![forbid(unsafe_code)]
-
 pub mod advice;
 mod counters;
 mod folder;

@@ -6,7 +6,7 @@
 use std::sync::mpsc::{self, Sender};
 use std::time::Duration;
 
-use tiervm_guest::awaited::Stream;
+use tiervm_guest::awaited::StandardStream;
 use tiervm_settings::round_duration;
 use tiervm_units::{ClockKind, EmulatedInstant};
 
@@ -126,8 +126,8 @@ impl Session {
             return phase.needs_a_mark().then(|| phase.why_unfinished());
         };
         let (bytes, left) = match vm.text_written? {
-            (Stream::Output, bytes) => (bytes, end.snapshot.seconds - mark.seconds),
-            (Stream::Errors, _) => return None,
+            (StandardStream::Output, bytes) => (bytes, end.snapshot.seconds - mark.seconds),
+            (StandardStream::Errors, _) => return None,
         };
         let evidence = if bytes >= SMALLEST_BUFFER {
             format!("in a write of {bytes} bytes")

@@ -1,7 +1,5 @@
 //! One run, from a resolved profile to its folder: its VMs, their steering, and nesting.
 
-#![forbid(unsafe_code)]
-
 mod caveats;
 pub mod control;
 mod cues;

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::Sender;
 
 use tiervm_clock::{Breakdown, VmClock};
-use tiervm_guest::awaited::{AwaitedText, Stream};
+use tiervm_guest::awaited::{AwaitedText, StandardStream};
 use tiervm_guest::{Guest, GuestEvent, Platform, ProcessUsage};
 use tiervm_memory::{Memory, MemoryEvent, Pool, Snapshot, VmConfig};
 use tiervm_process::{Failure, HOST};
@@ -26,7 +26,7 @@ pub enum VmEvent {
     Sample(Box<Snapshot>),
     WarmedUp(Box<Snapshot>, Box<Breakdown>),
     /// As [`GuestEvent::TextWritten`].
-    TextWritten(Stream, usize),
+    TextWritten(StandardStream, usize),
     Metric(String, f64),
     Warning(String),
     Ended(Ending, Option<Box<Snapshot>>),
@@ -49,7 +49,7 @@ pub struct Vm {
     /// The first mark counts, whichever thread makes it.
     is_warm: Arc<AtomicBool>,
     awaited: Option<Arc<AwaitedText>>,
-    pub text_written: Option<(Stream, usize)>,
+    pub text_written: Option<(StandardStream, usize)>,
     fast_forwards: bool,
 }
 

@@ -3,6 +3,8 @@
 //! The kernel restricts only the calling thread and those that it starts later. So each other
 //! thread is sent a signal, restricts itself in the handler, and answers through a pipe.
 
+#![expect(unsafe_code, reason = "signals every thread")]
+
 use std::collections::HashSet;
 use std::io::{self, Read};
 use std::os::fd::{IntoRawFd, OwnedFd};

@@ -4,8 +4,6 @@
 //! resolved value and purpose, so `profile show`, the JSON Schema and the suggestions for misspelt
 //! keys cannot drift from the code. A key that nobody read is an error.
 
-#![forbid(unsafe_code)]
-
 mod file_error;
 mod file_table;
 mod key;

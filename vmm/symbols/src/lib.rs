@@ -2,8 +2,6 @@
 //!
 //! The files are the guest's, and untrusted. What cannot be read in one counts as absent.
 
-#![forbid(unsafe_code)]
-
 mod module;
 mod names;
 mod stack;

@@ -7,8 +7,6 @@
 //! - [`sharing`] finds what threads would have waited for each other.
 //! - [`sampler`] estimates what byte-addressable tiers cost a thread that runs untranslated.
 
-#![forbid(unsafe_code)]
-
 pub mod clock;
 mod host;
 pub mod sampler;

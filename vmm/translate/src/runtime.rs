@@ -1,5 +1,7 @@
 //! The routines at the start of the arena, which all translated code shares.
 
+#![expect(unsafe_code, reason = "assembly")]
+
 use std::ops::Range;
 
 use crate::layout::{self, slot};

@@ -2,8 +2,6 @@
 //!
 //! Wall instants are [`std::time::Instant`] and guest addresses are vm-memory's `GuestAddress`.
 
-#![forbid(unsafe_code)]
-
 mod age;
 mod calendar;
 mod choices;

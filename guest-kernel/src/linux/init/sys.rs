@@ -1,5 +1,7 @@
 //! Safe forms of the few system calls that only init makes.
 
+#![expect(unsafe_code, reason = "system calls that no crate wraps")]
+
 use std::ffi::CString;
 use std::io;
 use std::net::UdpSocket;

@@ -126,6 +126,7 @@ impl Machine {
         self.add_slot(first.0, frames.bytes(), host.map_err(|_| Error::Exhausted)?)
     }
 
+    #[expect(unsafe_code, reason = "gives KVM memory")]
     fn add_slot(&self, address: u64, bytes: u64, host: *mut u8) -> Result<(), Error> {
         let region = kvm_userspace_memory_region {
             slot: self.slots.fetch_add(1, Ordering::Relaxed),

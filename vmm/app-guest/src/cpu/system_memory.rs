@@ -1,5 +1,7 @@
 //! Guest-physical memory that is never tiered: page tables, stubs, translations and each vCPU's page.
 
+#![expect(unsafe_code, reason = "shares words with the guest")]
+
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};

@@ -18,6 +18,7 @@ fn entry(address: u64, protection: Protection) -> Result<Entry, Error> {
 impl Machine {
     /// Maps the arena for all processes. It must come first, to be aligned for huge pages: translated
     /// code is several times the program's size, and would miss the TLB more.
+    #[expect(unsafe_code, reason = "advises on a mapping")]
     pub fn map_arena(&self, address: u64, bytes: u64) -> Result<Words, Error> {
         let whole = bytes.next_multiple_of(WINDOW);
         let start = self.system.allocate_apart(whole)?;

@@ -3,6 +3,8 @@
 //! The stubs hold part of the program's state in the vCPU's page. This module hides that: callers
 //! read and write only what the program itself would see.
 
+#![expect(unsafe_code, reason = "KVM's requests and unions")]
+
 use std::os::fd::AsRawFd;
 use std::sync::LazyLock;
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 use rustix::io::{Errno, Result};
-use tiervm_guest::awaited::Stream;
+use tiervm_guest::awaited::StandardStream;
 
 use super::OpenFile;
 
@@ -59,12 +59,12 @@ impl Descriptors {
             (
                 std::io::stdout().as_fd(),
                 "/dev/stdout",
-                Some(Stream::Output),
+                Some(StandardStream::Output),
             ),
             (
                 std::io::stderr().as_fd(),
                 "/dev/stderr",
-                Some(Stream::Errors),
+                Some(StandardStream::Errors),
             ),
         ] {
             descriptors.add(

@@ -10,7 +10,7 @@ use std::sync::{Arc, OnceLock, Weak};
 use parking_lot::Mutex;
 use rustix::fs::{FileType, FlockOperation, OFlags};
 use rustix::io::{Errno, Result};
-use tiervm_guest::awaited::Stream;
+use tiervm_guest::awaited::StandardStream;
 use tiervm_symbols::{Module, Modules};
 
 use super::{CachedFile, Listing, MappedPages, Status};
@@ -58,7 +58,7 @@ pub struct OpenFile {
     /// It is a regular file that a standard stream was redirected to, and has the host's position.
     pub bypasses_cache: bool,
     /// Which of the VMM's streams of output it is.
-    pub standard: Option<Stream>,
+    pub standard: Option<StandardStream>,
 }
 
 impl OpenFile {
@@ -131,7 +131,7 @@ impl OpenFile {
     }
 
     /// A copy of one of the VMM's standard streams.
-    pub fn inherit(host: OwnedFd, path: &str, standard: Option<Stream>) -> Result<Self> {
+    pub fn inherit(host: OwnedFd, path: &str, standard: Option<StandardStream>) -> Result<Self> {
         let flags = rustix::fs::fcntl_getfl(&host)?;
         let kind = match Status::from(rustix::fs::fstat(&host)?).kind() {
             FileType::RegularFile => Kind::Stream,

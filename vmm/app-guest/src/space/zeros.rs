@@ -93,6 +93,7 @@ impl Zeros {
     }
 
     /// Drops KVM's copies of all leaves of a page of zeros.
+    #[expect(unsafe_code, reason = "protects a mapping")]
     fn flush(&self, page: Page) {
         let address = self.system.word(page.address()).as_ptr();
         // SAFETY: it is a whole page of a private anonymous mapping, which nothing ever writes, so it

@@ -1,5 +1,7 @@
 //! Small loops on the modelled processor, against what its figures say that they must take.
 
+#![expect(unsafe_code, reason = "reads assembled code")]
+
 #[macro_use]
 mod rig;
 

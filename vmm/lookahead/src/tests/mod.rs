@@ -1,5 +1,7 @@
 //! What the tests share: a program of two buffers, and random instructions.
 
+#![expect(unsafe_code, reason = "runs code on the host")]
+
 mod functions;
 mod hostile;
 mod instructions;

@@ -4,10 +4,6 @@ mod batches;
 mod bindings;
 mod host_file;
 mod ledger;
-#[allow(
-    unsafe_code,
-    reason = "copies scattered bytes into a mapping of a file"
-)]
 pub(crate) mod stores;
 
 use tiervm_devices::Direction;

@@ -4,6 +4,8 @@
 //! keeps a *twin* while it is dirty: what it held before its first store. Only the bytes that
 //! differ from the twin go to the file.
 
+#![expect(unsafe_code, reason = "maps a file")]
+
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io;

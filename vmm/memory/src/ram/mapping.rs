@@ -33,6 +33,7 @@ impl Mapping {
     }
 
     /// What lies beyond the end is left out.
+    #[expect(unsafe_code, reason = "drops the mappings of guest RAM")]
     pub fn advise(&self, range: PageRange, advice: Advice) -> Result<()> {
         assert_unlocked();
         let [start, end] =

@@ -31,7 +31,7 @@ pub struct Traced {
     pub is_blind: bool,
     pub transfers: Vec<Transfer>,
     /// More of the same, from after the trace.
-    pub harvest: Vec<Transfer>,
+    pub extra_pages: Vec<Transfer>,
     pub devices: Vec<Device>,
 }
 
@@ -50,7 +50,7 @@ pub fn latencies(devices: &[Device], place: Place, writes: bool) -> [Span; 2] {
 impl Traced {
     /// The transfers of a trace that has run so many times over.
     pub fn samples(&self, scale: f64) -> Vec<Sample> {
-        let all = || self.transfers.iter().chain(&self.harvest);
+        let all = || self.transfers.iter().chain(&self.extra_pages);
         let weights = |it: &Transfer| {
             let at_once = if it.in_stream || it.writes {
                 IN_FLIGHT

@@ -40,7 +40,7 @@ pub struct Miss {
 
 /// The latest lines in a row within one page.
 #[derive(Clone, Copy)]
-struct Stream {
+struct LinesInARow {
     last: u64,
     /// Zero until it has two lines.
     step: i64,
@@ -58,7 +58,7 @@ enum Verdict {
     Open,
 }
 
-impl Stream {
+impl LinesInARow {
     fn step_to(&self, line: u64) -> Option<i64> {
         let step = line.wrapping_sub(self.last).cast_signed();
         let is_near =
@@ -73,7 +73,7 @@ pub struct Lines {
     known: FxHashMap<u64, usize>,
     sources: Vec<Source>,
     /// By page.
-    streams: FxHashMap<u64, Stream>,
+    streams: FxHashMap<u64, LinesInARow>,
     hot: HotLines,
 
     /// The pages that were timed ahead of streams, in this trace and those before it.
@@ -195,7 +195,7 @@ impl Lines {
     }
 
     /// The stream that the line goes on with, in its page or from a neighbour; or else a new one.
-    fn stream_of(&mut self, line: u64) -> Stream {
+    fn stream_of(&mut self, line: u64) -> LinesInARow {
         let page = line / LINES_A_PAGE;
         let before = [page, page.wrapping_sub(1), page + 1]
             .into_iter()
@@ -204,13 +204,13 @@ impl Lines {
                 Some((page, *stream, stream.step_to(line)?))
             });
         match before {
-            Some((its_page, stream, step)) if its_page == page => Stream {
+            Some((its_page, stream, step)) if its_page == page => LinesInARow {
                 last: line,
                 step,
                 is_established: stream.step != 0,
                 ..stream
             },
-            Some((_, stream, step)) => Stream {
+            Some((_, stream, step)) => LinesInARow {
                 last: line,
                 step,
                 is_established: stream.step != 0,
@@ -219,7 +219,7 @@ impl Lines {
                     verdict => verdict,
                 },
             },
-            None => Stream {
+            None => LinesInARow {
                 last: line,
                 step: 0,
                 verdict: if self.is_early {

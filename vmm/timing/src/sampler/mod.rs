@@ -40,8 +40,8 @@ use crate::{Host, Span};
 /// may be doing anything, and its time is left as the host ran it.
 const MOST_STAND_INS: u32 = 4;
 
-/// The most pages that a harvest looks for, which takes the host a fifth of the time between traces.
-const MOST_HARVESTED: f64 = 256.0;
+/// The most pages that a search looks for, which takes the host a fifth of the time between traces.
+const MOST_EXTRA_PAGES: f64 = 256.0;
 
 /// The mean time between samples. It trades the sampler's overhead against its noise.
 const INTERVAL: Span = Span::ms(2.0);
@@ -54,7 +54,7 @@ pub struct Sampled {
     pub had_faults: bool,
 }
 
-pub struct Findings {
+pub struct Estimate {
     pub samples: Vec<Sample>,
     /// The program could not be followed, or its loads could not.
     pub is_unattributed: bool,
@@ -96,7 +96,7 @@ impl Sampler {
         registers: &Registers,
         (sampled, period): (Sampled, Option<u32>),
         devices: Vec<Device>,
-    ) -> Findings {
+    ) -> Estimate {
         let tracer = (self.tracer).get_or_insert_with(|| Box::new(Tracer::new(self.host)));
         // With no counter to go by, the model's time on the host is taken to be right.
         let mut modelled = sampled.work;
@@ -107,8 +107,8 @@ impl Sampler {
                 seen * (sampled.work / took.on_host / f64::from(it) - 1.0)
             });
             #[expect(clippy::cast_possible_truncation, reason = "whole pages")]
-            let harvest = match missing >= 1.0 {
-                true => tracer.harvest(program, missing.min(MOST_HARVESTED) as usize),
+            let extra_pages = match missing >= 1.0 {
+                true => tracer.search_for_pages(program, missing.min(MOST_EXTRA_PAGES) as usize),
                 false => Vec::new(),
             };
             let covered = self
@@ -119,7 +119,7 @@ impl Sampler {
                 took,
                 is_blind: tracer.is_blind,
                 transfers,
-                harvest,
+                extra_pages,
                 devices,
             });
             self.lost_in_a_row = 0;
@@ -132,7 +132,7 @@ impl Sampler {
             .last
             .as_ref()
             .is_none_or(|it| it.is_blind && !sampled.had_faults);
-        Findings {
+        Estimate {
             samples: (self.last.as_ref())
                 .map_or_else(Vec::new, |it| it.samples(modelled / it.took.on_host)),
             is_unattributed: is_blind || self.lost_in_a_row > 0,

@@ -27,8 +27,8 @@ use crate::{Host, Span};
 /// random, so that the measured part does not.
 const BEGINS: Range<f32> = 0.2..0.8;
 const LENGTH: Range<f32> = 0.4..0.9;
-/// A harvest costs the host about as much as three traces.
-const LONGEST_HARVEST: u32 = 6000;
+/// A search costs the host about as much as three traces.
+const LONGEST_SEARCH: u32 = 6000;
 
 /// A line that crossed to or from memory in the measured part.
 #[derive(Clone, Copy)]
@@ -67,8 +67,8 @@ pub struct Tracer {
 
     /// What the last trace had cost when it ended, if the program can be followed further.
     goes_on: Option<Effort>,
-    /// A harvest's own, so that it changes nothing that a trace goes by.
-    harvested: Lines,
+    /// A search's own, so that it changes nothing that a trace goes by.
+    searched: Lines,
 }
 
 /// Times each line before the interpreter reads it.
@@ -165,7 +165,7 @@ impl Tracer {
             transfers: Vec::new(),
 
             goes_on: None,
-            harvested: Lines::default(),
+            searched: Lines::default(),
             host,
         }
     }
@@ -268,21 +268,21 @@ impl Tracer {
 
     /// Follows the program on from the last trace, with no model, to find transfers in up to
     /// `pages` more pages. Their lines are flushed again, so the program is spared nothing.
-    pub fn harvest(&mut self, program: &mut impl Program, pages: usize) -> Vec<Transfer> {
+    pub fn search_for_pages(&mut self, program: &mut impl Program, pages: usize) -> Vec<Transfer> {
         let (Some(mut effort), mut found) = (self.goes_on.take(), Vec::new()) else {
             return Vec::new();
         };
         self.transferred.clear();
-        self.harvested.start();
-        (self.harvested.is_early, self.harvested.is_interrupted) = (false, false);
+        self.searched.start();
+        (self.searched.is_early, self.searched.is_interrupted) = (false, false);
         let mut reader = Reader {
             program,
-            lines: &mut self.harvested,
+            lines: &mut self.searched,
             host: &self.host,
             has_guessed: effort.has_guessed(),
         };
         let mut missed = 0;
-        for _ in 0..LONGEST_HARVEST {
+        for _ in 0..LONGEST_SEARCH {
             let Ok(step) = self.lookahead.step(&mut reader) else {
                 break;
             };

@@ -1,5 +1,7 @@
 //! Runs code on the host's processor, translated and not, and compares what it did.
 
+#![expect(unsafe_code, reason = "runs code on the host")]
+
 /// Machine code from lines of assembly.
 macro_rules! code {
     ($($line:literal),* $(,)?) => {{
