@@ -182,6 +182,9 @@ fn the_chased_array_is_named_first_and_its_profile_keeps_it_in_dram() {
     assert_eq!(advice["sites"][0]["name"], site);
     assert_eq!(advice["sites"][0]["peak_bytes"].as_u64().unwrap() >> 20, 16);
     assert_eq!(advice["functions"][0]["name"], "chase");
+    // It clears the new pages.
+    let functions = advice["functions"].as_array().unwrap();
+    assert!(functions.iter().any(|it| it["name"] == "[kernel]"));
     let folded = fs::read_to_string(ran.path("out/delay.folded")).unwrap();
     assert!(folded.contains(";main;chase "), "{folded}");
     let report = fs::read_to_string(ran.path("out/report.html")).unwrap();

@@ -36,7 +36,7 @@ pub use schedule::Turn;
 pub use spec::{
     CacheLevel, Call, Detail, Feature, Figures, Holds, Identity, Kernel, PRESET_KEYS, Spec, Vendor,
 };
-pub use spent::{Miss, Spent, Traffic, index_of, place_at};
+pub use spent::{KERNEL, Miss, Spent, Traffic, index_of, place_at};
 pub use study::{LATENCY_FACTORS, Studied};
 
 /// Spreads a key over the upper bits.

@@ -4,6 +4,8 @@ use tiervm_units::{Page, Place, TierId};
 
 use crate::{Shared, Studied};
 
+/// The instruction that stands for the kernel's.
+pub const KERNEL: u64 = 0;
 /// DRAM, and then each tier.
 pub(crate) const PLACES: usize = TierId::LIMIT + 1;
 

@@ -8,10 +8,8 @@ use tiervm_units::{HUGE_BYTES, HUGE_PAGES, PAGE_BYTES, Page, Place};
 use super::{KnownPage, Processor};
 use crate::lanes::{CYCLE, steps};
 use crate::memory::{Frame, Request};
-use crate::{Access, Detail, Fault, Kind, LINE, Lanes, Mapping, Pages, Purpose};
+use crate::{Access, Detail, Fault, KERNEL, Kind, LINE, Lanes, Mapping, Pages, Purpose};
 
-/// The instruction that stands for the kernel's.
-const KERNEL: u64 = 0;
 /// No `rep` instruction can reach further without a fault, and the guest's log may say anything.
 const MOST_ABSENT_PAGES: u32 = 16;
 

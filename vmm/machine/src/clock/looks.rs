@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
-use tiervm_cpu::{Event, Flow, Sampling, Spent, Studied};
+use tiervm_cpu::{Event, Flow, KERNEL, Sampling, Spent, Studied};
 use tiervm_memory::Memory;
 use tiervm_policies::{LOAD_PERIOD, STORE_PERIOD};
 use tiervm_symbols::{Frame, Stopped, unwind};
@@ -151,6 +151,7 @@ impl Looks {
                 after: miss.after,
                 more_alone: miss.more_alone as f32 / weight,
             });
+            let space = space.filter(|_| miss.instruction != KERNEL);
             let stack = space.map_or_else(Vec::new, |space| self.stack_of(space, miss.instruction));
             *self.stacks.entry(stack).or_default() += weight;
         }
