@@ -92,6 +92,7 @@ impl Tuning {
 
 impl Outcome {
     /// Whether it meets the target with enough to spare that other jobs like these should too.
+    /// A setting on the very edge would miss it on half of all new fleets.
     pub fn is_safe(&self) -> bool {
         self.over_target_bound <= TAIL
     }
