@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::common::{assert_near, run, tiervm};
+use crate::common::{assert_near, compile, run, tiervm};
 
 const SLOW_SWAP: &str = "--profile tmo-ssd --set policy.kind=lru --set dram.capacity=4MiB \
     --set tier.far.read_latency=1ms -- perl -e";
@@ -21,6 +21,21 @@ fn one_threads_slowdown_is_its_delay_over_the_rest_of_its_time() {
     tiervm("report").arg(run.path("out")).succeeds();
     let report = fs::read_to_string(run.path("out/report.md")).unwrap();
     assert!(report.contains("Slowdown against all-DRAM"), "{report}");
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn threads_that_are_delayed_unevenly_have_the_slowdown_of_a_pair_of_runs() {
+    let program = compile("teams", &[]);
+    let caches = "--set cpu.last_level_cache=256KiB --set cpu.second_level_cache=128KiB";
+    for team in ["fixed", "shared", "barriers", "helpers"] {
+        let [near, far] = ["dram", "cxl-switch --set dram.capacity=9MiB"].map(|profile| {
+            let options = format!("--profile {profile} {caches} --set time.deterministic=true --");
+            run(&options).arg(&program).arg(team).succeeds()
+        });
+        let of_the_pair = far.figure("seconds") / near.figure("seconds") - 1.0;
+        assert_near(team, far.figure("slowdown"), of_the_pair, 0.12);
+    }
 }
 
 #[test]

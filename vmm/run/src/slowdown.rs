@@ -1,8 +1,7 @@
 //! A run's own estimate of how much longer it took than it would have with every page in DRAM.
 //!
-//! Delays are summed over threads, and threads run side by side. So the time in which threads ran
-//! is taken to shrink by the share of their time that was delay, and idle time to stay as it is.
-//! For one thread that is the run's time less its delays.
+//! Delays are summed over threads, and threads run side by side. The clock says what share of them was on
+//! the critical path. Idle time stays as it is. For one thread that gives the run's time less its delays.
 
 use tiervm_machine::clock::Breakdown;
 use tiervm_memory::Snapshot;
@@ -21,6 +20,9 @@ pub struct Totals {
     contention: f64,
     /// What tiers, reclaim and file refaults added to that.
     pub delay: f64,
+    /// The part of that which the clock has put down to threads, and what of this has made the VM later.
+    of_threads: f64,
+    critical: f64,
     /// The sampling variances of those two.
     variances: [f64; 2],
     /// One over the VM's count of cores.
@@ -38,6 +40,8 @@ impl Totals {
                 .as_secs_f64(),
             contention: clock.contention.as_secs_f64(),
             delay: tiers.sum::<f64>() + memory.file.injected_seconds + reclaim,
+            of_threads: clock.delay.as_secs_f64(),
+            critical: clock.critical_delay.as_secs_f64(),
             variances: clock.variances,
             a_core: ratio(1.0, clock.cores as f64).unwrap_or(0.0),
         }
@@ -62,7 +66,9 @@ impl Totals {
         // Stalls that other threads have worked through on the same cores have cost nothing.
         let busy = since(|at| at.in_dram - at.contention) * self.a_core;
         let most = ratio((running - busy).max(0.0), delay).unwrap_or(1.0);
-        let weight = (running / (in_dram + delay)).min(most);
+        let evenly = running / (in_dram + delay);
+        let critical = ratio(since(|at| at.critical), since(|at| at.of_threads));
+        let weight = critical.unwrap_or(evenly).min(most).min(1.0);
         let of = |added: f64| ratio(added.max(0.0) * weight, elapsed - delay * weight);
         // An error in the time in DRAM moves the ratio as one in the delay does, in proportion.
         let variance =

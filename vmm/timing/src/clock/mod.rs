@@ -13,11 +13,12 @@
 //! - While every thread waits, time passes as it does on the wall, unless it can be skipped.
 //!
 //! The events are methods of [`Clock`], by subject: `work` has what threads spend and `cores` where, `schedule`
-//! waits and wakes, `turns` holds, `alarms` what is due, and `idle` skipping. After any of them the driver
+//! waits and wakes, `turns` holds, `alarms` what is due, and `idle` skipping; `critical` follows what delays cost a VM. After any of them the driver
 //! carries out [`Clock::effects`]. An event for a thread that has ended is ignored.
 
 mod alarms;
 mod cores;
+mod critical;
 mod idle;
 mod schedule;
 mod thread;
@@ -223,6 +224,12 @@ impl Clock {
             }
         }
         self.latest = self.latest.max(thread.time);
+        let path = &mut self.vms[thread.vm.0].critical;
+        match (matches!(old.1, Phase::Waiting { .. }), thread.is_running()) {
+            (true, true) => path.start(id, thread.time),
+            (false, false) => path.stop(id),
+            _ => {}
+        }
         if was_seated != (thread.phase == Phase::Running) {
             self.vms[thread.vm.0].count_running(!was_seated, now, self.paused);
         }

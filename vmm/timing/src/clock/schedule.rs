@@ -152,6 +152,11 @@ impl Clock {
             Some(None) if is_due && !ready => Wake::TimedOut,
             Some(None) => Wake::Ready,
             Some(Some(at)) => {
+                // The wake came before the wait, which has passed all the same.
+                if let Some(thread) = self.threads.get(&id).filter(|it| at > it.time) {
+                    self.vms[thread.vm.0].critical.stop(id);
+                    self.vms[thread.vm.0].critical.start(id, at);
+                }
                 self.change(id, now, |thread| thread.time = thread.time.max(at));
                 Wake::Woken
             }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use tiervm_units::{CpuTime, EmulatedInstant};
 
 use super::cores::Cores;
+use super::critical::CriticalPath;
 use super::{Clock, ThreadId, VmId, Work};
 use crate::{Host, Span, Wall};
 
@@ -24,6 +25,9 @@ pub struct Breakdown {
     /// The sampling variances of those three together, and of the byte-addressable tiers' delay, in
     /// seconds squared.
     pub variances: [f64; 2],
+    /// What tiers and reclaim have delayed the threads by, and how much later that has made the VM.
+    pub delay: Duration,
+    pub critical_delay: Duration,
     /// Emulated time in which no thread of the run was running, or a Linux vCPU's halted time.
     pub idle: Duration,
     /// Time that threads waited for each other in loops that were not run.
@@ -56,6 +60,7 @@ pub(super) struct Vm {
     pub cpu_time: Duration,
     free_numbers: BTreeSet<usize>,
     pub spent: Work,
+    pub critical: CriticalPath,
     pub counts: Breakdown,
     /// Wall time that threads have had seats, and up to when that is counted.
     pub wall_running: Span,
@@ -74,6 +79,7 @@ impl Vm {
             cpu_time: Duration::ZERO,
             free_numbers: BTreeSet::new(),
             spent: Work::default(),
+            critical: CriticalPath::default(),
             counts: Breakdown::default(),
             wall_running: Span::ZERO,
             counted_until: Wall::ORIGIN,
@@ -122,6 +128,8 @@ impl Clock {
             own_work: vm.spent.own.duration(),
             dram_stall: vm.spent.dram_stall.duration(),
             first_touches: vm.spent.first_touches.duration(),
+            delay: vm.critical.delay.duration(),
+            critical_delay: vm.critical.lag().duration(),
             core_wait: vm.cores.waited,
             cores: vm.cores.count,
             idle: self.idle + vm.counts.idle,

@@ -6,6 +6,7 @@ use std::time::Duration;
 use tiervm_units::{EmulatedInstant, nanos};
 
 use super::cores::Doing;
+use super::vm::Vm;
 use super::{Breakdown, Clock, Effect, ThreadId, VmId};
 use crate::{Span, Wall};
 
@@ -43,7 +44,10 @@ impl Clock {
         };
         thread.tier_delay += work.tier_delay;
         thread.overruns = 0;
-        let spent = &mut self.vms[thread.vm.0].spent;
+        let Vm {
+            spent, critical, ..
+        } = &mut self.vms[thread.vm.0];
+        critical.add_delay(id, work.tier_delay);
         spent.own += work.own;
         spent.dram_stall += work.dram_stall;
         spent.first_touches += work.first_touches;
@@ -83,6 +87,7 @@ impl Clock {
             true => cores.sleep(thread.core, from, length, doing),
             false => cores.run(&mut thread.core, from, length, doing),
         };
+        (self.vms[thread.vm.0].critical).advance(id, end, length.into());
         if !self.emulated {
             thread.real_stall += (end - (from + length)).into();
         }
@@ -96,7 +101,10 @@ impl Clock {
         };
         self.vms[thread.vm.0].counts.contention += time;
         match sleeps {
-            true => self.change(id, now, |thread| thread.time += time),
+            true => {
+                (self.vms[thread.vm.0].critical).advance(id, thread.time + time, Span::ZERO);
+                self.change(id, now, |thread| thread.time += time);
+            }
             false => self.keep_busy(id, time.into(), now),
         }
         self.advance(now);
@@ -189,7 +197,10 @@ impl Clock {
     }
 
     fn stall(&mut self, id: ThreadId, length: Duration, parts: [Duration; 3], now: Wall) {
-        (self.threads.get_mut(&id).into_iter()).for_each(|it| it.tier_delay += length.into());
+        if let Some(thread) = self.threads.get_mut(&id) {
+            thread.tier_delay += length.into();
+            self.vms[thread.vm.0].critical.add_delay(id, length.into());
+        }
         for (part, doing, sleeps) in stages(length, parts) {
             self.spend(id, part.end - part.start, doing, sleeps, now);
         }
