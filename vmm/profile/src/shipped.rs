@@ -23,6 +23,7 @@ pub const ALL: &[Shipped] = shipped![
     "tmo-ssd",
     "tmo-ssd-production",
     "linux-rdma",
+    "linux-zswap",
     "fastswap-rdma",
     "hermit-rdma",
     "cxl",
