@@ -10,6 +10,8 @@ use crate::curves;
 use crate::store::PageStore;
 use crate::timing::{Curve, Figures, LINE_BYTES};
 
+const COHERENT_KEY: &str = "coherent";
+
 /// Opens a store of the given capacity.
 pub type OpenStore = Arc<dyn Fn(u64) -> Result<Box<dyn PageStore>, DeviceError> + Send + Sync>;
 
@@ -53,7 +55,7 @@ impl Device {
         }
         let write = fixed(keys, &WRITE, preset.write(read))?;
         let cost_per_byte = cost_per_byte(keys, cost)?;
-        let expose = expose(keys, &["hidden", "numa", "swap"])?;
+        let expose = expose(keys, &["hidden", "numa", "swap", "dax"])?;
         let curve = match expose {
             Expose::Swap => no_curve(keys)?,
             _ => curves::read(keys, preset.curve)?,
@@ -133,10 +135,22 @@ fn cost_per_byte(keys: &mut Settings, default: f64) -> Result<f64, SettingError>
 }
 
 fn expose(keys: &mut Settings, choices: &[&'static str]) -> Result<Expose, SettingError> {
-    let doc = "How a Linux guest sees the tier: not at all, as a NUMA node or as a swap disk";
-    Ok(match keys.choice("expose", "hidden", choices, doc)? {
+    let doc = "How the guest sees the tier: not at all, as a NUMA node, a swap disk or /dev/daxN.0";
+    let choice = keys.choice("expose", "hidden", choices, doc)?;
+    if choice != "dax" {
+        let why = r#"VMs share only a tier with expose = "dax""#;
+        keys.refuse(COHERENT_KEY, why)?;
+    }
+    Ok(match choice {
         "numa" => Expose::Numa,
         "swap" => Expose::Swap,
+        "dax" => Expose::Dax {
+            is_coherent: keys.flag(
+                COHERENT_KEY,
+                true,
+                "Whether a VM sees the others' stores without flushes, as with CXL 3 and not 2.0",
+            )?,
+        },
         _ => Expose::Hidden,
     })
 }

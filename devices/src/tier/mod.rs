@@ -16,7 +16,7 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use tiervm_settings::{SettingError, Settings};
-use tiervm_units::PAGE_BYTES;
+use tiervm_units::{HUGE_BYTES, PAGE_BYTES};
 
 use crate::store::PageStore;
 use crate::timing::{Direction, Model, Timing};
@@ -73,12 +73,22 @@ pub struct TierContext {
     pub default_capacity: u64,
 }
 
-/// How a Linux guest sees a tier.
+/// How the guest sees a tier.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Expose {
     Hidden,
     Numa,
     Swap,
+    /// A device that programs map. Unless it `is_coherent`, no VM's caches hear of another's stores.
+    Dax {
+        is_coherent: bool,
+    },
+}
+
+impl Expose {
+    pub fn is_dax(self) -> bool {
+        matches!(self, Self::Dax { .. })
+    }
 }
 
 /// A tier as a profile describes it, with nothing opened yet.
@@ -147,6 +157,13 @@ impl TierSpec {
             expose,
             store,
         } = read_device(keys, context)?;
+        if expose.is_dax() && !capacity.is_multiple_of(HUGE_BYTES) {
+            return Err(SettingError::new(
+                "capacity",
+                "a DAX device is mapped in pages of 2MiB",
+                "give a multiple of that",
+            ));
+        }
         // Two tiers of one run must not draw the same latencies.
         let seed = context.seed ^ (u64::from(crc32fast::hash(name.as_bytes())) << 32);
         let model = Model {

@@ -34,6 +34,11 @@ pub enum Error {
          vm.memory; raise vm.memory"
     )]
     Exhausted,
+    #[error(
+        "the DAX devices do not fit in this host's physical address space beside the guest's RAM; \
+         lower their capacity, or vm.memory"
+    )]
+    DaxOutOfReach,
     #[error("a thread of the emulator died, which is a bug in tiervm; please report it")]
     ThreadDied,
 }

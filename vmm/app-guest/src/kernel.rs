@@ -70,6 +70,7 @@ impl Kernel {
             platform.memory.clone(),
             cpus,
             platform.clock.cpu(),
+            platform.clock.dax().cloned(),
         )?);
         let frames = Arc::new(Frames::new(machine.clone())?);
         let most_files = crate::to_usize(host_descriptors / 4);
@@ -141,7 +142,7 @@ impl Kernel {
     pub fn usage(&self) -> Usage {
         let snapshot = self.platform.memory.snapshot();
         Usage {
-            held: snapshot.held_bytes,
+            held: snapshot.held_bytes - snapshot.dax_bytes,
             peak: snapshot.peak_held_bytes,
             files: snapshot.file.dram_bytes.min(snapshot.held_bytes),
         }

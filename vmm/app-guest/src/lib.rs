@@ -90,11 +90,15 @@ pub enum Role {
 /// their use, and mapped files need them even while their pages are dropped.
 pub fn span(limit: u64) -> u64 {
     const GIB: u64 = 1 << 30;
-    // Page numbers have 32 bits, and the kernel's own pages come after the span.
-    let address_bits = (std::arch::x86_64::__cpuid(0x8000_0008).eax & 0xff).clamp(36, 44);
-    let most = (1 << address_bits) / 16 * 15;
+    // The kernel's own pages come after the span.
+    let most = physical_bytes() / 16 * 15;
     let wanted = limit.saturating_mul(4).saturating_add(32 * GIB);
     wanted.min(most).next_multiple_of(GIB)
+}
+
+/// What the host lets a guest address. Page numbers have 32 bits.
+fn physical_bytes() -> u64 {
+    1 << (std::arch::x86_64::__cpuid(0x8000_0008).eax & 0xff).clamp(36, 44)
 }
 
 /// Finds what would stop the guest from starting, and creates nothing.
@@ -116,7 +120,8 @@ pub fn start(config: Config, platform: Platform) -> Result<Box<dyn Guest>, Error
     let mut tree = Tree::new(&current, &readable, &config.shares, scratch.path())?;
     let nodes = cpu::numa_nodes(platform.memory.pool());
     let cpu = platform.clock.cpu().map(|spec| &**spec);
-    tree.describe((cpus, cpu), &nodes, platform.memory.has_huge_pages());
+    let dax = platform.clock.dax().map_or(&[][..], |it| it.devices());
+    tree.describe((cpus, cpu), (&nodes, dax), platform.memory.has_huge_pages());
     let began = Moment::with_guests(platform.clock.realtime_offset());
     tree.times = (!platform.clock.is_real()).then(|| FileTimes::since(began));
     let settings = Settings::first(current);

@@ -14,6 +14,7 @@
 
 mod access;
 mod core;
+mod dax;
 mod lanes;
 mod memory;
 mod op;
@@ -28,6 +29,7 @@ mod timer;
 
 pub use crate::core::{Core, Fetch, Front};
 pub use access::{Access, Event, Kind, LINE};
+pub use dax::{MOST_DAX_BYTES, dax_page, is_dax};
 pub use lanes::{Device, Lanes, Latencies};
 pub use memory::{DramCacheSpec, Fault, LastLevel, Mapping, Pages, Purpose, Source, Streams, Trip};
 pub use op::{Block, Flow, Op};

@@ -4,6 +4,7 @@ pub mod awaited;
 pub mod bench;
 pub mod clock;
 pub mod confine;
+pub mod dax;
 pub mod guest;
 pub mod host;
 pub mod kick;

@@ -71,6 +71,11 @@ impl Memory {
         self.vm.book.lock().ledgers.add_delay(tier, delay);
     }
 
+    /// This VM is the first to use so many pages of a DAX device.
+    pub fn count_dax(&self, tier: TierId, pages: u32) {
+        self.vm.book.lock().pages.count_dax(tier, pages);
+    }
+
     /// Puts a range that the guest sees as a node of its own on a byte-addressable tier for good.
     pub fn bind_tier(&self, range: PageRange, tier: TierId) {
         self.vm.book.lock().placement.fix(range, tier);

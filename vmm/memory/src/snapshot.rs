@@ -19,7 +19,9 @@ pub struct Snapshot {
     /// The guest's pages in DRAM and in all tiers, at their full size.
     pub held_bytes: u64,
     pub peak_held_bytes: u64,
-    /// The two parts of the figures above: pages with no file to go back to, and those with one.
+    /// The part of `held_bytes` that is on DAX devices, and so outside guest RAM.
+    pub dax_bytes: u64,
+    /// The two other parts: pages with no file to go back to, and those with one.
     pub anon: KindSnapshot,
     pub page_cache: KindSnapshot,
     /// What the host really keeps of guest RAM; byte-addressable tiers are in it.

@@ -1,9 +1,9 @@
 //! Reads a draft's tables in order, and makes the checks that need more than one of them.
 
-use tiervm_cpu::{Detail, Kernel, Spec};
+use tiervm_cpu::{Detail, Kernel, MOST_DAX_BYTES, Spec};
 use tiervm_devices::{BLOCK_KEY, Direction, Expose, Storage, TierContext, TierSpec};
 use tiervm_policies::{Context, TierInfo};
-use tiervm_settings::{SettingError, Table, normal_key};
+use tiervm_settings::{SettingError, Table, format_size, normal_key};
 use tiervm_timing::clock::ClockKind;
 use tiervm_units::{PAGE_BYTES, TierId};
 
@@ -92,12 +92,51 @@ impl Draft {
             profile.add_vm(draft, vm, Section::new("vm", keys))?;
         }
         profile.add_dram_cache(self)?;
+        profile.check_dax(self)?;
         profile.refuse_idle_keys(self, &context)?;
         Ok(profile)
     }
 }
 
 impl Profile {
+    /// Whether several VMs can map the same DAX device. A client has no tier.
+    pub fn shares_dax(&self) -> bool {
+        self.tiers.iter().any(|tier| tier.expose().is_dax())
+            && self.vms.iter().filter(|vm| !vm.is_client).count() > 1
+    }
+
+    fn check_dax(&mut self, draft: &Draft) -> Result<(), Error> {
+        let (is_shared, mut bytes) = (self.shares_dax(), 0_u64);
+        let is_counted = (self.cpu.as_ref()).is_some_and(|cpu| cpu.detail == Detail::Counted);
+        let tiers = self.tiers.iter().zip(&draft.tiers);
+        for (tier, table) in tiers.filter(|(tier, _)| tier.expose().is_dax()) {
+            bytes = bytes.saturating_add(tier.capacity());
+            let error = if self.guest == GuestKind::Linux {
+                let problem = "only the app guest has DAX devices";
+                SettingError::new("expose", problem, r#"remove --guest linux, or use "numa""#)
+            } else if self.clock == ClockKind::Real {
+                let problem = "the real clock cannot time a DAX device";
+                SettingError::new("expose", problem, r#"remove time.clock, or use "numa""#)
+            } else if is_shared && is_counted {
+                let problem = r#"cpu.detail = "counted" sees no access, so it cannot keep the VMs that share this device in order"#;
+                SettingError::new("expose", problem, "remove cpu.detail")
+            } else if bytes > MOST_DAX_BYTES {
+                let remedy = format!("give them at most {} in all", format_size(MOST_DAX_BYTES));
+                SettingError::new("capacity", "the DAX devices are too large", remedy)
+            } else {
+                if !is_shared && tier.expose() == (Expose::Dax { is_coherent: false }) {
+                    self.warnings.push(format!(
+                        "tier.{}.coherent changes nothing for one VM; start several with --vms",
+                        tier.name()
+                    ));
+                }
+                continue;
+            };
+            return Err(table.locate(&format!("tier.{}", tier.name()), error));
+        }
+        Ok(())
+    }
+
     fn add_cpu(&mut self, draft: &Draft) -> Result<(), Error> {
         if draft.time.settings().has(NOISE_CUTOFF) {
             let text = "time.noise_cutoff is ignored, since the host's noise no longer reaches the clock; remove it";

@@ -28,6 +28,7 @@ pub const ALL: &[Shipped] = shipped![
     "hermit-rdma",
     "cxl",
     "cxl-numa",
+    "cxl-pool",
     "cxl-switch",
     "nvm",
     "tpp-cxl",

@@ -31,6 +31,8 @@ pub struct Footprint {
     /// The parts of `held` and `dram` that are page cache.
     cache_held: f64,
     cache_dram: f64,
+    /// The part of `held` that is on DAX devices.
+    dax: f64,
     /// Compressed tiers, which take DRAM too.
     arena: f64,
     far: f64,
@@ -50,6 +52,7 @@ impl Footprint {
             dram,
             cache_held: cache.held_bytes as f64,
             cache_dram: cache.dram_bytes as f64 + copied(cache.held_bytes),
+            dax: snapshot.dax_bytes as f64,
             cost: dram,
             ..Self::default()
         };
@@ -70,6 +73,7 @@ impl Footprint {
         self.dram += other.dram * weight;
         self.cache_held += other.cache_held * weight;
         self.cache_dram += other.cache_dram * weight;
+        self.dax += other.dax * weight;
         self.arena += other.arena * weight;
         self.far += other.far * weight;
         self.cost += other.cost * weight;
@@ -85,7 +89,8 @@ impl Footprint {
                 saved_share: ratio(untiered - taken, untiered),
             })
         };
-        let (anon_held, anon_dram) = (self.held - self.cache_held, self.dram - self.cache_dram);
+        let anon_held = self.held - self.cache_held - self.dax;
+        let anon_dram = self.dram - self.cache_dram;
         let cache_untiered = self.cache_held + self.dropped;
         let untiered = self.held + self.dropped;
         let saved = untiered - self.dram - self.arena;

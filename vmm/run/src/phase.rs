@@ -29,6 +29,10 @@ impl Phase {
                 "--fast-forward needs the emulated clock, since the real one counts no instructions; \
                  remove it, or time.clock"
             }
+            _ if self.fast_forwards && profile.shares_dax() => {
+                "--fast-forward sees no access, so it cannot keep the VMs that share a DAX device in \
+                 order; remove it"
+            }
             Some((warm, stop)) if stop <= warm => {
                 "--stop-after counts from the start, so the run would end in its warm-up; make it \
                  longer than --warm-after, or use --measure-for"

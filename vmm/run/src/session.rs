@@ -174,7 +174,14 @@ impl Session {
             Some(Socket::new(cpu, profile.seed))
         };
         let shared = socket(false);
-        let mut vms = Vec::new();
+        let with_tiers = profile.vms.iter().filter(|vm| !vm.is_client).count();
+        let ports = tiervm_machine::dax::ports(pool.tiers(), with_tiers).map_err(|cause| {
+            Failure::host(format!(
+                "cannot create the memory behind a DAX device: {cause}; lower its `capacity`, or \
+                 lift the limits on address space and file size (ulimit -v and -f)"
+            ))
+        });
+        let (mut vms, mut ports) = (Vec::new(), ports?.into_iter());
         for (index, (vm, config)) in profile.vms.iter().zip(configs).enumerate() {
             let meter = Meter::new(&vm.name, profile, started);
             let mailbox = Mailbox {
@@ -188,6 +195,9 @@ impl Session {
                 shared.clone()
             };
             let clock = time.vm(socket, guest::cores(vm));
+            if let Some(port) = (!vm.is_client).then(|| ports.next()).flatten() {
+                clock.plug_in(port);
+            }
             if plan.records.is_some() {
                 clock.start_recording().map_err(Failure::host)?;
             }

@@ -1,5 +1,6 @@
 //! The virtual machine under the app guest: its memory slots, kernel pages and vCPUs.
 
+mod dax;
 mod door;
 mod driver;
 mod numa;
@@ -20,6 +21,7 @@ use tiervm_memory::Memory;
 use tiervm_units::{PageRange, Place};
 use vm_memory::{GuestAddress, GuestMemoryBackend};
 
+pub(super) use dax::Dax;
 pub(super) use door::Door;
 use driver::Driver;
 pub(super) use numa::{NumaNode, numa_nodes};
@@ -29,6 +31,7 @@ pub(super) use vcpu::{Exception, FloatState, Trap, Vcpu};
 use super::Error;
 use super::space::{Entry, PageTables, Protection};
 use super::translation::{self, Translator};
+use tiervm_machine::dax::Port;
 use tiervm_machine::kvm::{self, failed_to};
 
 /// x87, SSE, AVX and AVX-512: the state that fits the 4 KiB of `KVM_GET_XSAVE`.
@@ -47,6 +50,7 @@ pub(super) struct Machine {
     /// How many CPUs the guest is told that it has.
     pub cpus: u32,
     pub nodes: Vec<NumaNode>,
+    pub dax: Option<Dax>,
     /// None on the real clock, where programs run as they are.
     pub translator: Option<Arc<Translator>>,
     slots: AtomicU32,
@@ -61,7 +65,12 @@ struct Vcpus {
 }
 
 impl Machine {
-    pub fn new(memory: Arc<Memory>, cpus: u32, cpu: Option<&Arc<Spec>>) -> Result<Self, Error> {
+    pub fn new(
+        memory: Arc<Memory>,
+        cpus: u32,
+        cpu: Option<&Arc<Spec>>,
+        dax: Option<Port>,
+    ) -> Result<Self, Error> {
         let kvm = kvm::open()?;
         let cpuid = kvm
             .get_supported_cpuid(KVM_MAX_CPUID_ENTRIES)
@@ -70,6 +79,7 @@ impl Machine {
         let system = Arc::new(SystemMemory::above(ram_bytes(&memory), apart)?);
         let mut machine = Self {
             translator: None,
+            dax: None,
             vm: kvm.create_vm().map_err(failed_to("create a VM"))?,
             nodes: numa_nodes(memory.pool()),
             memory,
@@ -89,6 +99,7 @@ impl Machine {
         };
         let (address, bytes, host) = machine.system.extent();
         machine.add_slot(address, bytes, host)?;
+        machine.dax = dax.map(|it| machine.attach_dax(it)).transpose()?;
         machine.load_kernel()?;
         machine.translator = cpu.map(|it| Translator::new(&machine, it)).transpose()?;
         machine.memory.spill_to_nodes();
@@ -135,7 +146,7 @@ impl Machine {
             memory_size: bytes,
             userspace_addr: host as u64,
         };
-        // SAFETY: both callers pass part of a mapping that `self` keeps alive, and vCPUs run
+        // SAFETY: all callers pass part of a mapping that `self` keeps alive, and vCPUs run
         // only on threads that hold `self`.
         unsafe { self.vm.set_user_memory_region(region) }.map_err(failed_to("add memory"))?;
         Ok(())

@@ -37,6 +37,8 @@ pub enum Kind {
     Timer(Arc<Timer>),
     Signals(Arc<SignalFile>),
     Report(ReportLines),
+    /// The DAX device with this number, which can only be mapped.
+    Dax(usize),
     /// Opened with `O_PATH`.
     Path,
 }

@@ -22,6 +22,16 @@ fn writes(flags: OFlags) -> bool {
     flags.intersects(OFlags::ACCMODE | OFlags::TRUNC)
 }
 
+/// A copy of the descriptor would share its locks, but some hosts cannot open a deleted file.
+fn open_anew(file: &File, access: OFlags) -> Result<File> {
+    let opened = rustix::fs::open(
+        through_descriptor(file),
+        access | OFlags::CLOEXEC,
+        Mode::empty(),
+    );
+    (opened.map(File::from)).or_else(|_| file.try_clone().map_err(errno))
+}
+
 impl Process {
     pub fn open(&self, at: &Location, mut flags: OFlags, mode: Mode) -> Result<Arc<OpenFile>> {
         if flags.contains(OFlags::PATH) {
@@ -110,7 +120,10 @@ impl Process {
                 return Ok(OpenFile::new(device, Kind::Stream, path, flags));
             }
             Node::Report => (Kind::Report(ReportLines::default()), String::new()),
-            Node::Unserved(_) if flags.contains(OFlags::PATH) => (Kind::Path, String::new()),
+            Node::Unserved(_) | Node::Dax(_) if flags.contains(OFlags::PATH) => {
+                (Kind::Path, String::new())
+            }
+            Node::Dax(number) => return self.open_dax(*number, path, flags),
             Node::Unserved(_) => return Err(Errno::NXIO),
             _ if writes(flags) => return Err(Errno::ROFS),
             Node::Text(text) => (Kind::Stream, text.to_string()),
@@ -129,6 +142,14 @@ impl Process {
         Ok(file)
     }
 
+    fn open_dax(&self, number: usize, path: &Path, flags: OFlags) -> Result<OpenFile> {
+        let dax = self.kernel.machine.dax.as_ref().ok_or(Errno::NXIO)?;
+        let host = open_anew(&dax.lock_files[number], OFlags::RDWR)?;
+        let mut file = OpenFile::new(host, Kind::Dax(number), path, flags);
+        file.made_up = Some(Status::made_up(&Node::Dax(number), path));
+        Ok(file)
+    }
+
     /// Opens /proc/self/fd/N, with no more access than N has.
     fn reopen(&self, file: &Arc<OpenFile>, flags: OFlags) -> Result<Arc<OpenFile>> {
         if !matches!(file.kind, Kind::Regular { .. }) {
@@ -142,10 +163,7 @@ impl Process {
             file.cached()?
                 .change(0..u64::MAX, || rustix::fs::ftruncate(&file.host, 0))?;
         }
-        // A copy of the descriptor would share its locks, but some hosts cannot open a deleted file.
-        let access = flags & (OFlags::ACCMODE | OFlags::PATH) | OFlags::CLOEXEC;
-        let host = rustix::fs::open(through_descriptor(&file.host), access, Mode::empty());
-        let host = (host.map(File::from)).or_else(|_| file.host.try_clone().map_err(errno))?;
+        let host = open_anew(&file.host, flags & (OFlags::ACCMODE | OFlags::PATH))?;
         let mut copy = self.adopt(host, &file.path(), flags, false)?;
         copy.changeable = file.changeable;
         Ok(Arc::new(copy))

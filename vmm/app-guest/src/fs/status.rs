@@ -73,12 +73,13 @@ impl Status {
             mode: match node {
                 Node::Passage | Node::Folder => libc::S_IFDIR | 0o555,
                 Node::Link(_) => libc::S_IFLNK | 0o777,
-                Node::Report => libc::S_IFCHR | 0o666,
+                Node::Report | Node::Dax(_) => libc::S_IFCHR | 0o666,
                 Node::Unserved(_) => libc::S_IFCHR | 0o600,
                 _ => libc::S_IFREG | 0o444,
             },
             represents: match node {
                 Node::Unserved(number) => *number,
+                Node::Dax(number) => super::synthetic::dax_id(*number),
                 _ => 0,
             },
             block_size: PAGE_BYTES,

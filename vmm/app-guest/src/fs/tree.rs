@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use rustix::fs::{Mode, OFlags};
+use tiervm_machine::dax::Device;
 
 use super::synthetic;
 use super::times::FileTimes;
@@ -71,6 +72,8 @@ pub enum Node {
     Device,
     /// A character device with this number, which no driver serves.
     Unserved(u64),
+    /// The DAX device with this number.
+    Dax(usize),
     Report,
 }
 
@@ -116,10 +119,10 @@ impl Tree {
     pub fn describe(
         &mut self,
         (cpus, cpu): (u32, Option<&tiervm_cpu::Spec>),
-        numa: &[NumaNode],
+        memory: (&[NumaNode], &[Device]),
         has_huge_pages: bool,
     ) {
-        for (path, node) in synthetic::nodes(cpus, cpu, numa, has_huge_pages) {
+        for (path, node) in synthetic::nodes(cpus, cpu, memory, has_huge_pages) {
             if matches!(node, Node::Device) {
                 self.reach.push((path.clone(), true));
             }

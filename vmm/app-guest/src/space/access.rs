@@ -40,6 +40,8 @@ impl Space {
                     leaf.set_dirty_bit(entry.frame(), true);
                     self.note_write(at, entry);
                 }
+            } else if let Some(slice) = self.dax_slice(at, part, writes) {
+                visit(slice, done..done + part);
             } else if !writes && leaf.is_some_and(|leaf| leaf.zeros().is_some()) {
                 let mut zeros = [0_u64; PAGE_SIZE / 8];
                 visit(

@@ -33,6 +33,9 @@ impl Space {
                 for run in self.runs(part) {
                     self.frames.memory().release(run);
                 }
+            } else if area.is_dax() {
+                let whole = part.start / WINDOW * WINDOW..part.end.next_multiple_of(WINDOW);
+                self.depopulate(&layout, area, whole);
             } else {
                 self.depopulate(&layout, area, part);
             }

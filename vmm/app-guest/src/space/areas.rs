@@ -39,6 +39,8 @@ pub enum Backing {
     SharedFile(Arc<OpenFile>, Arc<MappedPages>),
     /// Shared memory, and the file that names it, if any.
     Segment(Option<Arc<OpenFile>>, Arc<Segment>),
+    /// The DAX device with this number.
+    Dax(Arc<OpenFile>, usize),
 }
 
 impl Backing {
@@ -49,6 +51,7 @@ impl Backing {
             (Self::SharedFile(_, a), Self::SharedFile(_, b)) => Arc::ptr_eq(a, b),
             (Self::Segment(Some(a), _), Self::Segment(Some(b), _)) => Arc::ptr_eq(a, b),
             (Self::Segment(None, a), Self::Segment(None, b)) => Arc::ptr_eq(a, b),
+            (Self::Dax(a, _), Self::Dax(b, _)) => Arc::ptr_eq(a, b),
             _ => false,
         }
     }
@@ -102,7 +105,14 @@ impl Area {
     }
 
     pub fn is_shared(&self) -> bool {
-        matches!(self.backing, Backing::SharedFile(..) | Backing::Segment(..))
+        matches!(
+            self.backing,
+            Backing::SharedFile(..) | Backing::Segment(..) | Backing::Dax(..)
+        )
+    }
+
+    pub fn is_dax(&self) -> bool {
+        matches!(self.backing, Backing::Dax(..))
     }
 
     pub fn file(&self) -> Option<&Arc<OpenFile>> {
@@ -110,6 +120,7 @@ impl Area {
             Backing::Anonymous => None,
             Backing::PrivateFile(file, _) | Backing::SharedFile(file, _) => Some(file),
             Backing::Segment(file, _) => file.as_ref(),
+            Backing::Dax(file, _) => Some(file),
         }
     }
 

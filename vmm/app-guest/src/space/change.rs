@@ -47,28 +47,40 @@ impl Space {
     /// As [`Self::map`], for any area whose range starts at zero.
     pub fn place(&self, placement: Placement, mut area: Area) -> Result<u64> {
         let mut layout = self.layout.write();
-        area.range = self.make_room(&mut layout, placement, area.range.end)?;
+        area.range = self.make_room(&mut layout, placement, &area, area.range.end)?;
+        self.dax_use.note(&area);
         let start = area.range.start;
         area.shift = area.shift.wrapping_sub(start);
-        area.wishes.is_locked |= layout.locks_new_areas;
+        area.wishes.is_locked = (area.wishes.is_locked || layout.locks_new_areas) && !area.is_dax();
         self.add(&mut layout, area);
         Ok(start)
     }
 
-    fn make_room(&self, layout: &mut Layout, place: Placement, bytes: u64) -> Result<Range<u64>> {
+    /// For so many bytes of what `area` maps.
+    fn make_room(
+        &self,
+        layout: &mut Layout,
+        place: Placement,
+        area: &Area,
+        bytes: u64,
+    ) -> Result<Range<u64>> {
         let bytes = page_range(0, bytes).ok_or(Errno::NOMEM)?.end;
         let at = |start| page_range(start, bytes).filter(|_| start >= PROGRAM_START);
         let areas = &layout.areas;
         if areas.count() >= MOST_AREAS {
             return Err(Errno::NOMEM);
         }
-        let alignment = self.alignment_for(bytes);
+        let alignment = match area.is_dax() {
+            true => WINDOW,
+            false => self.alignment_for(bytes),
+        };
         let gap = |limits| {
             let start = areas.highest_gap(limits, bytes + alignment - PAGE_BYTES)?;
             at(start.next_multiple_of(alignment))
         };
         let range = match place {
             Placement::Near(hint) => at(page_floor(hint))
+                .filter(|range| !area.is_dax() || range.start.is_multiple_of(WINDOW))
                 .filter(|range| range.end <= MAPPINGS_END && areas.is_free(range))
                 .filter(|_| self.tables().bytes() < TABLE_BYTES_FOR_HINTS)
                 .or_else(|| gap(PROGRAM_START..MAPPINGS_END - STAGGER)),
@@ -79,6 +91,8 @@ impl Space {
         if matches!(place, Placement::Exactly(_)) && !areas.is_free(&range) {
             return Err(Errno::EXIST);
         }
+        Self::check_dax(area, range.start, bytes)?;
+        layout.may_cut(&range)?;
         self.remove(layout, &range);
         Ok(range)
     }
@@ -122,6 +136,7 @@ impl Space {
         if layout.areas.count() >= MOST_AREAS && layout.areas.at(range.start).is_some_and(splits) {
             return Err(Errno::NOMEM);
         }
+        layout.may_cut(range)?;
         self.remove(layout, range);
         Ok(())
     }
@@ -136,6 +151,7 @@ impl Space {
         {
             return Err(Errno::ACCESS);
         }
+        layout.may_cut(range)?;
         self.forget_code(&mut layout, range);
         self.split_huge_at_ends(range);
         self.unmap_zeros(range.clone());
@@ -161,10 +177,25 @@ impl Space {
         if layout.areas.count() >= MOST_AREAS {
             return Err(Errno::NOMEM);
         }
+        // Linux locks and places no page of a device's, and so has no cause to split its area.
+        let is_changed = |area: &Area| {
+            let mut wishes = area.wishes;
+            change(&mut wishes);
+            wishes.inheritance != area.wishes.inheritance
+        };
+        if (layout.areas.overlapping(range)).any(|it| it.is_dax() && is_changed(it)) {
+            layout.may_cut(range)?;
+        }
         self.split_huge_at_ends(range);
         for mut area in layout.areas.remove(range) {
             let before = area.wishes;
             change(&mut area.wishes);
+            if area.is_dax() {
+                area.wishes = Wishes {
+                    inheritance: area.wishes.inheritance,
+                    ..before
+                };
+            }
             // After a fork the frames may be another process's too.
             if area.wishes != before {
                 changed(&layout, &area);
@@ -193,6 +224,8 @@ impl Space {
         let mut layout = self.layout.write();
         let area = layout.areas.at(old.start).cloned();
         let mut area = (area.filter(|area| old.end <= area.range.end)).ok_or(Errno::FAULT)?;
+        layout.may_cut(&old)?;
+        Self::check_dax(&area, old.start, bytes)?;
         let (in_place, site) = (
             page_range(old.start, bytes),
             layout.sites.get(&old.start).copied(),
@@ -215,7 +248,7 @@ impl Space {
             (Move::IfNeeded, _) => Placement::Near(0),
             (Move::Never, _) => return Err(Errno::NOMEM),
         };
-        let new = self.make_room(&mut layout, placement, bytes)?;
+        let new = self.make_room(&mut layout, placement, &area, bytes)?;
         let kept = old.start..old.end.min(old.start + (new.end - new.start));
         self.split_huge_at_ends(&kept);
         if new.start % WINDOW != old.start % WINDOW && self.has_huge_pages() {

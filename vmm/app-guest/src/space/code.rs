@@ -60,6 +60,10 @@ impl Text for Reader<'_> {
             return length.is_ok_and(|length| length > 0).then_some(page);
         }
         self.space.give_frame(self.layout, area, address)?;
+        if let Some(slice) = self.space.dax_slice(address, PAGE_SIZE, false) {
+            slice.copy_to(&mut page[..]);
+            return Some(page);
+        }
         let frame = GuestAddress(self.space.tables.get(address)?.frame().address());
         let ram = self.space.frames.memory().ram();
         ram.read_slice(&mut *page, frame).is_ok().then_some(page)
@@ -126,6 +130,9 @@ impl Space {
             });
         }
         self.give_frame(layout, &area, page)?;
+        if area.is_dax() {
+            return of_page(Origin::Changing);
+        }
         let (leaf, entry) = self.tables.leaf(page).zip(self.tables.get(page))?;
         let is_files =
             entry.is_borrowed() && area.cached().is_none_or(|it| it.version_to_run().is_none());
@@ -142,7 +149,10 @@ impl Space {
     }
 
     fn give_frame(&self, layout: &Layout, area: &Area, page: u64) -> Option<()> {
-        self.populate(layout, area, page..page + PAGE_BYTES).ok()
+        match area.is_dax() {
+            true => self.map_dax(area, page).ok(),
+            false => self.populate(layout, area, page..page + PAGE_BYTES).ok(),
+        }
     }
 
     /// What the area is, if it holds what its file does and will go on to.

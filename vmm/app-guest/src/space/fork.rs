@@ -31,6 +31,7 @@ impl Space {
             .cloned()
         {
             area.wishes.is_locked = false;
+            child.dax_use.note(&area);
             layout.areas.insert(area);
         }
         // Other threads go on running. Once all is read-only, nothing changes until this is over.

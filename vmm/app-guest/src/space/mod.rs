@@ -10,6 +10,7 @@ mod areas;
 mod change;
 mod chores;
 mod code;
+mod dax;
 mod fork;
 mod frames;
 mod huge;
@@ -80,6 +81,7 @@ pub(super) struct Space {
     has_zeros: AtomicBool,
     /// How often pages have lost their contents or their address.
     unmappings: AtomicU64,
+    dax_use: dax::DaxUse,
     /// The translator's, for each detail that has been used.
     lookups: [OnceLock<Arc<Lookups>>; 3],
 }
@@ -126,6 +128,7 @@ impl Space {
             last_count: Mutex::default(),
             has_zeros: AtomicBool::new(false),
             unmappings: AtomicU64::new(0),
+            dax_use: Default::default(),
             lookups: Default::default(),
         })
     }
@@ -184,6 +187,9 @@ impl Space {
             let area = self.layout.read().areas.at(address).cloned()?;
             area.cached()?.frame_at(area.offset(address))
         };
+        if self.dax_address(address).is_some() {
+            return true;
+        }
         // A page that was allocated ahead needs no fault, but is not the program's until touched.
         entry
             .map(Entry::frame)
@@ -204,6 +210,9 @@ impl Space {
         let area = layout.areas.at(address).ok_or(Fault::Unmapped)?;
         if !area.protection.allows(access) {
             return Err(Fault::Forbidden);
+        }
+        if area.is_dax() {
+            return self.map_dax(area, address);
         }
         let window = self.window();
         let first = address / window * window;
@@ -302,11 +311,15 @@ impl Space {
                 pages.lend(offset, count)
             }
             Backing::Segment(_, segment) => segment.lend(offset, count),
+            Backing::Dax(..) => unreachable!("a device's pages have no frames"),
         }
     }
 
     /// Gives the leaves of `range` the area's protection, as far as their frames may be written.
     fn set_rights(&self, area: &Area, range: Range<u64>) {
+        self.change_dax(area, range.clone(), |leaf, entry| {
+            leaf.set(entry.with_rights(area.protection))
+        });
         let entries = || self.tables().entries(range.clone());
         let sharers = self
             .frames
@@ -331,6 +344,7 @@ impl Space {
     fn depopulate(&self, layout: &Layout, area: &Area, range: Range<u64>) {
         self.note_unmapping(range.clone());
         self.unmap_zeros(range.clone());
+        self.change_dax(area, range.clone(), |leaf, _| leaf.clear());
         let take = |(_, leaf, entry): (u64, tables::Leaf, Entry)| -> Page {
             self.frames.zeros.note_end(entry);
             leaf.clear();
@@ -360,7 +374,9 @@ impl Drop for Space {
 
 impl AddressSpace for Space {
     fn translate(&self, address: u64) -> Option<u64> {
-        let entry = self.tables().get(address)?;
+        let Some(entry) = self.tables().get(address) else {
+            return self.dax_address(address);
+        };
         (address < PROGRAM_END && entry.allows(false) && !self.reads_as_zeros(address))
             .then(|| entry.frame().address() + address % PAGE_BYTES)
     }

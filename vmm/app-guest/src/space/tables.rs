@@ -29,6 +29,8 @@ const BORROWED: u64 = 1 << 10;
 const GUARDED: u64 = 1 << 11;
 /// The processor's model has seen the page used.
 const SEEN: u64 = 1 << 52;
+/// The leaf leads to a DAX device, and counts as having no frame.
+const DAX: u64 = 1 << 53;
 /// In place of a table of leaves, the entry maps all of its window.
 const LARGE: u64 = 1 << 7;
 const NO_EXECUTE: u64 = 1 << 63;
@@ -63,12 +65,16 @@ impl Entry {
         Self(Self::new(frame, protection).0 | BORROWED)
     }
 
+    pub fn of_dax(frame: Page, protection: Protection) -> Self {
+        Self(Self::new(frame, protection).0 | DAX)
+    }
+
     pub fn is_borrowed(self) -> bool {
         self.0 & BORROWED != 0
     }
 
     pub fn with_rights(self, protection: Protection) -> Self {
-        let entry = Self(Self::new(self.frame(), protection).0 | self.0 & (BORROWED | SEEN));
+        let entry = Self(Self::new(self.frame(), protection).0 | self.0 & (BORROWED | SEEN | DAX));
         let entry = if self.is_guarded() {
             entry.guarded()
         } else {
@@ -134,7 +140,13 @@ impl<'a> Leaf<'a> {
     }
 
     pub fn get(&self) -> Option<Entry> {
-        Some(Entry(self.0.load(Ordering::Acquire))).filter(|it| it.0 != 0 && it.0 & ZEROS == 0)
+        Some(Entry(self.0.load(Ordering::Acquire)))
+            .filter(|it| it.0 != 0 && it.0 & (ZEROS | DAX) == 0)
+    }
+
+    /// The entry, if it leads to a DAX device.
+    pub fn dax(&self) -> Option<Entry> {
+        Some(Entry(self.0.load(Ordering::Acquire))).filter(|it| it.0 & DAX != 0)
     }
 
     pub fn prefetch(&self) {

@@ -108,6 +108,9 @@ impl Pages for Space {
             .tables
             .leaf(address)
             .filter(|_| address < PROGRAM_END)?;
+        if leaf.dax().is_some() {
+            return self.dax_mapping(address, true);
+        }
         let is_new = !leaf.set_seen(true);
         let minor = is_new.then_some(Fault::Minor);
         let Some(entry) = leaf.get() else {
@@ -140,7 +143,9 @@ impl Pages for Space {
     }
 
     fn peek(&self, address: u64) -> Option<Mapping> {
-        let entry = self.tables.get(address).filter(|_| address < PROGRAM_END)?;
+        let Some(entry) = self.tables.get(address).filter(|_| address < PROGRAM_END) else {
+            return self.dax_mapping(address, false);
+        };
         let (mapping, location) = (
             self.mapping_of(entry.frame()),
             self.frames.memory().places().of(entry.frame()),

@@ -32,7 +32,7 @@ impl OpenFile {
     }
 
     pub(super) fn truncate(&self, length: i64) -> Result<()> {
-        valid(length >= 0 && self.is_writable())?;
+        valid(length >= 0 && self.is_writable() && !matches!(self.kind, Kind::Dax(_)))?;
         let length = length.cast_unsigned();
         let truncate = || rustix::fs::ftruncate(&self.host, length);
         match self.cached() {
@@ -84,6 +84,7 @@ impl Thread {
                 }
                 move_own(&mut position.lock())
             }
+            Kind::Dax(_) => Ok(0),
             Kind::Folder(listing) => move_own(&mut listing.lock().position),
             _ if target == SeekFrom::Start(0) => {
                 self.renew_text(&file);
@@ -137,6 +138,9 @@ impl Thread {
     pub(super) fn allocate(&self, fd: i32, mode: u32, offset: i64, bytes: i64) -> Result<()> {
         let file = self.file(fd)?;
         valid(offset >= 0 && bytes > 0 && file.is_writable())?;
+        if matches!(file.kind, Kind::Dax(_)) {
+            return Err(Errno::NODEV);
+        }
         let (offset, bytes) = (offset.cast_unsigned(), bytes.cast_unsigned());
         let mode = FallocateFlags::from_bits_retain(mode);
         let allocate = || rustix::fs::fallocate(&file.host, mode, offset, bytes);
@@ -151,6 +155,7 @@ impl Thread {
 
     pub(super) fn sync_file(&mut self, descriptor: i32) -> Result<()> {
         let file = self.file(descriptor)?;
+        valid(!matches!(file.kind, Kind::Dax(_)))?;
         match file.cached() {
             Ok(cached) => cached.synchronise(&WHOLE_FILE)?,
             Err(_) => self.write_stores_under(&file),

@@ -241,6 +241,7 @@ impl Thread {
             (Kind::Regular { .. }, Some(at)) => return self.read_regular(file, at, bytes),
             (Kind::Signals(signals), _) => return self.read_signals(file, signals, bytes, blocks),
             (Kind::Folder(_), _) => return Err(Errno::ISDIR),
+            (Kind::Dax(_), _) => return Err(Errno::INVAL),
             _ if bytes == 0 => return Ok(Vec::new()),
             _ => self.make_way_on_terminal(file, false),
         }
@@ -318,6 +319,7 @@ impl Thread {
     fn write_piece(&mut self, file: &OpenFile, data: &[u8], at: Option<u64>) -> Result<usize> {
         match &file.kind {
             _ if !file.is_writable() => Err(Errno::BADF),
+            Kind::Dax(_) => Err(Errno::INVAL),
             Kind::Regular { cached, position } => {
                 let mut position = position.lock();
                 let start =

@@ -1,6 +1,7 @@
 //! System calls on the address space.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use rustix::fs::FileType;
 use rustix::io::{Errno, Result};
@@ -10,12 +11,12 @@ use tiervm_units::{PAGE_BYTES, PAGE_SIZE};
 
 use super::io::{Buffers, PIECE, in_pieces};
 use super::valid;
-use crate::fs::PUNCH;
+use crate::fs::{Kind, OpenFile, PUNCH};
 use crate::space::{Area, Backing, EVERYTHING, Inheritance, Move, Placement, Protection, Segment};
 use crate::space::{Touch, page_floor, page_range};
 use crate::thread::Thread;
 
-/// What `MAP_SHARED_VALIDATE` lets through, with the sizes of huge pages. `MAP_SYNC` is not among it.
+/// What `MAP_SHARED_VALIDATE` lets through, with the sizes of huge pages. Only a DAX device takes `MAP_SYNC`.
 const VALID_FLAGS: i32 = libc::MAP_TYPE
     | libc::MAP_FIXED
     | libc::MAP_FIXED_NOREPLACE
@@ -57,6 +58,7 @@ fn punch(area: &Area, part: Range<u64>) -> Result<()> {
         Backing::SharedFile(file, pages) => (pages.file).change(offsets, || {
             rustix::fs::fallocate(&file.host, PUNCH, start, end - start)
         }),
+        Backing::Dax(..) => Err(Errno::NODEV),
         _ => Err(Errno::ACCESS),
     }
 }
@@ -106,7 +108,9 @@ impl Thread {
         };
         // Programs ask in this way whether a file lies on persistent memory.
         let is_validated = flags & libc::MAP_TYPE == libc::MAP_SHARED_VALIDATE;
-        if is_validated && flags & !VALID_FLAGS != 0 {
+        let is_dax = |file: Arc<OpenFile>| matches!(file.kind, Kind::Dax(_));
+        let syncs = !has(libc::MAP_ANONYMOUS) && self.file(descriptor).is_ok_and(is_dax);
+        if is_validated && flags & !(VALID_FLAGS | (libc::MAP_SYNC * i32::from(syncs))) != 0 {
             return Err(Errno::OPNOTSUPP);
         }
         // As on a host with no huge pages set aside.
@@ -155,6 +159,10 @@ impl Thread {
             return Err(Errno::ACCESS);
         }
         (area.shift, area.may_be_written) = (offset, !is_shared || file.is_writable());
+        if let Kind::Dax(number) = file.kind {
+            area.backing = Backing::Dax(file, number);
+            return valid(is_shared);
+        }
         area.backing = match file.cached() {
             Ok(cached) => {
                 // Code is looked at in the host's file, which must not be behind.
@@ -290,6 +298,7 @@ impl Thread {
             if flags & libc::MS_INVALIDATE != 0 && area.wishes.is_locked {
                 return Err(Errno::BUSY);
             }
+            valid(!area.is_dax() || flags & libc::MS_SYNC == 0)?;
             if let Some(cached) = area.cached() {
                 cached.synchronise(&area.offsets(&area.within(&range)))?;
             }

@@ -63,6 +63,13 @@ impl Machines {
                  remove that key",
             ));
         }
+        if let Some(tier) = profile.tiers.iter().find(|it| it.expose().is_dax()) {
+            return Err(Failure::usage(format!(
+                "advise chooses where pages go, and on a DAX device the program does; remove \
+                 tier.{}.expose",
+                tier.name()
+            )));
+        }
         let usual = |kind: &str| {
             asked
                 .with_only_tier(None)

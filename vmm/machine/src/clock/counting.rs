@@ -9,7 +9,7 @@ use std::time::Duration;
 use tiervm_cpu::{
     Detail, Event, Kernel, LastLevel, Mapping, Miss, Pages, Processor, Sampling, Spec,
 };
-use tiervm_cpu::{Spent, Turn, place_at};
+use tiervm_cpu::{Spent, Turn, is_dax, place_at};
 use tiervm_memory::Memory;
 use tiervm_policies::Access;
 use tiervm_timing::Span;
@@ -302,7 +302,8 @@ impl ThreadClock {
             own.processor
                 .finish(pages, stretch.instructions, stretch.readings, |spent| {
                     if !spent.misses.is_empty() && memory.sample_period().is_some() {
-                        memory.report_samples(&mut Vec::from_iter(spent.misses.iter().map(access)));
+                        let in_ram = spent.misses.iter().filter(|it| !is_dax(it.page));
+                        memory.report_samples(&mut Vec::from_iter(in_ram.map(access)));
                     }
                     if spent.dram_lookups != [0; 2] {
                         memory.report_dram_lookups(spent.dram_lookups);

@@ -15,6 +15,7 @@ use super::idle::{IdleHold, Standstill};
 use super::sharing::Sharing;
 use super::thread::Ticket;
 use super::timekeeper::{Alarm, Peer, Timekeeper};
+use crate::dax::Port;
 use crate::recorder::Recorder;
 use crate::tsc;
 
@@ -28,6 +29,7 @@ pub struct VmClock {
     cores: Mutex<Cores>,
     recorder: OnceLock<Arc<Recorder>>,
     pub(super) sharing: Mutex<Sharing>,
+    dax: OnceLock<Port>,
 }
 
 #[derive(Default)]
@@ -47,6 +49,7 @@ impl VmClock {
             cores: Mutex::default(),
             recorder: OnceLock::new(),
             sharing: Mutex::default(),
+            dax: OnceLock::new(),
         }
     }
 
@@ -77,6 +80,15 @@ impl VmClock {
 
     pub fn recorder(&self) -> Option<&Arc<Recorder>> {
         self.recorder.get()
+    }
+
+    /// Gives the VM the run's DAX devices. Call it before its guest starts.
+    pub fn plug_in(&self, port: Port) {
+        self.dax.get_or_init(|| port);
+    }
+
+    pub fn dax(&self) -> Option<&Port> {
+        self.dax.get()
     }
 
     pub fn now(&self) -> EmulatedInstant {

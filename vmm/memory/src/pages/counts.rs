@@ -26,7 +26,9 @@ pub(crate) struct Counts {
     pub held: u64,
     /// Pages that the guest has written to an exposed swap tier. `held` leaves them out.
     pub swapped: u64,
-    /// Of `held` and `swapped` together.
+    /// Pages of DAX devices that no VM had used before this one. `held` leaves them out too.
+    pub dax: u64,
+    /// Of all three together.
     pub peak_held: u64,
     pub anon_in_dram: u64,
     pub files_in_dram: u64,
@@ -130,13 +132,22 @@ impl Counts {
     }
 
     fn raise_peaks(&mut self) {
-        self.peak_held = self.peak_held.max(self.held + self.swapped);
+        self.peak_held = self.peak_held.max(self.held + self.swapped + self.dax);
         self.peak_dram = self.peak_dram.max(self.in_dram());
         for kind in [Kind::Anon, Kind::File] {
             let (held, in_dram) = self.held_and_in_dram(kind);
             let peaks = &mut self.peaks[kind as usize];
             (peaks.held, peaks.in_dram) = (peaks.held.max(held), peaks.in_dram.max(in_dram));
         }
+    }
+}
+
+impl super::Pages {
+    /// They have no entries, since they are no part of guest RAM.
+    pub fn count_dax(&mut self, tier: TierId, pages: u32) {
+        self.counts.dax += u64::from(pages);
+        self.counts.add_to_tier(tier, pages.into());
+        self.counts.raise_peaks();
     }
 }
 

@@ -205,7 +205,8 @@ pub(crate) fn close_all(vm: &Vm, book: &mut Locked) -> Result<()> {
 /// Before pages are freed: the peak must not miss those touched but not yet counted.
 pub(crate) fn note_peak(vm: &Vm, book: &mut Locked) -> Result<()> {
     let (counts, frames) = (book.pages.counts(), book.pages.frames());
-    if counts.held + counts.prepared <= counts.peak_held && frames.taken() <= counts.peak_dram {
+    let most_held = counts.held + counts.dax + counts.prepared;
+    if most_held <= counts.peak_held && frames.taken() <= counts.peak_dram {
         Ok(())
     } else if counts.prepared <= MOST_KEPT_OVER_A_RELEASE && book.windows.count() <= STREAMS {
         count_touched(vm, book)

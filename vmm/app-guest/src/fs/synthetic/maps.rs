@@ -3,7 +3,7 @@
 use std::fmt::Write;
 
 use tiervm_firmware::memory_map::{PROGRAM_END, VDSO};
-use tiervm_units::PAGE_BYTES;
+use tiervm_units::{HUGE_BYTES, PAGE_BYTES};
 
 use super::proc::kilobytes;
 use crate::process::Process;
@@ -83,9 +83,13 @@ fn sizes(process: &Process, areas: &[Area]) -> (String, String) {
     let [own, files, shared] = shares.map(|it| it / PAGE_BYTES);
     let [[private_dirty, private_clean], [shared_dirty, shared_clean]] = held;
     let all = held.as_flattened().iter().sum();
+    let page_bytes = match areas {
+        [area] if area.is_dax() => HUGE_BYTES,
+        _ => PAGE_BYTES,
+    };
     let sizes = kilobytes(&[
         ("Size", size),
-        ("KernelPageSize", PAGE_BYTES),
+        ("KernelPageSize", page_bytes),
         ("Rss", all),
         ("Pss", own + files + shared),
         ("Shared_Clean", shared_clean),

@@ -50,7 +50,7 @@ pub fn sizes(process: &Process) -> String {
     let memory = &process.kernel.platform.memory;
     let (snapshot, limit) = (memory.snapshot(), memory.limit());
     let (free, cached) = (
-        limit.saturating_sub(snapshot.held_bytes),
+        limit.saturating_sub(snapshot.held_bytes - snapshot.dax_bytes),
         snapshot.page_cache.held_bytes,
     );
     let sizes = kilobytes(&[
@@ -147,7 +147,8 @@ pub fn counters(process: &Process) -> String {
     }
     // The nodes together may have more room than `vm.memory` leaves.
     let (_, free) = &mut rows[0];
-    *free = (memory.limit().saturating_sub(snapshot.held_bytes) / PAGE_BYTES).min(*free);
+    let held = snapshot.held_bytes - snapshot.dax_bytes;
+    *free = (memory.limit().saturating_sub(held) / PAGE_BYTES).min(*free);
     let reclaimed = |by: Reclaimer| activity.reclaimed[by as usize];
     rows.extend([
         ("workingset_refault_file", snapshot.file.refaults),

@@ -1,5 +1,6 @@
 //! The files that describe the guest: /dev, /proc, /sys and its accounts.
 
+mod dax;
 mod maps;
 mod memory;
 mod numa;
@@ -10,10 +11,12 @@ mod sys;
 
 use std::path::PathBuf;
 
+pub(super) use dax::dax_id;
 pub(super) use process::{changing_names, changing_place};
 
 use super::Node;
 use crate::cpu::NumaNode;
+use tiervm_machine::dax::Device;
 use tiervm_machine::guest::REPORT_PATH;
 
 /// Accounts from here up are people's.
@@ -40,7 +43,7 @@ impl Nodes {
 pub(super) fn nodes(
     cpus: u32,
     cpu: Option<&tiervm_cpu::Spec>,
-    numa: &[NumaNode],
+    (numa, dax): (&[NumaNode], &[Device]),
     has_huge_pages: bool,
 ) -> Vec<(PathBuf, Node)> {
     let mut nodes = Nodes::default();
@@ -52,6 +55,7 @@ pub(super) fn nodes(
     proc::add(&mut nodes, cpus, cpu);
     sys::add(&mut nodes, cpus as usize, cpu, has_huge_pages);
     numa::add(&mut nodes, cpus as usize, numa);
+    dax::add(&mut nodes, dax, numa.len());
     nodes.0
 }
 

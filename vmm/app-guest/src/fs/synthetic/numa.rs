@@ -1,6 +1,6 @@
 //! /sys: the memory nodes, as Linux shows those of a machine with an HMAT and CXL expanders.
 //!
-//! Node 0 has the CPUs and DRAM. Each other is a tier, and a DAX device that is in use as RAM.
+//! Node 0 has the CPUs and DRAM. Each other is a tier.
 
 use std::collections::BTreeSet;
 
@@ -11,14 +11,9 @@ use super::sys::CPUS;
 use super::{Nodes, memory};
 use crate::cpu::NumaNode;
 use crate::fs::Node;
-use crate::process::Process;
 
 const NODES: &str = "/sys/devices/system/node";
 const TIERS: &str = "/sys/devices/virtual/memory_tiering";
-const DAX: &str = "/sys/bus/dax";
-/// Linux takes one from the range for local use.
-const DAX_MAJOR: u32 = 252;
-const MEMORY_BLOCK_BYTES: u64 = 128 << 20;
 /// Linux's abstract distance of DRAM, and the span of those that form one tier.
 const DRAM_DISTANCE: u128 = 576;
 const TIER_SPAN: u128 = 128;
@@ -38,7 +33,6 @@ pub fn add(nodes: &mut Nodes, cpus: usize, numa: &[NumaNode]) {
         add_node(nodes, number, &Set::of(cpus, |_| number == 0), numa);
         add_performance(nodes, number, node);
     }
-    (1..numa.len()).for_each(|number| add_dax_device(nodes, number));
     add_tiers(nodes, numa);
     add_empty_pool(nodes, "/sys/kernel/mm");
 }
@@ -90,31 +84,6 @@ fn add_performance(nodes: &mut Nodes, number: usize, node: &NumaNode) {
             nodes.line(format!("{folder}/{way}_bandwidth"), megabytes);
         }
     }
-}
-
-/// libdaxctl finds it by its bus, and checks its node in /dev and its driver.
-fn add_dax_device(nodes: &mut Nodes, number: usize) {
-    let (minor, platform) = (number - 1, "/sys/devices/platform");
-    let (name, region) = (format!("dax{minor}.0"), format!("{platform}/hmem.{minor}"));
-    let (device, driver) = (format!("{region}/{name}"), format!("{DAX}/drivers/kmem"));
-    let id = libc::makedev(DAX_MAJOR, minor.try_into().unwrap_or(u32::MAX));
-    nodes.add(format!("/dev/{name}"), Node::Unserved(id));
-    nodes.link(format!("/sys/dev/char/{DAX_MAJOR}:{minor}"), &device);
-    nodes.link(format!("{DAX}/devices/{name}"), &device);
-    nodes.link(format!("{driver}/{name}"), &device);
-    nodes.link(format!("{device}/driver"), driver);
-    nodes.link(format!("{device}/subsystem"), DAX);
-    nodes.line(format!("{device}/target_node"), number);
-    nodes.line(format!("{device}/numa_node"), 0);
-    // A node has no range of physical addresses.
-    nodes.line(format!("{device}/resource"), "0x0");
-    let size = |process: &Process, number| format!("{}\n", memory::room_on(process, number).0);
-    for folder in [device, format!("{region}/dax_region")] {
-        nodes.add(format!("{folder}/size"), Node::ByNumber(number, size));
-        nodes.line(format!("{folder}/align"), HUGE_BYTES);
-    }
-    let block = format!("{MEMORY_BLOCK_BYTES:x}");
-    nodes.line("/sys/devices/system/memory/block_size_bytes", block);
 }
 
 /// A node's abstract distance grows with its latency, and falls with its bandwidth.
