@@ -32,6 +32,13 @@ pub struct Device {
     pub block: u64,
 }
 
+impl Device {
+    /// To the device, from there to the VM that has the line, and both ways back.
+    pub fn transfer(&self) -> f64 {
+        2.0 * self.read
+    }
+}
+
 /// What a trip takes, by its source.
 pub struct Latencies {
     ticks_a_nanosecond: f64,
@@ -102,6 +109,10 @@ impl Latencies {
             self.set(
                 Source::read(place),
                 lanes(dram_read, self.ticks(device.read)),
+            );
+            self.set(
+                Source::transfer(place),
+                lanes(dram_read, self.ticks(device.transfer())),
             );
             self.set(
                 Source::write(place),

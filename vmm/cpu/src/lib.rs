@@ -8,6 +8,7 @@
 //! - `core` times instructions and their trips, on four kinds of memory at once: its *lanes*.
 //! - The core runs only in *windows*, which `schedule` places and `steadiness` may leave out. `prices` learns there what each
 //!   instruction's misses cost, and `timer` charges that for the exact misses in between.
+//! - `dax` has what a core does to lines that other VMs map too.
 //! - `processor` puts these together, and counts one *stretch* of a thread after another.
 
 #![forbid(unsafe_code)]
@@ -29,7 +30,7 @@ mod timer;
 
 pub use crate::core::{Core, Fetch, Front};
 pub use access::{Access, Event, Kind, LINE};
-pub use dax::{MOST_DAX_BYTES, dax_page, is_dax};
+pub use dax::{DaxUse, Deed, Directory, MOST_DAX_BYTES, Poll, Touch, dax_page, is_dax};
 pub use lanes::{Device, Lanes, Latencies};
 pub use memory::{DramCacheSpec, Fault, LastLevel, Mapping, Pages, Purpose, Source, Streams, Trip};
 pub use op::{Block, Flow, Op};

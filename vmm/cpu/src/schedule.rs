@@ -76,6 +76,11 @@ impl Schedule {
         }
     }
 
+    /// From the next turn on.
+    pub fn set_detail(&mut self, detail: Detail) {
+        self.detail = detail;
+    }
+
     #[inline]
     pub fn is_timing(&self) -> bool {
         matches!(self.state, State::Window(_))

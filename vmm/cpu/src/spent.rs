@@ -2,7 +2,7 @@
 
 use tiervm_units::{Page, Place, TierId};
 
-use crate::{Shared, Studied};
+use crate::{DaxUse, Shared, Studied};
 
 /// The instruction that stands for the kernel's.
 pub const KERNEL: u64 = 0;
@@ -72,6 +72,7 @@ pub struct Spent {
     pub variances: [f64; 2],
     pub studied: Studied,
     pub shared: Shared,
+    pub dax: DaxUse,
 }
 
 impl Spent {

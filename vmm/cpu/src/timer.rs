@@ -20,6 +20,10 @@ impl Total {
         (self.0.iter_mut().zip(lanes.to_array())).for_each(|(sum, ticks)| *sum += f64::from(ticks));
     }
 
+    pub fn less(self, other: Self) -> Self {
+        Self(std::array::from_fn(|lane| self.0[lane] - other.0[lane]))
+    }
+
     #[expect(clippy::cast_possible_truncation, reason = "seven digits are enough")]
     pub fn take(&mut self) -> Lanes {
         Lanes::new(std::mem::take(&mut self.0).map(|it| it as f32))
@@ -182,6 +186,17 @@ impl Timer {
             self.in_window.0.add(time);
             self.prices.note_stalls(time);
         }
+    }
+
+    /// What the core has timed of the present stretch.
+    pub fn so_far(&mut self) -> Total {
+        self.collect();
+        self.timed
+    }
+
+    /// Takes a part of that out of the stretch.
+    pub fn leave_out(&mut self, time: Total) {
+        self.timed = self.timed.less(time);
     }
 
     pub fn serialize(&mut self) {

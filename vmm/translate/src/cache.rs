@@ -54,6 +54,7 @@ pub struct Cache {
     pub(crate) base: u64,
     arena: Words,
     cpu: u32,
+    stops_at_flushes: bool,
     saved_state: Option<u32>,
     contents: RwLock<Contents>,
     epoch: AtomicU64,
@@ -109,6 +110,7 @@ impl Cache {
         Self {
             base,
             cpu: hooks.cpu,
+            stops_at_flushes: false,
             saved_state,
             contents: RwLock::new(Contents::empty(&arena)),
             arena,
@@ -116,6 +118,12 @@ impl Cache {
             inside: AtomicUsize::new(0),
             is_full: AtomicBool::new(false),
         }
+    }
+
+    /// Whether a thread is to come out after each `clflush`, `clflushopt` and `clwb`.
+    pub fn stopping_at_flushes(mut self, stops: bool) -> Self {
+        self.stops_at_flushes = stops;
+        self
     }
 
     pub(crate) fn contents(&self) -> RwLockReadGuard<'_, Contents> {
@@ -154,7 +162,7 @@ impl Cache {
         let region = contents.regions[number as usize]
             .as_mut()
             .expect("it has just been mapped");
-        let plan = Plan::from(address, region, lookups.detail, text);
+        let plan = Plan::from(address, region, lookups.detail, self.stops_at_flushes, text);
         if plan.steps.is_empty() && !region.has_block(address) {
             let page = address / PAGE * PAGE;
             return Err(Refusal::Fetch(

@@ -88,13 +88,20 @@ pub struct Plan {
 impl Plan {
     /// Follows branches but not calls from `root`, as far as the region has no translation. It has no
     /// step if the first instruction cannot be fetched.
-    pub fn from(root: u64, region: &Region, detail: Detail, text: &mut dyn Text) -> Self {
+    pub fn from(
+        root: u64,
+        region: &Region,
+        detail: Detail,
+        stops_at_flushes: bool,
+        text: &mut dyn Text,
+    ) -> Self {
         let mut reader = Reader {
             text,
             pages: FxHashMap::default(),
             info: InstructionInfoFactory::new(),
             is_system: region.source.origin == Origin::System,
             detail,
+            stops_at_flushes,
         };
         let (mut plan, mut queue) = (Self::default(), VecDeque::from([root]));
         while let Some(mut address) = queue.pop_front() {
@@ -131,6 +138,7 @@ struct Reader<'a> {
     info: InstructionInfoFactory,
     is_system: bool,
     detail: Detail,
+    stops_at_flushes: bool,
 }
 
 impl Reader<'_> {
@@ -188,7 +196,14 @@ impl Reader<'_> {
         let stores = || (info.used_memory().iter()).filter(|it| operands::writes(it.access()));
         Some(Step {
             is_changed: instruction != original,
-            flow: flow(&instruction, self.is_system),
+            flow: match instruction.mnemonic() {
+                Mnemonic::Clflush | Mnemonic::Clflushopt | Mnemonic::Clwb
+                    if self.stops_at_flushes =>
+                {
+                    Flow::Routine(Routine::Flushed)
+                }
+                _ => flow(&instruction, self.is_system),
+            },
             stores: stores().next().is_some(),
             stores_to_stack: stores().any(|it| it.base() == Register::RSP),
             instruction,

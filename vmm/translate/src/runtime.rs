@@ -11,6 +11,8 @@ pub enum Routine {
     SystemCall = 0,
 
     Jump = 0x100,
+    /// Ends the turn, after a flush that the embedder is to carry out.
+    Flushed = SPENT,
     Pause = 0x180,
     Random = 0x280,
     Cpuid = 0x340,

@@ -35,6 +35,14 @@ impl DaxUse {
     pub fn note(&self, area: &Area) {
         self.is_mapped.fetch_or(area.is_dax(), Relaxed);
     }
+
+    pub fn has_mapped(&self) -> bool {
+        self.is_mapped.load(Relaxed)
+    }
+
+    pub fn spans(&self, address: u64) -> bool {
+        (self.lowest.load(Relaxed)..self.end.load(Relaxed)).contains(&address)
+    }
 }
 
 impl Layout {
@@ -108,6 +116,10 @@ impl Space {
         Some((dax, self.tables.leaf(address)?.dax()?))
     }
 
+    pub fn is_dax(&self, address: u64) -> bool {
+        self.dax_at(address).is_some()
+    }
+
     /// The guest-physical address, if it is a device's and readable.
     pub(super) fn dax_address(&self, address: u64) -> Option<u64> {
         let (_, entry) = self.dax_at(address).filter(|(_, it)| it.allows(false))?;
@@ -139,6 +151,7 @@ impl Space {
             page: dax_page(offset),
             place: Place::Tier(dax.port.device_at(offset)?.tier),
             is_huge: true,
+            machine_frame: None,
             fault: is_new.then_some(tiervm_cpu::Fault::Minor),
         };
         (touches || !is_new).then_some(mapping)

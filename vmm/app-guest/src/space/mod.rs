@@ -385,6 +385,10 @@ impl AddressSpace for Space {
         !Vcpu::is_stub(ip)
     }
 
+    fn maps_dax(&self) -> bool {
+        self.dax_use.has_mapped()
+    }
+
     fn frame_at(&self, address: u64) -> Frame {
         self.code_at(address)
     }

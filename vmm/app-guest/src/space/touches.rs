@@ -138,6 +138,10 @@ impl Pages for Space {
         Some(Mapping { fault, ..mapping })
     }
 
+    fn may_be_dax(&self, address: u64) -> bool {
+        self.dax_use.spans(address)
+    }
+
     fn expect(&self, address: u64) {
         self.tables.leaf(address).inspect(Leaf::prefetch);
     }

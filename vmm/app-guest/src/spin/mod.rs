@@ -11,6 +11,7 @@ mod watched;
 use std::sync::Arc;
 use std::time::Duration;
 
+use kvm_bindings::kvm_regs;
 use parking_lot::Mutex;
 
 use tiervm_lookahead::{Lookahead, Registers};
@@ -40,6 +41,8 @@ pub struct Spin {
     awaited: Vec<Word>,
     timeouts: u32,
     pauses_unseen: u64,
+    /// If its last stretch has ended by polling a DAX device, its registers then.
+    polled_with: Option<kvm_regs>,
 }
 
 struct Spinner {
@@ -115,9 +118,23 @@ impl Thread {
         watched(lookahead, &self.process.space, &registers)
     }
 
+    /// After a stretch. The clock itself finds the loops that wait for a DAX device that VMs share.
+    pub fn sit_out_poll(&mut self) {
+        let now = self.clock.has_polled().then_some(self.regs);
+        let before = std::mem::replace(&mut self.spin.polled_with, now);
+        if now.is_some() {
+            self.release_spinners(false);
+            self.clock.sit_out_poll(now == before);
+        }
+    }
+
     /// The thread has come out in the middle of many pauses.
     pub fn sit_out_spin(&mut self) {
-        let (words, kind) = self.watched_words();
+        let (words, mut kind) = self.watched_words();
+        // Only this VM's threads would look for a change.
+        if self.clock.is_in_step() && words.iter().any(|it| self.space().is_dax(it.address)) {
+            kind = Loop::Other;
+        }
         let pauses = match kind {
             Loop::Waits => self.wait_for_change(words),
             Loop::HasEnded | Loop::Other => {

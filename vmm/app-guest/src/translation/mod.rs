@@ -48,8 +48,10 @@ impl Translator {
             cpu: u32::try_from(thread_page::CPU).expect("it lies in a page"),
         };
         let leaves = leaves(cpu, machine.cpus);
+        let needs_flushes = (machine.dax.as_ref()).is_some_and(|it| it.port.needs_flushes());
+        let cache = Cache::new(arena, TRANSLATIONS, hooks, &leaves);
         Ok(Arc::new(Self {
-            cache: Arc::new(Cache::new(arena, TRANSLATIONS, hooks, &leaves)),
+            cache: Arc::new(cache.stopping_at_flushes(needs_flushes)),
             basic_features: (leaves.iter().find(|it| it.leaf == 1)).map_or(0, |it| it.registers[3]),
             instructions: AtomicU64::new(0),
         }))

@@ -10,7 +10,7 @@ use std::time::Duration;
 use kvm_bindings::kvm_regs;
 use tiervm_cpu::{Call, Processor, Turn};
 use tiervm_firmware::memory_map::log;
-use tiervm_machine::clock::{Observer, ThreadClock};
+use tiervm_machine::clock::{AddressSpace, Observer, ThreadClock};
 use tiervm_machine::kvm::{general_registers, set_general_registers};
 use tiervm_symbols::Stopped;
 use tiervm_translate::layout::FILTER;
@@ -105,11 +105,14 @@ impl Translated {
             Turn::Warm(budget) => (Detail::Lines, budget),
             Turn::Time(budget) => (Detail::Trace, budget),
         };
-        self.lends_log = self.detail != Detail::Counts && clock.is_alone();
+        self.lends_log = self.detail != Detail::Counts && clock.is_alone() && !clock.is_in_step();
         budget.max(1)
     }
 
     fn set_clock(&self, clock: &mut ThreadClock) {
+        if clock.has_dax_news() {
+            self.context.log.iter().for_each(Log::forget_lines);
+        }
         self.context.begin_stretch(clock.rates(), || clock.now().0);
     }
 }
@@ -184,6 +187,7 @@ impl Thread {
             own.guarded_at = own.context.instructions();
             space.guard_settled_code();
         }
+        self.sit_out_poll();
     }
 
     /// Makes the next run continue the program with [`Self::regs`].
@@ -245,7 +249,9 @@ impl Thread {
 
     pub fn go_on_inside(&mut self) {
         let is_joined = |it: &Translated| it.lends_log && !self.clock.is_alone();
-        let must_stop = self.must_come_out() || self.translated.as_ref().is_some_and(is_joined);
+        let must_stop = self.must_come_out()
+            || self.translated.as_ref().is_some_and(is_joined)
+            || self.clock.must_fall_in_step(self.space().maps_dax());
         let mut registers = registers(&self.regs, &self.vcpu);
         if let Some(own) = self.translated.as_mut().filter(|it| it.context.is_inside()) {
             let most = if must_stop {

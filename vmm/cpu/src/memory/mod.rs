@@ -4,6 +4,7 @@
 //! evicted, and no level evicts lines from another.
 
 mod cache;
+mod dax;
 mod devices;
 mod dram_cache;
 mod pages;
@@ -16,6 +17,7 @@ use tiervm_units::{HUGE_BYTES, PAGE_BYTES};
 
 pub(crate) use cache::Cache;
 use cache::Entry;
+pub(crate) use dax::Sharer;
 use devices::Devices;
 use dram_cache::DramCache;
 pub use dram_cache::DramCacheSpec;
@@ -81,6 +83,8 @@ pub(crate) struct Hierarchy {
     leaving: [Entry; LEAVING],
     next_leaving: usize,
     pub devices: Devices,
+    /// While other VMs can map the DAX devices that its thread does.
+    pub sharer: Option<Box<Sharer>>,
     /// Of the accesses since this was last cleared, while it `keeps_trips`.
     pub trips: Vec<Trip>,
     pub keeps_trips: bool,
@@ -134,6 +138,7 @@ impl Hierarchy {
             leaving: [Entry::default(); LEAVING],
             next_leaving: 0,
             devices: Devices::default(),
+            sharer: None,
             trips: Vec::new(),
             keeps_trips: false,
         }
@@ -224,6 +229,9 @@ impl Hierarchy {
     pub fn access(&mut self, request: &Request, pages: &dyn Pages) -> Found {
         let (line, purpose) = (request.frame.line(request.address), request.purpose);
         let writes = matches!(purpose, Purpose::Store | Purpose::Modify);
+        if self.sharer.is_some() {
+            self.touch_dax(request);
+        }
         match request.kind {
             Kind::NonTemporal if writes => return self.stream_out(request, line),
             Kind::Flush | Kind::WriteBack => return self.flush(request, line),
@@ -334,7 +342,14 @@ impl Hierarchy {
                     None if reads => (place, self.devices.read(place, line)),
                     None => (place, Source::read(place)),
                 };
-                source
+                match self
+                    .sharer
+                    .as_mut()
+                    .is_some_and(|it| it.is_transferred(line))
+                {
+                    true => Source::transfer(place),
+                    false => source,
+                }
             }
         };
         let flags = (place as u64) << 1 | marks[usize::from(source.is_memory())];
@@ -409,6 +424,9 @@ impl Hierarchy {
         }
         let line = request.frame.line(request.address);
         self.expect(line + STREAM_LEAD, None);
+        if self.sharer.is_some() {
+            self.claim(&request, false);
+        }
         if self.second.set(line).find().is_none() {
             let source = self.fetch_beyond(&request, line, true, [FROM_LAST_LEVEL, FROM_MEMORY]);
             self.note(&request, Purpose::Prefetch, request.by_half(source));

@@ -37,6 +37,11 @@ pub trait Pages {
     /// The same for a prefetch, which finds no page where an access would fault.
     fn peek(&self, address: u64) -> Option<Mapping>;
 
+    /// False only if no DAX device has been used there.
+    fn may_be_dax(&self, _address: u64) -> bool {
+        false
+    }
+
     /// Has the host fetch what those need to answer for this address.
     fn expect(&self, _address: u64) {}
 }

@@ -9,9 +9,12 @@ pub const SOURCES: usize = 256;
 pub struct Source(u8);
 
 const READS: u8 = 8;
-const WRITES: u8 = 64;
+const WRITES: u8 = 48;
+const TRANSFERS: u8 = 88;
 const FAR_HALF: u8 = 128;
-const _: () = assert!(PLACES <= (WRITES - READS) as usize);
+const _: () = assert!(TRANSFERS as usize + PLACES <= FAR_HALF as usize);
+const _: () =
+    assert!(PLACES <= (WRITES - READS) as usize && PLACES <= (TRANSFERS - WRITES) as usize);
 
 #[expect(clippy::cast_possible_truncation, reason = "there are few places")]
 impl Source {
@@ -30,6 +33,11 @@ impl Source {
 
     pub fn write(place: usize) -> Self {
         Self(WRITES + place as u8)
+    }
+
+    /// A read for which the device must first ask another VM's caches.
+    pub(crate) fn transfer(place: usize) -> Self {
+        Self(TRANSFERS + place as u8)
     }
 
     /// The same for a page in a random half of all, which advice moves to a tier.
@@ -56,6 +64,7 @@ impl Source {
     /// DRAM's index for anything but a read or a write of memory.
     pub(crate) fn place(self) -> usize {
         match self.0 % FAR_HALF {
+            code @ TRANSFERS.. => code - TRANSFERS,
             code @ WRITES.. => code - WRITES,
             code => code.saturating_sub(READS),
         }

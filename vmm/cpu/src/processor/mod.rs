@@ -1,6 +1,7 @@
 //! One modelled core with its caches, as a thread uses it.
 
 mod bulk;
+mod dax;
 mod sampler;
 mod sharing;
 
@@ -311,6 +312,10 @@ impl Processor {
 
     #[inline(never)]
     fn access(&mut self, pages: &dyn Pages, access: &Access) {
+        let is_near = match self.shares_dax() {
+            true => self.is_near_for_sharer(pages, access),
+            false => access.is_near,
+        };
         if access.kind == Kind::Repeated {
             return self.repeat(pages, access);
         } else if self.repeated.is_some() {
@@ -325,7 +330,7 @@ impl Processor {
                 self.tallies.add(access);
             }
         }
-        if access.is_near {
+        if is_near {
             return (self.hierarchy.trips).push(Trip::new(
                 access.instruction,
                 access.address,
@@ -459,8 +464,12 @@ impl Processor {
         }
         self.steadiness.note_block(address);
         let fetch = self.front.fetch(address, ops);
-        for timer in &mut self.timers {
-            timer.run(fetch, address, ops, &self.hierarchy.trips);
+        if self.shares_dax() {
+            self.run_for_sharer(fetch, address, ops);
+        } else {
+            for timer in &mut self.timers {
+                timer.run(fetch, address, ops, &self.hierarchy.trips);
+            }
         }
         self.hierarchy.trips.clear();
     }
@@ -480,6 +489,9 @@ impl Processor {
         report: impl FnOnce(&mut Spent) -> T,
     ) -> T {
         self.finish_repeat(pages);
+        if self.shares_dax() {
+            self.report_dax();
+        }
         self.forget_pages();
         self.hierarchy.trips.clear();
         let [near, far] = std::mem::take(&mut self.lines);
@@ -492,8 +504,8 @@ impl Processor {
         }
 
         // A thread that has been reading its clock has seen the prices, and must see no jump.
-        let was_timed =
-            self.schedule.is_timing() && (readings <= 1 || self.spec.detail == Detail::Full);
+        let was_timed = self.schedule.is_timing()
+            && (readings <= 1 || self.spec.detail == Detail::Full || self.shares_dax());
         for (index, timer) in self.timers[1..].iter_mut().enumerate() {
             let time = timer.end_stretch(instructions, was_timed);
             self.spent.studied.add_lanes(index, time, &timer.latencies);

@@ -17,6 +17,7 @@ use tiervm_timing::clock::Work;
 use tiervm_translate::{Observe, Progress, Rates, Stretch};
 use tiervm_units::{EmulatedInstant, Page, Place, Site};
 
+use super::dax::InStep;
 use super::looks::{Looks, SAMPLING};
 use super::sharing::{Alone, Sharer};
 use super::thread::{Meter, ThreadClock};
@@ -160,14 +161,18 @@ fn access(miss: &Miss) -> Access {
     }
 }
 
-/// What a stretch from `start` on takes, with its waits for the links.
-fn carry(memory: &Memory, spent: &Spent, start: EmulatedInstant, fractions: &mut [Span]) -> Work {
-    let mut work = Work {
+fn timed(spent: &Spent) -> Work {
+    Work {
         own: Span::ns(spent.work),
         dram_stall: Span::ns(spent.dram_stall),
         first_touches: Span::ns(spent.first_touches),
         tier_delay: Span::ns(spent.tier_delay),
-    };
+    }
+}
+
+/// What a stretch from `start` on takes, with its waits for the links.
+fn carry(memory: &Memory, spent: &Spent, start: EmulatedInstant, fractions: &mut [Span]) -> Work {
+    let mut work = timed(spent);
     for (index, (traffic, owed)) in spent.traffic.iter().zip(fractions).enumerate() {
         let place = place_at(index);
         *owed += links::carry(memory, (place, *traffic), 0.0, start, &mut work);
@@ -183,7 +188,7 @@ fn carry(memory: &Memory, spent: &Spent, start: EmulatedInstant, fractions: &mut
 
 /// On the real clock these do nothing.
 impl ThreadClock {
-    fn counting(&mut self) -> Option<&mut Counting> {
+    pub(super) fn counting(&mut self) -> Option<&mut Counting> {
         match &mut self.meter {
             Meter::Counting(counting) => Some(counting),
             _ => None,
@@ -231,6 +236,7 @@ impl ThreadClock {
     /// What the thread is to record next, and for how many instructions. `stack` is where it stands.
     pub fn turn(&mut self, space: &dyn AddressSpace, stack: tiervm_symbols::Stopped) -> Turn {
         self.renew_outdated_core();
+        self.keep_in_step(space.maps_dax());
         let (most, memory) = (self.budget(), &self.memory);
         let Meter::Counting(own) = &mut self.meter else {
             return Turn::Count(most);
@@ -251,7 +257,8 @@ impl ThreadClock {
         let (id, pace) = (self.id, self.counting().map_or(1.0, |it| it.pace));
         let allowance = Span::from(self.lock().clock.allowance(id));
         self.with_peer(|peer| (peer.pace, peer.allowance) = (Span::ns(pace), allowance));
-        ((allowance.as_ns() / pace) as u64).max(SMALLEST_BUDGET)
+        (self.budget_in_step(allowance.duration()))
+            .unwrap_or(((allowance.as_ns() / pace) as u64).max(SMALLEST_BUDGET))
     }
 
     /// The same for a thread that goes on with its turn; zero if that is over.
@@ -271,12 +278,14 @@ impl ThreadClock {
         self.processor();
         let now = self.now();
         (self.counting().into_iter()).for_each(|it| it.sharer.went_on = now);
+        let in_step = self.in_step.as_ref().map(InStep::an_instruction);
         self.counting()
             .map_or_else(Rates::default, |Counting { processor, .. }| {
                 let spec = processor.spec();
                 Rates {
-                    an_instruction: (spec.detail != Detail::Full)
-                        .then(|| processor.an_instruction()),
+                    an_instruction: in_step
+                        .unwrap_or(Some(processor.an_instruction()))
+                        .filter(|_| spec.detail != Detail::Full),
                     a_reading: Span::from(spec.kernel.clock_read).as_ns(),
                     a_tick: 1e9 / spec.hertz as f64,
                 }
@@ -298,6 +307,7 @@ impl ThreadClock {
         let Meter::Counting(own) = &mut self.meter else {
             return;
         };
+        let mut dax = None;
         let (mut work, windows, variances, shared) =
             own.processor
                 .finish(pages, stretch.instructions, stretch.readings, |spent| {
@@ -312,6 +322,10 @@ impl ThreadClock {
                         memory.note_first_writes(&spent.first_writes);
                     }
                     let work = carry(memory, spent, start, &mut own.fractions);
+                    dax = self
+                        .in_step
+                        .as_ref()
+                        .map(|_| (std::mem::take(&mut spent.dax), [timed(spent), work]));
                     (own.looks.iter_mut())
                         .for_each(|looks| looks.add(memory, space, start, (&*spent, work)));
                     (
@@ -340,6 +354,12 @@ impl ThreadClock {
                 alone,
                 start,
             );
+        }
+
+        if let Some((used, works)) = dax {
+            let readings =
+                Span::from(own.processor.spec().kernel.clock_read) * stretch.readings as f64;
+            self.settle_dax(used, (start, stretch), works, readings);
         }
 
         let (clock, vm) = (&mut self.lock().clock, self.ticket.vm.id);

@@ -13,6 +13,7 @@
 mod account;
 mod affinity;
 mod counting;
+mod dax;
 mod doorbell;
 mod fast_forward;
 mod idle;

@@ -14,6 +14,7 @@ use tiervm_units::EmulatedInstant;
 use super::account::Account;
 use super::affinity::Pin;
 use super::counting::Counting;
+use super::dax::InStep;
 use super::doorbell::Doorbell;
 use super::page::ClockPage;
 use super::reader::Reader;
@@ -81,6 +82,7 @@ impl Ticket {
                 false => Meter::Sampling(Box::new(Sampling::new(time.host))),
             },
             reader,
+            in_step: None,
             timer: Timer::new()?,
             is_hurried: false,
             pin: Pin::default(),
@@ -116,6 +118,7 @@ pub struct ThreadClock {
     pub(super) memory: Arc<Memory>,
     pub(super) meter: Meter,
     pub(super) reader: Arc<Reader>,
+    pub(super) in_step: Option<InStep>,
     timer: Timer,
     is_hurried: bool,
     pin: Pin,
@@ -186,7 +189,7 @@ impl ThreadClock {
             self.sampling().map(Sampling::take_cpu_time);
         }
         let mut shared = self.lock();
-        if !shared.clock.is_winding_down(self.id) {
+        if !shared.clock.is_winding_down(self.id) && !self.ticket.vm.time.shares_dax.load(SeqCst) {
             shared.await_turn(self.id);
         }
         // Before the timer is set and the kick is looked at, so that neither signal is lost.
@@ -247,7 +250,7 @@ impl ThreadClock {
     /// A core on which a helper can serve the thread's calls while it stays in the guest.
     pub fn core_for_helper(&self) -> Option<SpareCore> {
         let time = &self.ticket.vm.time;
-        time.emulated.then(|| SpareCore::take(time))?
+        (time.emulated && !time.shares_dax.load(SeqCst)).then(|| SpareCore::take(time))?
     }
 
     /// To be called on the helper's thread.
@@ -266,6 +269,7 @@ impl ThreadClock {
 impl Drop for ThreadClock {
     fn drop(&mut self) {
         self.notice_descriptors();
+        self.keep_in_step(false);
         let vm = &self.ticket.vm;
         if let Meter::Counting(mut core) = std::mem::replace(&mut self.meter, Meter::None) {
             core.hand_on(&self.memory);

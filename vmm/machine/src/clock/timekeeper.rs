@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
@@ -107,6 +108,8 @@ pub struct Timekeeper {
     pub(super) emulated: bool,
     /// Threads run one at a time.
     pub(super) in_turn: bool,
+    /// They do so too for the sake of a DAX device, and none gives way in the middle of a stretch.
+    pub(super) shares_dax: AtomicBool,
     pub(super) host: Host,
     pub(super) realtime_offset: Duration,
     pub(super) cores: Cores,
@@ -135,6 +138,7 @@ impl Timekeeper {
             emulated: kind == ClockKind::Emulated,
             host,
             in_turn: seed.is_some(),
+            shares_dax: AtomicBool::new(false),
             realtime_offset: seed
                 .map_or_else(today, |seed| SEEDED_YEAR + DAY * (seed % 365) as u32),
             cores: Cores::of_this_thread(),

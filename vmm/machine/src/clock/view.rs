@@ -26,6 +26,11 @@ pub trait AddressSpace {
         false
     }
 
+    /// Whether it has ever mapped a DAX device.
+    fn maps_dax(&self) -> bool {
+        false
+    }
+
     /// Where the code at this address comes from.
     fn frame_at(&self, address: u64) -> Frame {
         Frame {

@@ -84,6 +84,10 @@ impl VmClock {
 
     /// Gives the VM the run's DAX devices. Call it before its guest starts.
     pub fn plug_in(&self, port: Port) {
+        if port.shared().is_some() {
+            self.time.shares_dax.store(true, Relaxed);
+            self.time.lock().clock.set_seats(1);
+        }
         self.dax.get_or_init(|| port);
     }
 

@@ -45,6 +45,8 @@ pub(super) struct Thread {
     /// A wake that has not ended a wait yet.
     pub woken_at: Option<EmulatedInstant>,
     pub spins_since: Option<EmulatedInstant>,
+    /// It gives its seat to any thread that is behind it.
+    pub keeps_step: bool,
     /// Whether its last fault took any time, and how many such have found it overdue since its last report.
     pub has_stalled: bool,
     pub overruns: u32,
@@ -66,6 +68,7 @@ impl Thread {
             tier_delay: Span::ZERO,
             woken_at: None,
             spins_since: None,
+            keeps_step: false,
             has_stalled: false,
             overruns: 0,
             real_stall: Span::ZERO,

@@ -65,8 +65,27 @@ impl Clock {
     /// Whether the thread must stay out of the guest: while all do, or for slower ones to come near.
     pub fn must_hold(&self, id: ThreadId) -> bool {
         self.threads.get(&id).is_some_and(|thread| {
-            thread.phase != Phase::Running || self.holds_all() || self.is_overdue(thread.time)
+            let is_out_of_step =
+                thread.keeps_step && self.held.first().is_some_and(|it| it.0 < thread.time);
+            thread.phase != Phase::Running
+                || self.holds_all()
+                || self.is_overdue(thread.time)
+                || is_out_of_step
         })
+    }
+
+    /// Whether the thread is to start a stretch only while none is behind it. That needs a clock with one seat.
+    pub fn keep_in_step(&mut self, id: ThreadId, keeps_step: bool) {
+        (self.threads.get_mut(&id).into_iter()).for_each(|it| it.keeps_step = keeps_step);
+    }
+
+    /// The earliest time at which another thread is known to go on.
+    pub fn next_of_others(&self, id: ThreadId) -> Option<EmulatedInstant> {
+        let first = |queue: &super::Queue| queue.iter().find(|it| it.1 != id).map(|it| it.0);
+        first(&self.running)
+            .into_iter()
+            .chain(first(&self.sleepers))
+            .min()
     }
 
     /// Whether the thread must wait for [`Effect::Release`], and then ask again.

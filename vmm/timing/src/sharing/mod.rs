@@ -3,6 +3,7 @@
 //! Threads run ahead of each other, so they seldom meet where real ones would. Each *stretch* of a thread's
 //! is therefore checked afterwards against what the others have done at the same emulated time.
 
+pub mod dax;
 mod lines;
 mod locks;
 mod pages;

@@ -83,7 +83,7 @@ impl Emitter<'_> {
                 4 => put!(self.asm, Mov_r32_rm32, first, state(slot::RANDOM)),
                 _ => self.asm.load(first, slot::RANDOM),
             },
-            (_, Flow::Next | Flow::Stop | Flow::Routine(Routine::Pause)) => {
+            (_, Flow::Next | Flow::Stop | Flow::Routine(Routine::Pause | Routine::Flushed)) => {
                 self.copy(step, scratch)
             }
             _ => {}
