@@ -37,7 +37,7 @@ pub struct Registers {
 pub enum Stop {
     /// Its next instruction must be [translated](Cache::translate).
     Missing(Way),
-    /// It has run the instructions that it was given.
+    /// It has run the instructions that it was given, or [a flush](Cache::stopping_at_flushes).
     Spent,
     /// It has just made many pauses with little between them.
     Spinning,

@@ -38,7 +38,7 @@ mod tests {
     #[ignore = "needs KVM"]
     fn a_vcpu_that_is_used_again_keeps_its_host_thread() {
         let (memory, _) = tiervm_machine::bench::engine(1 << 20).unwrap();
-        let machine = Machine::new(memory, 1, None).unwrap();
+        let machine = Machine::new(memory, 1, None, None).unwrap();
         let take = || {
             let vcpu = machine.take_vcpu().unwrap().unwrap();
             let (sender, thread) = std::sync::mpsc::channel();

@@ -105,7 +105,7 @@ impl Thread {
         let areas = self.space().areas(&(address..address + 1));
         areas
             .first()
-            .filter(|area| area.is_shared())?
+            .filter(|area| area.is_shared() && !area.is_dax())?
             .file()
             .cloned()
     }

@@ -110,7 +110,7 @@ impl Translated {
     }
 
     fn set_clock(&self, clock: &mut ThreadClock) {
-        if clock.has_dax_news() {
+        if clock.take_dax_news() {
             self.context.log.iter().for_each(Log::forget_lines);
         }
         self.context.begin_stretch(clock.rates(), || clock.now().0);

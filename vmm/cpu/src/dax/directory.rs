@@ -9,7 +9,6 @@ use zerocopy::FromZeros;
 
 use crate::LINE;
 
-#[expect(clippy::cast_possible_truncation, reason = "it is small")]
 const LINES: usize = (HUGE_BYTES / LINE) as usize;
 
 #[derive(FromZeros)]
@@ -42,7 +41,6 @@ impl Directory {
     }
 
     /// None on a device that is not coherent.
-    #[expect(clippy::cast_possible_truncation, reason = "the host is x86-64")]
     pub(crate) fn line(&self, offset: u64) -> Option<Line<'_>> {
         self.coherent.iter().find(|it| it.contains(&offset))?;
         let empty = || Part::new_box_zeroed().expect("the directory fits in memory");
@@ -56,6 +54,10 @@ impl Directory {
 }
 
 impl Line<'_> {
+    pub fn is_held_by(&self, vm: u64) -> bool {
+        self.holders.load(Relaxed) >> vm & 1 != 0
+    }
+
     /// Gives `vm` the line. Unless it had it as it needs it, returns a bit for each other VM that must answer first.
     pub fn take(&self, vm: u64, writes: bool) -> Option<u64> {
         let (own, holders) = (1 << vm, self.holders.load(Relaxed));

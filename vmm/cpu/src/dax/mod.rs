@@ -29,13 +29,14 @@ pub enum Deed {
     WriteBack,
 }
 
-/// One access to one line.
+/// One access to one line, or all that a copy or a fill does to some that follow each other.
 #[derive(Clone, Copy, Debug)]
 pub struct Touch {
     pub instruction: u64,
-    /// The line's, from the start of the first device.
+    /// The first line's, from the start of the first device, and where the last ends.
     pub offset: u64,
-    /// A bit for each of its bytes that the access covers.
+    pub end: u64,
+    /// A bit for each byte of a line that the access covers.
     pub bytes: u64,
     pub deed: Deed,
     /// The VM had to ask the device for the line, or for the right to write it.
@@ -58,7 +59,6 @@ pub(crate) fn line_offset(page: Page, address: u64) -> u64 {
 }
 
 /// The page at this offset from the start of the first device.
-#[expect(clippy::cast_possible_truncation, reason = "a remainder is small")]
 pub fn dax_page(offset: u64) -> Page {
     Page(FIRST_PAGE + (offset % MOST_DAX_BYTES / PAGE_BYTES) as u32)
 }

@@ -18,8 +18,16 @@ pub(crate) struct Sharer {
     pub polls: Polls,
     /// The addresses of the present access.
     pub accessed: Range<u64>,
-    /// The key of the line that is about to come from another VM.
-    transferred: Option<u64>,
+    /// For the line with this key, which is about to be fetched.
+    answer: Option<(u64, Answer)>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(super) struct Answer {
+    /// The device must first ask another VM.
+    pub is_transfer: bool,
+    /// The VM lacked only the right to write.
+    pub has_bytes: bool,
 }
 
 impl Sharer {
@@ -30,12 +38,24 @@ impl Sharer {
             timed: 0,
             polls: Polls::default(),
             accessed: 0..0,
-            transferred: None,
+            answer: None,
         }
     }
 
-    pub(super) fn is_transferred(&mut self, line: u64) -> bool {
-        self.transferred.take_if(|it| *it == line).is_some()
+    pub(super) fn answer_for(&mut self, line: u64) -> Answer {
+        (self.answer.take_if(|it| it.0 == line)).map_or_else(Answer::default, |it| it.1)
+    }
+
+    fn add(&mut self, touch: Touch, may_continue: bool) {
+        // A copy reads and writes by turns.
+        let latest = self.touches[self.timed..].iter_mut().rev().take(2);
+        let is_continued = |it: &&mut Touch| {
+            (it.instruction, it.deed, it.end) == (touch.instruction, touch.deed, touch.offset)
+        };
+        match latest.filter(|_| may_continue).find(is_continued) {
+            Some(run) => (run.end, run.has_asked) = (touch.end, run.has_asked || touch.has_asked),
+            None => self.touches.push(touch),
+        }
     }
 
     fn bytes_of(&self, request: &Request) -> u64 {
@@ -83,14 +103,16 @@ impl Hierarchy {
         }
         // A prefetch waits for nothing, and the program learns nothing from it.
         if request.purpose != Purpose::Hint {
-            sharer.touches.push(Touch {
+            let touch = Touch {
                 instruction: request.instruction,
                 offset,
+                end: offset + LINE,
                 bytes: sharer.bytes_of(request),
                 deed,
                 has_asked,
                 at: 0.0,
-            });
+            };
+            sharer.add(touch, request.kind == Kind::Repeated);
         }
     }
 
@@ -100,14 +122,11 @@ impl Hierarchy {
         let Request { frame, address, .. } = *request;
         let sharer = self.sharer.as_ref().filter(|_| is_dax(frame.page));
         let line = sharer.and_then(|it| it.directory.line(line_offset(frame.page, address)));
+        let is_holder = line.as_ref().is_some_and(|it| it.is_held_by(self.vm));
         let Some(others) = line.and_then(|it| it.take(self.vm, writes)) else {
             return false;
         };
         let (key, place) = (frame.line(address), frame.place.into());
-        // It was written back when the other VM took it.
-        if self.clean(key, true) {
-            self.devices.write(place, key);
-        }
         let mapping = Mapping {
             page: frame.page,
             place: place_at(place),
@@ -124,9 +143,14 @@ impl Hierarchy {
                 .find())
             .is_some()
         };
-        let is_transfer = (0..u64::BITS.into()).any(|vm| others >> vm & 1 != 0 && has_it(vm));
-        if let Some(sharer) = &mut self.sharer {
-            sharer.transferred = is_transfer.then_some(key);
+        let answer = Answer {
+            is_transfer: (0..u64::BITS.into()).any(|vm| others >> vm & 1 != 0 && has_it(vm)),
+            has_bytes: is_holder && has_it(self.vm),
+        };
+        (self.sharer.iter_mut()).for_each(|it| it.answer = Some((key, answer)));
+        // It was written back when the other VM took it.
+        if self.clean(key, true) {
+            self.devices.write(place, key);
         }
         true
     }

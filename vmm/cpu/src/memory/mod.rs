@@ -17,6 +17,7 @@ use tiervm_units::{HUGE_BYTES, PAGE_BYTES};
 
 pub(crate) use cache::Cache;
 use cache::Entry;
+use dax::Answer;
 pub(crate) use dax::Sharer;
 use devices::Devices;
 use dram_cache::DramCache;
@@ -335,6 +336,9 @@ impl Hierarchy {
             None => {
                 let evicted = last.insert(request.flags());
                 self.write_back(request, evicted);
+                let answer =
+                    (self.sharer.as_mut()).map_or_else(Answer::default, |it| it.answer_for(line));
+                let reads = reads && !answer.has_bytes;
                 let source;
                 (place, source) = match self.last.1.as_ref().filter(|it| it.covers(place)) {
                     Some(cache) if reads => self.devices.through(cache, line, false),
@@ -342,11 +346,7 @@ impl Hierarchy {
                     None if reads => (place, self.devices.read(place, line)),
                     None => (place, Source::read(place)),
                 };
-                match self
-                    .sharer
-                    .as_mut()
-                    .is_some_and(|it| it.is_transferred(line))
-                {
+                match answer.is_transfer {
                     true => Source::transfer(place),
                     false => source,
                 }

@@ -78,7 +78,7 @@ const MACHINE_FRAME_SHIFT: u32 = 22;
 pub fn in_machine_frame(line: u64, frame: u32) -> u64 {
     // Zero is no key.
     let frame = (u64::from(frame) + 1) % (1 << (KEY_BITS - MACHINE_FRAME_SHIFT));
-    frame << MACHINE_FRAME_SHIFT | line % (1 << MACHINE_FRAME_SHIFT)
+    (frame << MACHINE_FRAME_SHIFT) | (line % (1 << MACHINE_FRAME_SHIFT))
 }
 
 /// One at random for a line that was given none, such as a page table's.

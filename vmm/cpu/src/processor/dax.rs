@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::Processor;
 use crate::memory::Sharer;
-use crate::{Access, Detail, Directory, Fetch, Op, Pages};
+use crate::{Access, Detail, Directory, Fetch, Op, Pages, Touch};
 
 impl Processor {
     /// Between two turns. With a `directory`, it fills in [`Spent::dax`](crate::Spent::dax).
@@ -39,12 +39,14 @@ impl Processor {
 
     /// Gives the present time to the touches that have none, up to the first of the instructions `to_come`.
     fn time_touches(&mut self, to_come: std::ops::Range<u64>) {
-        let now = self.time_so_far();
-        if let Some(sharer) = &mut self.hierarchy.sharer {
-            let untimed = sharer.touches[sharer.timed..].iter_mut();
-            for touch in untimed.take_while(|it| !to_come.contains(&it.instruction)) {
-                (touch.at, sharer.timed) = (now, sharer.timed + 1);
-            }
+        let is_due = |it: &&Touch| !to_come.contains(&it.instruction);
+        let due = (self.hierarchy.sharer.as_ref()).map_or(0, |it| {
+            it.touches[it.timed..].iter().take_while(is_due).count()
+        });
+        let now = (due > 0).then(|| self.time_so_far());
+        if let (Some(sharer), Some(now)) = (&mut self.hierarchy.sharer, now) {
+            (sharer.touches[sharer.timed..][..due].iter_mut()).for_each(|it| it.at = now);
+            sharer.timed += due;
         }
     }
 

@@ -52,8 +52,7 @@ impl InStep {
         (self.steady >= STEADY_STRETCHES).then_some(self.an_instruction)
     }
 
-    /// `timed` is what the stretch's instructions have taken.
-    fn learn(&mut self, stretch: Stretch, timed: Work, used: &DaxUse) {
+    fn learn(&mut self, stretch: Stretch, timed: Work, readings: Span, used: &DaxUse) {
         let polled = used
             .poll
             .as_ref()
@@ -75,7 +74,7 @@ impl InStep {
         self.steady = (self.steady.saturating_add(1)) * u32::from(is_steady);
         self.watched.clear();
         if is_steady {
-            self.an_instruction = self.pace;
+            self.an_instruction = self.pace - readings.as_ns() / count;
             self.watched.extend(used.touches.iter().map(|it| it.offset));
             self.watched.sort_unstable();
             self.watched.dedup();
@@ -90,7 +89,10 @@ fn uses(touch: &Touch, device: &Device, moved: Option<Option<Moved>>) -> [Option
     // The others' copies are gone once the device has heard of the store and has told them.
     let write = Use::Write(time(device.read * f64::from(touch.has_asked)));
     match (moved, touch.deed) {
-        (Some(Some(Moved::In)), _) => [Some(Use::Read(time(device.read / 2.0))), None],
+        (Some(Some(Moved::In)), deed) => [
+            Some(Use::Read(time(device.read / 2.0))),
+            (deed == Deed::Store).then(|| Use::Fetch(time(device.read))),
+        ],
         (Some(Some(Moved::Out)), _) => [None, Some(Use::Write(time(device.write / 2.0)))],
         (Some(None), _) | (None, Deed::Flush | Deed::WriteBack) => [None, None],
         (None, Deed::Load) => [Some(read), None],
@@ -143,10 +145,10 @@ impl ThreadClock {
         }
     }
 
-    /// Whether a line that the thread has used may have changed since its last stretch.
-    pub fn has_dax_news(&self) -> bool {
+    /// Just before a stretch: whether a line that the thread has used may have changed since its last.
+    pub fn take_dax_news(&self) -> bool {
         let shared = self.shared_dax().filter(|_| self.is_in_step());
-        shared.is_some_and(|(_, it)| it.order.lock().has_news(self.id))
+        shared.is_some_and(|(_, it)| it.order.lock().enter(self.id))
     }
 
     /// The instructions that a thread in step may run next, in at most so long.
@@ -191,10 +193,15 @@ impl ThreadClock {
         let accesses = used.touches.iter().zip(moves).filter_map(|(touch, moved)| {
             let mapped = port.device_at(touch.offset)?;
             let device = &devices[index_of(Place::Tier(mapped.tier))];
+            let mut after = readings + Span::ns(touch.at * scale);
+            // What may miss comes after the stretch's readings, or they would have ended it.
+            if touch.deed != Deed::Load || touch.has_asked || moved.is_some() {
+                after += (Span::ns(stretch.shown as f64) - after).positive();
+            }
             let uses = uses(touch, device, mapped.caches.as_ref().map(|_| moved));
             Some(uses.into_iter().flatten().map(move |how| Access {
-                line: touch.offset,
-                after: (readings + Span::ns(touch.at * scale)).duration(),
+                offsets: touch.offset..touch.end,
+                after: after.duration(),
                 how,
                 latency: Span::ns(device.read).duration(),
             }))
@@ -217,15 +224,7 @@ impl ThreadClock {
         }
         drop(locked);
         if let Some(own) = self.in_step.as_mut().filter(|_| stretch.instructions > 0) {
-            let own_work = timed.own - readings;
-            own.learn(
-                stretch,
-                Work {
-                    own: own_work,
-                    ..timed
-                },
-                &used,
-            );
+            own.learn(stretch, timed, readings, &used);
             let shown = Span::ns(stretch.shown as f64) - timed.total();
             (used.poll.iter_mut()).for_each(|it| it.nanoseconds -= shown.positive().as_ns());
             own.poll = used.poll;

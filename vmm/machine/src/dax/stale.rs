@@ -205,8 +205,9 @@ impl Port {
                 own: self.number,
             };
             for (touch, moved) in touches.iter().zip(&mut moves) {
-                if offsets.contains(&touch.offset) {
-                    *moved = side.follow(touch.offset - offsets.start, touch);
+                let lines = touch.offset.max(offsets.start)..touch.end.min(offsets.end);
+                for line in lines.step_by(size_of::<Bytes>()) {
+                    *moved = side.follow(line - offsets.start, touch).or(*moved);
                 }
             }
             side.finish_streams();

@@ -4,16 +4,20 @@
 //! future, and it waits for that. The opposite, a write in the past of a thread that has not seen it, cannot
 //! be mended. It is a *conflict*, after which both threads run in shorter stretches.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use rustc_hash::FxHashMap;
-use tiervm_units::EmulatedInstant;
+use tiervm_cpu::LINE;
+use tiervm_units::{EmulatedInstant, PAGE_BYTES};
 
 use crate::clock::{ThreadId, VmId};
 
 /// A stretch may last for one such part of the time since the thread's last conflict.
 const PRECISION: u32 = 16;
 const SMALL_TABLE: usize = 4096;
+/// What lies so far behind every thread can delay none: it is more than a transfer takes on any real device.
+const FORGOTTEN_AFTER: Duration = Duration::from_micros(100);
 
 #[derive(Clone, Copy, Debug)]
 pub enum Use {
@@ -21,11 +25,14 @@ pub enum Use {
     Read(Duration),
     /// It arrives this much later.
     Write(Duration),
+    /// No later write can leave before this line has come, which takes so long.
+    Fetch(Duration),
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Access {
-    pub line: u64,
+    /// Of whole lines.
+    pub offsets: Range<u64>,
     /// From the stretch's start, if the thread waits for nobody.
     pub after: Duration,
     pub how: Use,
@@ -47,7 +54,7 @@ struct Writes {
     last: EmulatedInstant,
     arrival: EmulatedInstant,
     is_seen: bool,
-    /// Of the last one's stretch.
+    /// The number of the last one's stretch.
     stretch: u64,
 }
 
@@ -61,22 +68,25 @@ struct Line {
 #[derive(Default)]
 struct Member {
     conflict: EmulatedInstant,
-    /// Its last.
-    stretch: u64,
-    /// A thread's writes arrive in order.
+    /// The stretches that there had been when it last entered the guest, and whether another has written since.
+    entered: u64,
+    has_news: bool,
+    /// A thread's writes leave and arrive in order.
+    fetched: EmulatedInstant,
     arrival: EmulatedInstant,
 }
 
 #[derive(Default)]
 pub struct Order {
+    /// By offset.
     lines: FxHashMap<u64, Line>,
     kept: usize,
+    /// Long writes, which would fill that table.
+    fills: Vec<(Range<u64>, Writes)>,
     members: FxHashMap<ThreadId, Member>,
     /// The threads that are parked, with the lines that they poll.
     pollers: Vec<(Sharer, Vec<u64>)>,
-    /// The stretches so far, and the last that has written.
     stretches: u64,
-    last_to_write: u64,
 }
 
 /// What comes of a stretch.
@@ -85,6 +95,27 @@ pub struct Outcome {
     pub waited: Duration,
     /// The pollers whose lines it has written, with when each goes on.
     pub woken: Vec<(ThreadId, EmulatedInstant)>,
+}
+
+impl Access {
+    fn lines(&self) -> impl Iterator<Item = u64> {
+        (self.offsets.start / LINE..self.offsets.end / LINE).map(|it| it * LINE)
+    }
+
+    fn is_long(&self) -> bool {
+        self.offsets.end - self.offsets.start > 16 * PAGE_BYTES
+    }
+}
+
+impl Writes {
+    /// When a read that `takes` so long from another VM can have their bytes.
+    fn readable(&self, reader: Sharer, takes: Duration) -> EmulatedInstant {
+        match self.by {
+            by if by == reader => EmulatedInstant::START,
+            by if by.vm == reader.vm => self.last,
+            _ => self.arrival + takes,
+        }
+    }
 }
 
 impl Order {
@@ -110,15 +141,22 @@ impl Order {
         (self.members.get(&thread)).map_or(Duration::ZERO, |it| (now - it.conflict) / PRECISION)
     }
 
-    /// Whether another thread has written anything since this one's last stretch.
-    pub fn has_news(&self, thread: ThreadId) -> bool {
-        (self.members.get(&thread)).is_some_and(|it| it.stretch < self.last_to_write)
+    /// The thread enters the guest. Returns whether another has written anything since it last did.
+    pub fn enter(&mut self, thread: ThreadId) -> bool {
+        let stretches = self.stretches;
+        let member = self.member(thread);
+        member.entered = stretches;
+        std::mem::take(&mut member.has_news)
     }
 
-    /// The same for these lines.
+    /// Whether any of these lines has been written since then.
     pub fn have_changed(&self, thread: ThreadId, lines: &[u64]) -> bool {
-        let since = self.members.get(&thread).map_or(0, |it| it.stretch);
-        (lines.iter().filter_map(|it| self.lines.get(it)?.writes)).any(|it| it.stretch > since)
+        let since = self.members.get(&thread).map_or(0, |it| it.entered);
+        let fills = (self.fills.iter()).filter(|it| lines.iter().any(|line| it.0.contains(line)));
+        let writes = lines.iter().filter_map(|it| self.lines.get(it)?.writes);
+        writes
+            .chain(fills.map(|it| it.1))
+            .any(|it| it.stretch > since)
     }
 
     /// Puts in order the accesses of a stretch from `start` on. It ends by polling the lines `polled`, and
@@ -132,23 +170,28 @@ impl Order {
     ) -> Outcome {
         self.forget_before(slowest);
         self.stretches += 1;
-        self.member(sharer.thread).stretch = self.stretches;
-        let mut outcome = Outcome::default();
+        let (mut outcome, mut has_written) = (Outcome::default(), false);
         for access in accesses {
             let at = start + access.after + outcome.waited;
-            let other = match access.how {
+            match access.how {
                 Use::Read(takes) => {
-                    let (end, other) = self.read(sharer, &access, at, takes, polled);
-                    outcome.waited += end - at;
-                    other
+                    outcome.waited += self.read(sharer, &access, at, takes, polled) - at
                 }
-                Use::Write(takes) => self.write(sharer, &access, at, takes, &mut outcome),
-            };
-            for thread in other.into_iter().flat_map(|it| [it, sharer.thread]) {
-                if let Some(member) = self.members.get_mut(&thread) {
-                    member.conflict = member.conflict.max(at);
+                Use::Write(takes) => {
+                    let arrival = self.write(sharer, &access, at, takes);
+                    let polls = |it: &mut (_, Vec<u64>)| {
+                        it.1.iter().any(|line| access.offsets.contains(line))
+                    };
+                    let woken = self.pollers.extract_if(.., polls);
+                    let time = |vm| if vm == sharer.vm { at } else { arrival };
+                    (outcome.woken).extend(woken.map(|(it, _)| (it.thread, time(it.vm))));
+                    has_written = true;
                 }
+                Use::Fetch(takes) => self.member(sharer.thread).fetched = at + takes,
             }
+        }
+        for (thread, member) in &mut self.members {
+            member.has_news |= has_written && *thread != sharer.thread;
         }
         outcome
     }
@@ -157,7 +200,15 @@ impl Order {
         self.members.entry(thread).or_default()
     }
 
-    /// Returns when it ends, and the thread with which it is in conflict.
+    fn note_conflict(&mut self, between: [Sharer; 2], at: EmulatedInstant) {
+        for sharer in between {
+            if let Some(member) = self.members.get_mut(&sharer.thread) {
+                member.conflict = member.conflict.max(at);
+            }
+        }
+    }
+
+    /// Returns when it ends.
     fn read(
         &mut self,
         sharer: Sharer,
@@ -165,78 +216,91 @@ impl Order {
         at: EmulatedInstant,
         takes: Duration,
         polled: &[u64],
-    ) -> (EmulatedInstant, Option<ThreadId>) {
-        let (line, mut end, mut other) = (self.lines.entry(access.line).or_default(), at, None);
-        if let Some(writes) = line.writes.as_mut().filter(|it| it.by != sharer) {
-            end = at.max(match writes.by.vm == sharer.vm {
-                true => writes.last,
-                false => writes.arrival + takes,
-            });
-            // It should have seen one of the earlier values.
-            let has_skipped = at.max(writes.first) + access.latency < writes.last;
-            (other, writes.is_seen) = (has_skipped.then_some(writes.by.thread), true);
+    ) -> EmulatedInstant {
+        let Range { start, end } = access.offsets;
+        let fills = self
+            .fills
+            .iter()
+            .filter(|it| it.0.start < end && start < it.0.end);
+        let mut done = fills.fold(at, |time, it| time.max(it.1.readable(sharer, takes)));
+        for offset in access.lines() {
+            let writes = self
+                .lines
+                .get_mut(&offset)
+                .and_then(|it| it.writes.as_mut());
+            if let Some(writes) = writes.filter(|it| it.by != sharer) {
+                (done, writes.is_seen) = (done.max(writes.readable(sharer, takes)), true);
+                // It should have seen one of the earlier values.
+                if at.max(writes.first) + access.latency < writes.last {
+                    let writer = writes.by;
+                    self.note_conflict([sharer, writer], at);
+                }
+            }
         }
-        // A poller is woken by the write, and so has missed nothing.
         let sampled =
-            EmulatedInstant::START + ((end - EmulatedInstant::START).saturating_sub(takes));
-        if !polled.contains(&access.line) && line.read.is_none_or(|it| it.1 <= sampled) {
-            line.read = Some((sharer, sampled));
+            EmulatedInstant::START + (done - EmulatedInstant::START).saturating_sub(takes);
+        // A poller is woken by the write, and so misses nothing.
+        for offset in access
+            .lines()
+            .filter(|it| !access.is_long() && !polled.contains(it))
+        {
+            let read = &mut self.lines.entry(offset).or_default().read;
+            *read = read.filter(|it| it.1 > sampled).or(Some((sharer, sampled)));
         }
-        (end, other)
+        done
     }
 
-    /// Returns the thread with which it is in conflict.
+    /// Returns when it arrives.
     fn write(
         &mut self,
         sharer: Sharer,
         access: &Access,
         at: EmulatedInstant,
         takes: Duration,
-        outcome: &mut Outcome,
-    ) -> Option<ThreadId> {
-        let own = &mut self.member(sharer.thread).arrival;
-        *own = (at + takes).max(*own);
-        let (arrival, line) = (*own, self.lines.entry(access.line).or_default());
-        let is_later =
-            |(by, time): &(Sharer, EmulatedInstant)| *by != sharer && *time > at + access.latency;
-        let mut uses = line
-            .read
-            .into_iter()
-            .chain(line.writes.map(|it| (it.by, it.last)));
-        let other = uses.find(is_later).map(|(by, _)| by.thread);
-        let before = line.writes;
-        let writes = Writes {
+    ) -> EmulatedInstant {
+        let (stretch, own) = (self.stretches, self.member(sharer.thread));
+        own.arrival = own.arrival.max(at.max(own.fetched) + takes);
+        let new = Writes {
             by: sharer,
-            first: (before.filter(|it| it.by == sharer && !it.is_seen)).map_or(at, |it| it.first),
-            last: before.map_or(at, |it| it.last.max(at)),
-            arrival: before.map_or(arrival, |it| it.arrival.max(arrival)),
+            first: at,
+            last: at,
+            arrival: own.arrival,
             is_seen: false,
-            stretch: self.stretches,
+            stretch,
         };
-        (line.writes, self.last_to_write) = (Some(writes), self.stretches);
-        for (poller, _) in (self.pollers).extract_if(.., |(_, lines)| lines.contains(&access.line))
-        {
-            let time = if poller.vm == sharer.vm {
-                at
-            } else {
-                writes.arrival
-            };
-            outcome.woken.push((poller.thread, time));
+        if access.is_long() {
+            self.fills.push((access.offsets.clone(), new));
+            return new.arrival;
         }
-        other
+        for offset in access.lines() {
+            let line = self.lines.entry(offset).or_default();
+            let (before, read) = (line.writes.unwrap_or(new), line.read);
+            line.writes = Some(Writes {
+                first: if before.by == sharer && !before.is_seen {
+                    before.first
+                } else {
+                    at
+                },
+                last: before.last.max(at),
+                arrival: before.arrival.max(new.arrival),
+                ..new
+            });
+            for (other, time) in read.into_iter().chain([(before.by, before.last)]) {
+                if other != sharer && time > at + access.latency {
+                    self.note_conflict([sharer, other], at);
+                }
+            }
+        }
+        new.arrival
     }
 
-    /// Whenever the table has doubled, drops the lines that can delay nobody any more.
     fn forget_before(&mut self, slowest: EmulatedInstant) {
-        /// More than a transfer takes on any device that exists.
-        const MARGIN: Duration = Duration::from_micros(100);
+        let matters = |time: EmulatedInstant| time + FORGOTTEN_AFTER > slowest;
+        self.fills.retain(|it| matters(it.1.arrival));
         if self.lines.len() > SMALL_TABLE.max(2 * self.kept) {
             self.lines.retain(|_, line| {
-                let latest = line
-                    .writes
-                    .map(|it| it.arrival)
-                    .max(line.read.map(|it| it.1));
-                latest.is_some_and(|it| it + MARGIN > slowest)
+                let latest = (line.writes.map(|it| it.arrival)).max(line.read.map(|it| it.1));
+                latest.is_some_and(matters)
             });
             self.kept = self.lines.len();
         }
@@ -269,8 +333,8 @@ mod tests {
 
     /// Each access has its line and its time.
     fn run(order: &mut Order, sharer: Sharer, accesses: &[(Use, u64, u64)]) -> Outcome {
-        let access = |&(how, line, after)| Access {
-            line,
+        let access = |&(how, line, after): &(Use, u64, u64)| Access {
+            offsets: line * LINE..(line + 1) * LINE,
             after: Duration::from_nanos(after),
             how,
             latency: LATENCY,
@@ -287,7 +351,7 @@ mod tests {
     fn a_read_waits_for_a_write_from_its_future_and_so_does_all_after_it() {
         let (mut order, [a, b]) = two_vms();
         run(&mut order, a, &[(WRITE, 1, 100), (WRITE, 2, 9_000)]);
-        order.park(a, vec![3]);
+        order.park(a, vec![3 * LINE]);
         let outcome = run(
             &mut order,
             b,
@@ -308,7 +372,7 @@ mod tests {
         let (mut order, [a, b]) = two_vms();
         run(&mut order, a, &[(READ, 1, 50_000)]);
         run(&mut order, b, &[(WRITE, 1, 40_000)]);
-        assert!(order.has_news(a.thread) && !order.has_news(b.thread));
+        assert!(order.enter(a.thread) && !order.enter(b.thread));
         for sharer in [a, b] {
             assert_eq!(
                 order
