@@ -4,6 +4,7 @@
 
 use std::fs::File;
 use std::os::fd::AsRawFd;
+use std::sync::atomic::AtomicU64;
 use std::{io, ptr};
 
 pub struct Mapping {
@@ -61,9 +62,32 @@ impl Mapping {
     }
 }
 
+/// A writable mapping that others write too.
+pub struct SharedWords(Mapping);
+
+impl SharedWords {
+    pub fn new(file: &File, length: usize) -> io::Result<Self> {
+        Mapping::new(file, length, true).map(Self)
+    }
+
+    pub fn words(&self) -> &[AtomicU64] {
+        // SAFETY: the mapping is aligned, writable and lives as long as `self`, which uses it only as atomics.
+        unsafe { std::slice::from_raw_parts(self.0.start.cast(), self.0.length / 8) }
+    }
+}
+
+/// Writes the word's line back if it is dirty, and drops it from the caches.
+pub fn flush(word: &AtomicU64) {
+    // SAFETY: every x86-64 processor has both instructions, and the address is that of a reference.
+    unsafe {
+        std::arch::x86_64::_mm_clflush(word.as_ptr().cast());
+        std::arch::x86_64::_mm_mfence();
+    }
+}
+
 impl Drop for Mapping {
     fn drop(&mut self) {
-        // SAFETY: this value owns the mapping, and no reference into it was ever given out.
+        // SAFETY: this value owns the mapping, and no reference into it outlives this.
         unsafe { libc::munmap(self.start, self.length) };
     }
 }

@@ -1,5 +1,7 @@
 //! `stream`: whole passes over an array, with writes and reads timed apart.
 
+mod ring;
+
 use std::hint::black_box;
 use std::time::Instant;
 
@@ -19,6 +21,8 @@ pub struct Options {
     /// The directions to time
     #[arg(long, default_value = "both")]
     mode: Mode,
+    #[command(flatten)]
+    ring: ring::Ring,
 }
 
 #[derive(clap::ValueEnum, Clone, Copy, PartialEq)]
@@ -30,7 +34,9 @@ enum Mode {
 
 impl Options {
     pub fn headline(&self) -> &'static str {
-        if self.mode == Mode::Write {
+        if self.ring.end.is_some() {
+            "messages_per_second"
+        } else if self.mode == Mode::Write {
             "write_bytes_per_second"
         } else {
             "read_bytes_per_second"
@@ -42,6 +48,9 @@ impl Options {
 type Line = [u64; 8];
 
 pub fn run(options: &Options, seed: u64, metrics: &Metrics) -> Result<(), Error> {
+    if let Some(end) = options.ring.end {
+        return ring::run(&options.ring, end, options.size, seed, metrics);
+    }
     let mut base = mix(seed);
     let mut array = Aligned::new(options.size / 8, |index| {
         base.wrapping_add(index as u64 / 8)

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use tiervm_process::{Failure, Outcome};
+use tiervm_profile::{Draft, GuestKind};
 
 use super::trial::Trial;
 use crate::output::{columns, print, tell};
@@ -21,6 +22,9 @@ const LAST_TIER: u32 = 1024;
 const ALL: Range<usize> = 0..5;
 const BYTE: Range<usize> = 0..2;
 const PAGE: Range<usize> = 2..5;
+const ONE: Range<usize> = 0..1;
+/// The first round of so many is followed by one of two VMs that share a DAX device.
+const ROUNDS_A_RING: u64 = 8;
 
 /// Answers every scan by pushing pages down the tiers and pulling some back.
 const RESTLESS_SCRIPT: &str = r#"command = ['sh', '-c', '''read _; echo '{"version": 1}'
@@ -28,8 +32,8 @@ while read _; do echo '{"actions": [{"do": "demote", "to": ["cxl", "rdma"], "pag
 {"do": "demote", "from": "nvm", "to": ["ssd"], "pages": 300}, {"do": "promote", "from": "cxl"}]}' |
 tr -d '\n'; echo; done''']"#;
 
-/// Each policy with the tiers that it can use, and keys that hurry it. `none` can use no tier.
-const POLICIES: [(&str, Range<usize>, &str); 14] = [
+/// Policies with the tiers that they can use, and keys that hurry them. Any other gets its defaults.
+const HURRIED: &[(&str, Range<usize>, &str)] = &[
     ("hierarchy", ALL, ""),
     ("lru", ALL, ""),
     ("hermit", PAGE, ""),
@@ -77,21 +81,74 @@ struct Round {
     seed: u64,
 }
 
+/// Every policy that there is, but `none`, which can use no tier.
+fn policies() -> Vec<&'static str> {
+    let mut all = [tiervm_policies::kinds(), vec!["external"]].concat();
+    all.retain(|name| *name != "none");
+    all.sort_by_key(|name| HURRIED.iter().take_while(|it| it.0 != *name).count());
+    all
+}
+
+fn with_seed(failure: Failure, seed: u64) -> Failure {
+    Failure {
+        message: format!(
+            "{}\n`tiervm soak --seed {seed}` starts with this round",
+            failure.message
+        ),
+        ..failure
+    }
+}
+
+/// Two VMs pass their tables through a pool while their pages move. Every other time it is not coherent.
+/// Returns the messages that were checked.
+fn run_ring(seed: u64, milliseconds: u64) -> Result<u64, Failure> {
+    let is_coherent = (seed / ROUNDS_A_RING).is_multiple_of(2);
+    let profile = format!(
+        "seed = {seed}\n[tracker]\nperiod = '5ms'\n[policy]\nkind = 'lru'\n\
+         [[tier]]\nname = 'far'\nkind = 'rdma'\n\
+         [[tier]]\nname = 'pool'\nkind = 'cxl'\nexpose = 'dax'\ncoherent = {is_coherent}\n"
+    );
+    // Each flush leaves the guest.
+    let (messages, flush) = match is_coherent {
+        true => (milliseconds * 20, ""),
+        false => (milliseconds * 2, "'--flush'"),
+    };
+    let list = String::from_iter(["send", "receive"].map(|end| {
+        format!(
+            "[[vm]]\nname = '{end}'\ndram_limit = '6MiB'\nworkload = 'stream'\nargs = ['--ring={end}', \
+             '--size=6MiB', '--messages={messages}', '--seed={seed}', {flush}]\n"
+        )
+    }));
+    Trial::of_vms(&profile, &list, "stream --ring").map_err(|failure| with_seed(failure, seed))?;
+    Ok(messages)
+}
+
 impl Round {
-    /// The counts of policies and workloads have no common factor, so every pair comes up. The
-    /// next time that it does, it has the other size of page.
+    /// Each pass over the policies gives each the next workload, so every pair comes up. The next time
+    /// that it does, it has the other size of page.
     fn of(seed: u64) -> Self {
-        let turn = |count: usize| usize::try_from(seed.wrapping_sub(1) % count as u64).unwrap_or(0);
-        let (policy, tiers, keys) = &POLICIES[turn(POLICIES.len())];
-        let pairs = POLICIES.len() * WORKLOADS.len();
-        Self {
+        let policies = policies();
+        let (count, pairs) = (policies.len(), policies.len() * WORKLOADS.len());
+        let turn = usize::try_from(seed.wrapping_sub(1) % (2 * pairs) as u64).unwrap_or(0);
+        let (policy, step) = (policies[turn % count], turn % count + turn % pairs / count);
+        let round = |tiers: Range<usize>, keys| Self {
             policy,
-            tiers: &TIERS[tiers.clone()],
+            tiers: &TIERS[tiers],
             keys,
-            workload: WORKLOADS[turn(WORKLOADS.len())],
-            has_huge_pages: (turn(2) == 1) != (turn(2 * pairs) >= pairs),
+            workload: WORKLOADS[step % WORKLOADS.len()],
+            has_huge_pages: (step % 2 == 1) != (turn >= pairs),
             seed,
+        };
+        match HURRIED.iter().find(|it| it.0 == policy) {
+            Some((_, tiers, keys)) => round(tiers.clone(), keys),
+            None => ([ALL, BYTE, PAGE].into_iter().map(|tiers| round(tiers, "")))
+                .find(Self::is_accepted)
+                .unwrap_or_else(|| round(ONE, "")),
         }
+    }
+
+    fn is_accepted(&self) -> bool {
+        Draft::parse("soak", &self.profile()).is_ok_and(|it| it.resolve(GuestKind::App).is_ok())
     }
 
     fn profile(&self) -> String {
@@ -113,15 +170,14 @@ impl Round {
     fn run(&self, milliseconds: u64) -> Result<f64, Failure> {
         let (workload, seed) = (self.workload, self.seed);
         // Without a page tier few pages move after the start, and no move copies data.
-        let milliseconds = milliseconds / if self.tiers == &TIERS[BYTE] { 10 } else { 1 };
+        let milliseconds = milliseconds
+            / if TIERS[BYTE].starts_with(self.tiers) {
+                10
+            } else {
+                1
+            };
         let workload = format!("{workload} --duration {milliseconds}ms --seed {seed}");
-        let trial = Trial::run(&self.profile(), &workload).map_err(|failure| Failure {
-            message: format!(
-                "{}\n`tiervm soak --seed {seed}` starts with this round",
-                failure.message
-            ),
-            ..failure
-        })?;
+        let trial = Trial::run(&self.profile(), &workload).map_err(|it| with_seed(it, seed))?;
         let counts = (self.tiers.iter()).flat_map(|(kind, _)| {
             ["demotions", "promotions"].map(|way| format!("tiers/{kind}/{way}"))
         });
@@ -132,11 +188,14 @@ impl Round {
 pub fn run(args: &Args) -> Outcome {
     // On the emulated clock, where a second holds a few hundred thousand migrations.
     let milliseconds = (args.migrations / 1000).clamp(100, 3000);
-    let (mut migrations, mut rounds) = (0.0, 0);
+    let (mut migrations, mut rounds, mut messages) = (0.0, 0, 0);
     let mut by_policy = BTreeMap::<&str, [f64; 2]>::new();
     while migrations < args.migrations as f64 {
         let round = Round::of(u64::from(args.seed) + rounds);
         let moved = round.run(milliseconds)?;
+        if round.seed % ROUNDS_A_RING == 1 {
+            messages += run_ring(round.seed, milliseconds)?;
+        }
         by_policy.entry(round.policy).or_default()[usize::from(round.has_huge_pages)] += moved;
         (migrations, rounds) = (migrations + moved, rounds + 1);
         tell(format_args!(
@@ -154,7 +213,8 @@ pub fn run(args: &Args) -> Outcome {
             .chain(by_policy.into_iter().map(row)),
     );
     print(&format!(
-        "{migrations} migrations in {rounds} rounds, and every byte was right\n\n{}",
+        "{migrations} migrations in {rounds} rounds, {messages} messages through a pool, and every \
+         byte was right\n\n{}",
         columns(&rows, 1)
     ))
 }
@@ -168,14 +228,12 @@ mod tests {
     #[test]
     fn every_policy_meets_every_workload_with_both_sizes_of_page() {
         let key = |round: Round| (round.policy, round.workload, round.has_huge_pages);
-        let count = POLICIES.len() * WORKLOADS.len() * 2;
+        let count = policies().len() * WORKLOADS.len() * 2;
         let rounds = BTreeSet::from_iter((1..=count as u64).map(Round::of).map(key));
         assert_eq!(rounds.len(), count);
-        for name in tiervm_policies::kinds()
-            .into_iter()
-            .filter(|name| *name != "none")
-        {
-            assert!(rounds.iter().any(|round| round.0 == name), "{name}");
+        assert!(HURRIED.iter().all(|it| policies().contains(&it.0)));
+        for round in (1..=count as u64).map(Round::of) {
+            assert!(round.is_accepted(), "{}", round.profile());
         }
     }
 }

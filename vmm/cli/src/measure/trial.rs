@@ -42,6 +42,18 @@ impl Trial {
         Self::finish(command, arguments.split_whitespace(), workload)
     }
 
+    /// Runs the VMs that `list` describes under the profile with this text. The figures are the first's.
+    pub fn of_vms(profile: &str, list: &str, what: &str) -> Result<Self, Failure> {
+        let (folder, mut command) = (Scratch::create().map_err(Failure::host)?, tiervm()?);
+        command.arg("run");
+        for (option, text) in [("profile", profile), ("vms", list)] {
+            let path = folder.path().join(format!("{option}.toml"));
+            std::fs::write(&path, text).map_err(Failure::host)?;
+            command.arg(format!("--{option}")).arg(path);
+        }
+        Self::finish(command, std::iter::empty(), what)
+    }
+
     /// Runs a program's command line in `folder`, with these options of `tiervm run`.
     pub fn of_program(
         options: &[&str],
