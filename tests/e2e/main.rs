@@ -6,6 +6,7 @@ mod applications;
 mod commands;
 mod common;
 mod counter;
+mod dax;
 mod huge_pages;
 mod idle;
 mod import;
