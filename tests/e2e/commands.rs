@@ -35,7 +35,7 @@ fn json(text: &str) -> Value {
 #[test]
 fn every_listed_profile_passes_its_check() {
     let list = tiervm("profile list").succeeds().stdout;
-    assert_eq!(list.lines().count(), 16);
+    assert_eq!(list.lines().count(), tiervm_profile::SHIPPED.len());
     for name in list.lines().filter_map(|line| line.split(' ').next()) {
         tiervm("profile check").arg(name).succeeds();
     }

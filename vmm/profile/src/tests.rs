@@ -78,7 +78,12 @@ fn assert_refused(result: Result<Profile, Error>, cause: &str) {
 #[test]
 fn shipped_profiles_serve_both_guests_and_their_resolved_form_reads_back() {
     for shipped in shipped::ALL {
-        for guest in [GuestKind::App, GuestKind::Linux] {
+        // Only the app guest has DAX devices.
+        let guests = match shipped.name {
+            "cxl-pool" => &[GuestKind::App][..],
+            _ => &[GuestKind::App, GuestKind::Linux],
+        };
+        for &guest in guests {
             let shown = |text| {
                 let profile =
                     Draft::parse(shipped.name, text).and_then(|draft| draft.resolve(guest));
