@@ -131,7 +131,7 @@ fn without_coherence_only_flushes_move_bytes() {
     let ring = |flush: &str| {
         let ends = ["send", "receive"]
             .map(|end| format!("workload stream --ring={end} --size=1MiB --messages=600{flush}"));
-        let options = format!("{NOT_COHERENT} --stop-after 100ms");
+        let options = format!("{NOT_COHERENT} --stop-after 10ms");
         let ran = pair(
             &options,
             Path::new(crate::common::TIERVM),
