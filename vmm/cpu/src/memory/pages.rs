@@ -37,6 +37,11 @@ pub trait Pages {
     /// The same for a prefetch, which finds no page where an access would fault.
     fn peek(&self, address: u64) -> Option<Mapping>;
 
+    /// False only if no DAX device has been used there.
+    fn may_be_dax(&self, _address: u64) -> bool {
+        false
+    }
+
     /// Has the host fetch what those need to answer for this address.
     fn expect(&self, _address: u64) {}
 }
@@ -73,7 +78,7 @@ const MACHINE_FRAME_SHIFT: u32 = 22;
 pub fn in_machine_frame(line: u64, frame: u32) -> u64 {
     // Zero is no key.
     let frame = (u64::from(frame) + 1) % (1 << (KEY_BITS - MACHINE_FRAME_SHIFT));
-    frame << MACHINE_FRAME_SHIFT | line % (1 << MACHINE_FRAME_SHIFT)
+    (frame << MACHINE_FRAME_SHIFT) | (line % (1 << MACHINE_FRAME_SHIFT))
 }
 
 /// One at random for a line that was given none, such as a page table's.
