@@ -364,6 +364,7 @@ impl Context {
         if let Some(log) = &mut self.log {
             let notes = &self.cache.contents().notes;
             log.finish(&self.state, notes, registers.thread_pointer, observer);
+            log.break_off(registers, observer);
             if let Some(Mark {
                 block: Some(note),
                 unretired,

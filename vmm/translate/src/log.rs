@@ -9,7 +9,7 @@ use iced_x86::{Instruction, Register};
 use tiervm_cpu::{Access, Block, Event, Exchange, Kind};
 
 use crate::layout::{FILTER, LOG_SLACK, NEAR, NOTE_SHIFT, RECORD_BYTES, TAGS_END, slot};
-use crate::{Cache, Words, to_usize};
+use crate::{Cache, Registers, Words, to_usize};
 
 /// An access is recorded before it is made, so the latest records may still be about to fault.
 const UNSETTLED: usize = to_usize(LOG_SLACK / RECORD_BYTES as u64);
@@ -74,8 +74,10 @@ impl Site {
 
 pub enum Note {
     Access(Site),
-    /// A mask or a starting address, for the accesses that follow. A copy has two.
+    /// A mask or a value, for the accesses that follow. An exchange has two.
     Before(bool),
+    /// Where a `rep` instruction's pointer starts, and its register. A copy has two.
+    Start(Site, Register),
     Block(Block),
 }
 
@@ -92,6 +94,8 @@ pub struct Log {
     /// The records that have been read, and the latest words of each kind of [`Note::Before`] among them.
     read: usize,
     before: [u64; 2],
+    /// The pointers of a `rep` instruction whose end has not been read.
+    unfinished: [Option<(Site, Register)>; 2],
     /// If the budget has been changed: the records until then, and the origin that theirs go by.
     early_origin: Option<(usize, u64)>,
 }
@@ -105,6 +109,7 @@ impl Log {
             address,
             read: 0,
             before: [0; 2],
+            unfinished: [None; 2],
             early_origin: None,
         };
         log.forget_lines();
@@ -152,6 +157,17 @@ impl Log {
         self.rewind(state);
     }
 
+    /// If a fault has stopped a `rep` instruction, tells of what that had done. The rest starts afresh.
+    pub(crate) fn break_off(&mut self, registers: &Registers, observer: &mut impl Observe) {
+        for (site, pointer) in std::mem::take(&mut self.unfinished).into_iter().flatten() {
+            let whole = registers.general[pointer.full_register().number()];
+            let word = whole & u64::MAX >> (64 - 8 * pointer.size());
+            let before = self.before[usize::from(site.before)];
+            let done = site.made(word, before, registers.thread_pointer);
+            (done.into_iter()).for_each(|it| observer.observe(Event::Access(it)));
+        }
+    }
+
     fn read_until(
         &mut self,
         end: usize,
@@ -169,6 +185,9 @@ impl Log {
             let (word, tag) = (word.load(Relaxed), tag.load(Relaxed));
             match notes.get(to_usize(tag >> NOTE_SHIFT)) {
                 Some(Note::Access(site)) => {
+                    if site.access.kind == Kind::Repeated {
+                        self.unfinished = [None; 2];
+                    }
                     let is_near = tag & u64::from(NEAR) != 0;
                     if let Some(access) =
                         site.made(word, before[usize::from(site.before)], thread_pointer)
@@ -186,6 +205,10 @@ impl Log {
                     }
                 }
                 Some(Note::Before(which)) => before[usize::from(*which)] = word,
+                Some(Note::Start(site, pointer)) => {
+                    before[usize::from(site.before)] = word;
+                    self.unfinished[usize::from(site.before)] = Some((*site, *pointer));
+                }
                 Some(Note::Block(block)) => {
                     observer.observe(Event::Block(block.address, &block.ops))
                 }

@@ -44,8 +44,8 @@ impl Emitter<'_> {
     }
 
     /// Records what the scratch register holds, for the accesses that follow.
-    fn record_scratch(&mut self, scratch: Register, which: bool) {
-        let note = self.note(Note::Before(which));
+    fn record_scratch(&mut self, scratch: Register, note: Note) {
+        let note = self.note(note);
         self.asm.store(slot::WORD, scratch);
         self.record(note << NOTE_SHIFT | NEAR | MORE);
     }
@@ -88,12 +88,12 @@ impl Emitter<'_> {
         };
         self.asm
             .put(Instruction::with2(code, scratch.full_register32(), stored));
-        self.record_scratch(scratch, false);
+        self.record_scratch(scratch, Note::Before(false));
         match budget {
             Some(register) => put!(self.asm, Mov_r64_rm64, scratch, register),
             None => self.asm.load(scratch, slot::BUDGET),
         }
-        self.record_scratch(scratch, true);
+        self.record_scratch(scratch, Note::Before(true));
     }
 
     pub(super) fn record_before(
@@ -109,7 +109,9 @@ impl Emitter<'_> {
                 Shape::Exchange(stored) => self.record_exchange(stored, budget, scratch),
                 Shape::Repeated => {
                     self.address_to(scratch, operand.memory);
-                    self.record_scratch(scratch, index > 0);
+                    let mut site = operand.site;
+                    site.before = index > 0;
+                    self.record_scratch(scratch, Note::Start(site, operand.memory.base));
                     continue;
                 }
                 Shape::Gathered {
@@ -161,7 +163,7 @@ impl Emitter<'_> {
         };
         let into = scratch.full_register32();
         self.asm.put(Instruction::with2(code, into, register));
-        self.record_scratch(scratch, false);
+        self.record_scratch(scratch, Note::Before(false));
     }
 
     fn record_lanes(&mut self, operand: &Operand, lanes: u8, index_bytes: u8, scratch: Register) {

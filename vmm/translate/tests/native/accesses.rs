@@ -3,7 +3,7 @@
 use tiervm_cpu::Kind;
 use tiervm_translate::Detail;
 
-use crate::machine::{Machine, Options, PLACES};
+use crate::machine::{DATA_BYTES, Machine, Options, PLACES};
 
 const READ: (bool, bool) = (true, false);
 const WRITE: (bool, bool) = (false, true);
@@ -100,6 +100,19 @@ fn a_repeat_is_the_range_that_it_covered() {
             (Kind::Repeated, 78, 12, WRITE),
         ],
     );
+}
+
+#[test]
+fn a_repeat_that_faults_is_the_range_that_it_had_covered() {
+    let machine = Machine::at(PLACES[1]);
+    let mut program = machine.program(code!("mov ecx, 4096", "rep movsb"));
+    let (from, to) = (machine.data(), machine.data() + DATA_BYTES - 192);
+    program.state.registers.general[6..8].copy_from_slice(&[from, to]);
+    program.ends_at_first_signal = true;
+    let run = machine.translated(&program, &Options::of(Detail::Lines));
+    let done = run.register(iced_x86::Register::RDI) - to;
+    let logged = run.accesses.iter().map(|it| (it.address, it.bytes));
+    assert_eq!(Vec::from_iter(logged), [(to, done), (from, done)]);
 }
 
 #[test]
