@@ -7,6 +7,7 @@ mod architecture;
 mod commands;
 mod common;
 mod counter;
+mod dax;
 mod huge_pages;
 mod idle;
 mod import;

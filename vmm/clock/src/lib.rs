@@ -13,9 +13,11 @@
 mod account;
 mod affinity;
 mod counting;
+pub mod dax;
 mod doorbell;
 mod fast_forward;
 mod idle;
+mod in_step;
 mod links;
 mod page;
 mod reader;

@@ -16,6 +16,7 @@ use super::idle::{IdleHold, Standstill};
 use super::sharing::Sharing;
 use super::thread::Ticket;
 use super::timekeeper::{Alarm, Peer, Timekeeper};
+use crate::dax::Port;
 use crate::witness::Witness;
 
 pub struct VmClock {
@@ -28,6 +29,7 @@ pub struct VmClock {
     cores: Mutex<Cores>,
     witness: OnceLock<Arc<dyn Witness>>,
     pub(super) sharing: Mutex<Sharing>,
+    dax: OnceLock<Port>,
 }
 
 #[derive(Default)]
@@ -47,6 +49,7 @@ impl VmClock {
             cores: Mutex::default(),
             witness: OnceLock::new(),
             sharing: Mutex::default(),
+            dax: OnceLock::new(),
         }
     }
 
@@ -75,6 +78,19 @@ impl VmClock {
 
     pub fn witness(&self) -> Option<&Arc<dyn Witness>> {
         self.witness.get()
+    }
+
+    /// Gives the VM the run's DAX devices. Call it before its guest starts.
+    pub fn plug_in(&self, port: Port) {
+        if port.shared().is_some() {
+            self.time.shares_dax.store(true, Relaxed);
+            self.time.lock().clock.set_seats(1);
+        }
+        self.dax.get_or_init(|| port);
+    }
+
+    pub fn dax(&self) -> Option<&Port> {
+        self.dax.get()
     }
 
     pub fn now(&self) -> EmulatedInstant {

@@ -37,7 +37,7 @@ pub struct Registers {
 pub enum Stop {
     /// Its next instruction must be [translated](Cache::translate).
     Missing(Way),
-    /// It has run the instructions that it was given.
+    /// It has run the instructions that it was given, or [a flush](Cache::stopping_at_flushes).
     Spent,
     /// It has just made many pauses with little between them.
     Spinning,
@@ -364,6 +364,7 @@ impl Context {
         if let Some(log) = &mut self.log {
             let notes = &self.cache.contents().notes;
             log.finish(&self.state, notes, registers.thread_pointer, observer);
+            log.break_off(registers, observer);
             if let Some(Mark {
                 block: Some(note),
                 unretired,

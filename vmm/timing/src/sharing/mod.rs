@@ -3,18 +3,19 @@
 //! Threads run ahead of each other, so they seldom meet where real ones would. Each *stretch* of a thread's
 //! is therefore checked afterwards against what the others have done at the same emulated time.
 
+pub mod dax;
 mod lines;
 mod locks;
 mod pages;
-
-pub use lines::{LineCosts, Lines};
-pub use locks::{Holder, Locks};
-pub use pages::Arrivals;
 
 use std::ops::Range;
 
 use rustc_hash::FxHashMap;
 use tiervm_units::{Calendar, EmulatedInstant};
+
+pub use lines::{LineCosts, Lines};
+pub use locks::{Holder, Locks};
+pub use pages::Arrivals;
 
 /// Time that is taken over a stretch is booked in pieces of this many nanoseconds.
 const PIECE: u64 = 4_000;
