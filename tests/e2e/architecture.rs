@@ -55,3 +55,29 @@ fn the_diagram_has_every_crate_and_each_arrow_that_no_longer_path_implies() {
         assert!(has_row, "the table of crates lacks {name}");
     }
 }
+
+/// A folder's first file lists its layers, each a folder or a file beside it.
+#[test]
+fn each_layer_uses_only_those_before_it() {
+    for (first_file, path) in [
+        ("vmm/app-guest/src/lib.rs", "crate"),
+        ("vmm/lab/src/suite/mod.rs", "crate::suite"),
+    ] {
+        let first_file = in_repository(first_file);
+        let text = std::fs::read_to_string(&first_file).unwrap();
+        let (_, list) = text.split_once("only those before it:").unwrap();
+        let list = list.split_once('.').unwrap().0;
+        let layers = Vec::from_iter(list.split('`').skip(1).step_by(2));
+        assert!(layers.len() > 2, "{list}");
+        for (index, layer) in layers.iter().enumerate().take(layers.len() - 1) {
+            let later = layers[index + 1..].join("|");
+            let found = Command::new("grep")
+                .args(["-rnE", &format!("{path}::(\\{{.*)?\\b({later})\\b"), layer])
+                .current_dir(first_file.parent().unwrap())
+                .output()
+                .unwrap();
+            let lines = String::from_utf8_lossy(&found.stdout);
+            assert_eq!(found.status.code(), Some(1), "{layer}: {lines}");
+        }
+    }
+}

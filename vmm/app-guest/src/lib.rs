@@ -1,89 +1,41 @@
 //! The app guest: unmodified Linux programs in ring 3, with the VMM as their kernel.
 //!
-//! Each thread is a host thread with a vCPU of its own (`thread`). A system call or an exception
-//! leaves the guest and is served on that thread (`syscall`, `signal`). It works on what the threads
-//! of a `process` share, such as its address `space`, and on what all processes do (`kernel`), such
-//! as the files (`fs`).
+//! Each thread is a host thread with a vCPU of its own. A system call or an exception leaves the guest and is
+//! served on that thread.
+//!
+//! Each layer uses only those before it: `base`, `machine`, `frames`, `signal`, `net`, `files`, `space`,
+//! `objects`, `process`, `thread` and `syscall`.
 
-mod chance;
-mod cpu;
-mod error;
-mod fs;
-mod futex;
-mod helper;
-mod host;
-mod kernel;
-mod load;
-mod loopback;
-mod messages;
-mod output;
+mod base;
+mod files;
+mod frames;
+mod machine;
+mod net;
+mod objects;
 mod process;
-mod report;
 mod signal;
 mod space;
-mod spin;
 mod syscall;
 mod thread;
-mod timer;
-mod translation;
-mod waiters;
-mod yields;
 
-use std::ffi::OsString;
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rustix::io::Errno;
 use rustix::process::Resource;
 use tiervm_guest::{Guest, Platform, ProcessUsage};
 use tiervm_memory::Clock;
 use tiervm_process::scratch::Scratch;
 use tiervm_sandbox::Reach;
 
-pub use error::Error;
-use fs::Tree;
-use fs::times::{FileTimes, Moment};
-use kernel::Kernel;
-use load::Program;
-pub use loopback::Loopback;
-use process::{Process, Settings};
+pub use base::Error;
+use files::{FileTimes, Moment};
+use machine::{numa_nodes, physical_bytes};
+pub use net::Loopback;
+pub use objects::{Config, Role};
+use process::{Kernel, Process, Program, Settings, Tree, programs_among};
 
 /// As many as `cpu_set_t` holds.
 const MOST_CPUS: u32 = 1024;
-
-/// The program also gets the VMM's environment, current folder and standard streams.
-#[derive(Clone, Default)]
-pub struct Config {
-    /// A path, or a name to look up in PATH.
-    pub program: OsString,
-    pub args: Vec<OsString>,
-    /// Folders that the guest may read and write.
-    pub shares: Vec<PathBuf>,
-    /// Files and folders that it may read, wherever they are.
-    pub inputs: Vec<PathBuf>,
-    /// The ports that it shares with the host's loopback.
-    pub ports: Vec<u16>,
-    /// Its other ports.
-    pub loopback: Arc<Loopback>,
-    pub role: Role,
-    /// How many CPUs it is told that it has.
-    pub cpus: u32,
-    /// For its random bytes and process ids, which are otherwise the host's.
-    pub seed: Option<u64>,
-    /// A line of its output ends the warm-up, so none should wait in a buffer.
-    pub awaits_text: bool,
-}
-
-/// A guest's part among those that share its [`Loopback`].
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Role {
-    #[default]
-    Alone,
-    Server,
-    /// It starts once a server listens.
-    Client,
-}
 
 /// The guest-physical bytes for a guest that may hold `limit`. Frames are handed out ahead of
 /// their use, and mapped files need them even while their pages are dropped.
@@ -93,11 +45,6 @@ pub fn span(limit: u64) -> u64 {
     let most = physical_bytes() / 16 * 15;
     let wanted = limit.saturating_mul(4).saturating_add(32 * GIB);
     wanted.min(most).next_multiple_of(GIB)
-}
-
-/// What the host lets a guest address. Page numbers have 32 bits.
-fn physical_bytes() -> u64 {
-    1 << (std::arch::x86_64::__cpuid(0x8000_0008).eax & 0xff).clamp(36, 44)
 }
 
 /// Finds what would stop the guest from starting, and creates nothing.
@@ -114,10 +61,10 @@ pub fn start(config: Config, platform: Platform) -> Result<Box<dyn Guest>, Error
     let scratch = Scratch::create().map_err(Error::host("make a temporary folder"))?;
     let cpus = config.cpus.clamp(1, MOST_CPUS);
 
-    let programs = [&program.files[..], &load::programs_among(&config.args)].concat();
+    let programs = [&program.files[..], &programs_among(&config.args)].concat();
     let readable = tiervm_sandbox::readable::paths(&current, &programs, &config.inputs);
     let mut tree = Tree::new(&current, &readable, &config.shares, scratch.path())?;
-    let nodes = cpu::numa_nodes(platform.memory.pool());
+    let nodes = numa_nodes(platform.memory.pool());
     let cpu = platform.clock.cpu().map(|spec| &**spec);
     let dax = platform.clock.dax().map_or(&[][..], |it| it.devices());
     tree.describe((cpus, cpu), (&nodes, dax), platform.memory.has_huge_pages());
@@ -182,13 +129,4 @@ impl Guest for Running {
         self.kernel.end(None);
         self.scratch.lock().take();
     }
-}
-
-#[expect(clippy::cast_possible_truncation, reason = "the host is x86-64")]
-fn to_usize(value: u64) -> usize {
-    value as usize
-}
-
-fn errno(error: std::io::Error) -> Errno {
-    Errno::from_io_error(&error).unwrap_or(Errno::IO)
 }

@@ -3,8 +3,8 @@
 use tiervm_clock::Spending;
 use tiervm_units::EmulatedInstant;
 
-use super::{Family, ProcessId};
-use crate::kernel::ticks;
+use super::table::Family;
+use crate::base::{ProcessId, ticks};
 use crate::signal::{Info, Signal};
 
 #[derive(Clone, Copy, Default)]
@@ -44,7 +44,7 @@ impl Change {
         Info::new(signal, code, [child, status, ticks(spent.threads.cpu_time)])
     }
 
-    pub(super) fn exit_code(self) -> Option<i32> {
+    pub fn exit_code(self) -> Option<i32> {
         match self {
             Self::Exited(code) => Some(code),
             Self::Killed(signal) => Some(128 + signal),
@@ -69,7 +69,7 @@ pub struct Wanted {
 }
 
 impl Wanted {
-    pub(super) fn means(self, id: ProcessId, family: Family) -> bool {
+    pub fn means(self, id: ProcessId, family: Family) -> bool {
         let is_clone = family.exit_signal != Some(Signal::CHILD);
         let is_of_the_kind =
             self.flags & libc::__WALL != 0 || is_clone == (self.flags & libc::__WCLONE != 0);

@@ -2,12 +2,14 @@
 
 use tiervm_guest::ProcessUsage;
 
-use super::{Process, ProcessId, Spent};
+use super::Process;
+use super::change::Spent;
+use crate::base::ProcessId;
 
 /// Of those that have ended, the ones that took longest.
 const MOST_LISTED: usize = 1000;
 
-pub(super) fn usage(
+pub fn usage(
     process: &Process,
     parent: ProcessId,
     spent: Spent,
@@ -27,7 +29,7 @@ pub(super) fn usage(
     }
 }
 
-pub(super) fn list(ended: &mut Vec<ProcessUsage>, usage: ProcessUsage) {
+pub fn list(ended: &mut Vec<ProcessUsage>, usage: ProcessUsage) {
     ended.push(usage);
     if ended.len() > MOST_LISTED {
         let times = ended.iter().map(|it| it.cpu_time + it.tier_delay);

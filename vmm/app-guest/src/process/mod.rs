@@ -4,8 +4,12 @@
 //! who its parent is, stands in the `table`. `life` has the steps from one to the next.
 
 mod change;
+mod kernel;
 mod life;
 mod listing;
+pub mod load;
+mod mapping;
+mod paths;
 mod table;
 mod traits;
 
@@ -22,33 +26,22 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tiervm_firmware::memory_map::{LARGEST_STACK, PROGRAM_END};
 use tiervm_units::EmulatedInstant;
 
-pub use change::{Change, Children, Spent, Waited, Wanted};
-pub use life::Release;
-pub use table::{Family, MOST_PROCESSES, Table};
-pub use traits::Traits;
-
-use crate::Error;
-
-use crate::fs::{Descriptors, Follow, RecordLocks};
-use crate::kernel::Kernel;
-use crate::load::Program;
+use crate::base::{Error, Ids, ProcessId, page_floor};
+use crate::files::{Descriptors, RecordLocks};
+use crate::machine::Protection;
+use crate::objects::Timers;
 use crate::signal::Signals;
-use crate::space::{Placement, Protection, Space, Usage, page_floor};
-use crate::syscall::Timers;
-
-pub type ProcessId = i32;
+use crate::space::{Placement, Space, Usage};
+pub use change::{Change, Children, Spent, Waited, Wanted};
+pub use kernel::{Kernel, RELEASE};
+pub use life::Release;
+pub use load::{Program, programs_among};
+pub use paths::{Follow, HostEntry, Location, Node, Place, Tree, list};
+pub use table::{Family, MOST_PROCESSES};
+pub use traits::Traits;
 
 const MOST_DESCRIPTORS: u64 = 1 << 20;
 const SMALLEST_STACK: u64 = 128 << 10;
-
-/// Real, effective and saved ids. They are only reported: the host checks the VMM's own.
-#[derive(Clone, Copy)]
-pub struct Ids {
-    pub user: [u32; 3],
-    pub group: [u32; 3],
-    /// Until its next program it may change them as root may, whatever they are.
-    pub keeps_privilege: bool,
-}
 
 /// What a child inherits, and a new program keeps.
 #[derive(Clone)]
@@ -99,9 +92,9 @@ pub struct Process {
     pub timers: Timers,
     pub settings: Mutex<Settings>,
     /// For the parent, if that waits in `vfork`.
-    release: Option<Arc<Release>>,
+    pub release: Option<Arc<Release>>,
     stack_bytes: Mutex<u64>,
-    ending: OnceLock<Ending>,
+    pub ending: OnceLock<Ending>,
 }
 
 impl Settings {
@@ -242,7 +235,7 @@ impl Process {
     }
 
     /// As [`Self::spent`], counted afresh.
-    fn spent_in_all(&self) -> Spent {
+    pub fn spent_in_all(&self) -> Spent {
         self.space.count();
         self.spent()
     }

@@ -12,10 +12,10 @@ use tiervm_units::EmulatedInstant;
 
 use super::change::{Change, Spent, Waited, Wanted};
 use super::listing::{list, usage};
-use super::{Ending, Process, ProcessId, Traits};
+use super::traits::Traits;
+use super::{Ending, Process};
+use crate::base::{ProcessId, ThreadId, Waiter, Waiters};
 use crate::signal::{Info, Signal};
-use crate::thread::ThreadId;
-use crate::waiters::{Waiter, Waiters};
 
 /// Zombies included. Each living one needs a vCPU too, of which KVM usually allows 1,024.
 pub const MOST_PROCESSES: usize = 512;

@@ -7,7 +7,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 /// A number from 1 to 64.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Signal(pub(super) i32);
+pub struct Signal(pub i32);
 
 impl Signal {
     pub const ALARM: Self = Self(libc::SIGALRM);
@@ -22,28 +22,28 @@ impl Signal {
         self.0
     }
 
-    pub(super) fn is_ignored_by_default(self) -> bool {
+    pub fn is_ignored_by_default(self) -> bool {
         [libc::SIGCHLD, libc::SIGCONT, libc::SIGURG, libc::SIGWINCH].contains(&self.0)
     }
 
-    pub(super) fn stops_by_default(self) -> bool {
+    pub fn stops_by_default(self) -> bool {
         (libc::SIGSTOP..=libc::SIGTTOU).contains(&self.0)
     }
 }
 
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(transparent)]
-pub struct SignalSet(pub(super) u64);
+pub struct SignalSet(pub u64);
 
 impl SignalSet {
     pub const EMPTY: Self = Self(0);
-    pub(super) const UNBLOCKABLE: Self = Self(1 << (libc::SIGKILL - 1) | 1 << (libc::SIGSTOP - 1));
+    pub const UNBLOCKABLE: Self = Self(1 << (libc::SIGKILL - 1) | 1 << (libc::SIGSTOP - 1));
 
-    pub(super) fn of(signal: Signal) -> Self {
+    pub fn of(signal: Signal) -> Self {
         Self(1 << (signal.0 - 1))
     }
 
-    pub(super) fn has(self, signal: Signal) -> bool {
+    pub fn has(self, signal: Signal) -> bool {
         self.0 & Self::of(signal).0 != 0
     }
 }
@@ -70,9 +70,9 @@ impl Sub for SignalSet {
 pub struct Info {
     pub number: i32,
     errno: i32,
-    pub(super) code: i32,
+    pub code: i32,
     padding: i32,
-    pub(super) fields: [u64; 14],
+    pub fields: [u64; 14],
 }
 
 impl Info {
@@ -89,12 +89,12 @@ impl Info {
         }
     }
 
-    pub(super) fn signal(&self) -> Signal {
+    pub fn signal(&self) -> Signal {
         Signal(self.number)
     }
 
     /// The timer that has sent it, if one has, and its expirations that sent no signal.
-    pub(super) fn timer(&self) -> Option<(u64, u64)> {
+    pub fn timer(&self) -> Option<(u64, u64)> {
         let word = self.fields[0];
         (self.code == libc::SI_TIMER).then_some((word & 0xffff_ffff, word >> 32))
     }
@@ -124,21 +124,21 @@ impl Info {
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Action {
-    pub(super) handler: u64,
-    pub(super) flags: u64,
-    pub(super) restorer: u64,
-    pub(super) mask: SignalSet,
+    pub handler: u64,
+    pub flags: u64,
+    pub restorer: u64,
+    pub mask: SignalSet,
 }
 
 impl Action {
-    pub(super) const DEFAULT: u64 = 0;
-    pub(super) const IGNORE: u64 = 1;
+    pub const DEFAULT: u64 = 0;
+    pub const IGNORE: u64 = 1;
 
-    pub(super) fn has(&self, flag: i32) -> bool {
+    pub fn has(&self, flag: i32) -> bool {
         self.flags & u64::from(flag.cast_unsigned()) != 0
     }
 
-    pub(super) fn ignores(&self, signal: Signal) -> bool {
+    pub fn ignores(&self, signal: Signal) -> bool {
         self.handler == Self::IGNORE
             || (self.handler == Self::DEFAULT && signal.is_ignored_by_default())
     }

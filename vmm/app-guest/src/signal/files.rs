@@ -4,7 +4,7 @@ use std::fs::File;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
-use super::SignalSet;
+use super::abi::SignalSet;
 
 pub struct SignalFile {
     event: Arc<File>,
@@ -25,11 +25,11 @@ impl SignalFile {
         SignalSet(self.mask.load(SeqCst))
     }
 
-    pub(super) fn set_mask(&self, mask: SignalSet) {
+    pub fn set_mask(&self, mask: SignalSet) {
         self.mask.store((mask - SignalSet::UNBLOCKABLE).0, SeqCst);
     }
 
-    pub(super) fn show(&self, pending: SignalSet) {
+    pub fn show(&self, pending: SignalSet) {
         let is_readable = pending.0 & self.mask().0 != 0;
         // Neither call can fail on a counter that is only ever zero or one.
         let _ = match (self.is_readable.swap(is_readable, SeqCst), is_readable) {

@@ -4,9 +4,8 @@
 //! it, the thread claims it, so no call fails with `EINTR` unless a handler then runs.
 
 mod abi;
-mod deliver;
 mod files;
-mod frame;
+mod stack;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
@@ -16,10 +15,10 @@ use rustix::io::{Errno, Result};
 use tiervm_clock::{Spending, Waker};
 use tiervm_units::EmulatedInstant;
 
-use super::thread::ThreadId;
-pub(super) use abi::{Action, Info, Signal, SignalSet};
-pub(super) use files::SignalFile;
-pub(super) use frame::{AlternateStack, LARGEST_FRAME};
+use crate::base::ThreadId;
+pub use abi::{Action, Info, Signal, SignalSet};
+pub use files::SignalFile;
+pub use stack::{AlternateStack, LARGEST_FRAME};
 
 const MOST_QUEUED: usize = 4096;
 const FIRST_REAL_TIME: i32 = 32;
@@ -384,7 +383,7 @@ impl Signals {
     }
 
     /// Takes a pending signal whose action is to stop the process, and stops it if it `may`.
-    fn take_stop(
+    pub fn take_stop(
         &self,
         thread: ThreadId,
         may: bool,
@@ -413,12 +412,12 @@ impl Signals {
         !self.0.lock().action(Signal::CHILD).has(libc::SA_NOCLDSTOP)
     }
 
-    fn next(&self, thread: ThreadId) -> Option<Info> {
+    pub fn next(&self, thread: ThreadId) -> Option<Info> {
         self.0.lock().take_deliverable(thread)
     }
 
     /// The action to take now, which a one-shot handler gives up.
-    fn use_action(&self, signal: Signal) -> Action {
+    pub fn use_action(&self, signal: Signal) -> Action {
         let mut state = self.0.lock();
         let action = state.action(signal);
         if action.has(libc::SA_RESETHAND) {

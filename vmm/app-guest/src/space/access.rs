@@ -9,8 +9,9 @@ use tiervm_units::{PAGE_BYTES, PAGE_SIZE};
 use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, VolatileMemory, VolatileSlice};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::{Protection, Space};
-use crate::to_usize;
+use super::Space;
+use crate::base::to_usize;
+use crate::machine::Protection;
 
 impl Space {
     /// Calls `visit` with each page's part of `bytes` at `address`, and that part's place in them.

@@ -5,9 +5,11 @@ use std::ops::Range;
 use rustix::io::{Errno, Result};
 use tiervm_units::{PAGE_BYTES, PAGE_SIZE};
 
-use super::tables::WINDOW;
-use super::{Backing, Chore, EVERYTHING, Protection, Space};
-use crate::fs::CachedFile;
+use super::areas::Backing;
+use super::chores::Chore;
+use super::{EVERYTHING, Space};
+use crate::files::CachedFile;
+use crate::machine::{Protection, WINDOW};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Touch {

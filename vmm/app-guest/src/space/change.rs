@@ -7,8 +7,10 @@ use tiervm_firmware::memory_map::{MAPPINGS_END, PROGRAM_START};
 use tiervm_memory::DirtyBits;
 use tiervm_units::PAGE_BYTES;
 
-use super::tables::WINDOW;
-use super::{Area, Backing, Layout, Protection, Space, Wishes, page_floor, page_range};
+use super::areas::{Area, Backing, Wishes};
+use super::{Layout, Space, page_range};
+use crate::base::page_floor;
+use crate::machine::{Protection, WINDOW};
 
 /// Keeps the libraries from lying a multiple of 4 GiB below the stack. The translator's filter goes by
 /// an address's lower half, so their lines would evict the stack's at every turn of a loop.
@@ -98,7 +100,7 @@ impl Space {
     }
 
     /// What may be a huge page is not small.
-    pub(super) fn is_small(&self, range: &Range<u64>, most: u64) -> bool {
+    pub fn is_small(&self, range: &Range<u64>, most: u64) -> bool {
         range.end - range.start <= most - u64::from(most == WINDOW && self.has_huge_pages())
     }
 
@@ -112,7 +114,7 @@ impl Space {
         layout.areas.insert(area);
     }
 
-    pub(super) fn remove(&self, layout: &mut Layout, range: &Range<u64>) {
+    pub fn remove(&self, layout: &mut Layout, range: &Range<u64>) {
         self.note_peak_before_losing(range);
         self.forget_code(layout, range);
         if !range.is_empty() {
@@ -167,7 +169,7 @@ impl Space {
     }
 
     /// Changes what is wished for the areas of `range`, and then tells `changed` of each.
-    pub(super) fn change_wishes(
+    pub fn change_wishes(
         &self,
         range: &Range<u64>,
         change: impl Fn(&mut Wishes),
@@ -208,12 +210,12 @@ impl Space {
     pub fn set_inheritance(
         &self,
         range: &Range<u64>,
-        inheritance: super::Inheritance,
+        inheritance: super::areas::Inheritance,
     ) -> Result<()> {
         self.change_wishes(range, |wishes| wishes.inheritance = inheritance, |_, _| {})
     }
 
-    pub(super) fn flush(&self, range: Range<u64>) {
+    pub fn flush(&self, range: Range<u64>) {
         for run in self.runs(range) {
             self.frames.memory().flush(run);
         }

@@ -36,7 +36,7 @@ pub fn take_chores() -> Vec<(u64, Chore)> {
 }
 
 impl Space {
-    pub(super) fn note_chore(&self, chore: Chore) {
+    pub fn note_chore(&self, chore: Chore) {
         if self.machine.translator.is_none()
             || matches!(chore, Chore::Released(0) | Chore::Shared(0))
         {

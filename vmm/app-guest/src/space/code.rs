@@ -18,9 +18,11 @@ use tiervm_translate::{Detail, FileId, Lookups, Origin, Refusal, Source, Text, W
 use tiervm_units::{PAGE_BYTES, PAGE_SIZE};
 use vm_memory::{Bytes, GuestAddress};
 
-use super::{Area, Backing, EVERYTHING, Layout, Protection, Space, page_floor};
-use crate::Error;
-use crate::fs::CachedFile;
+use super::areas::{Area, Backing};
+use super::{EVERYTHING, Layout, Space};
+use crate::base::{Error, page_floor};
+use crate::files::CachedFile;
+use crate::machine::Protection;
 
 /// A written page checks its bytes for two turns, and twice as long after each further write.
 const MOST_DOUBLINGS: u32 = 10;
@@ -176,7 +178,7 @@ impl Space {
     }
 
     /// To be called before the contents or the rights of `range` change.
-    pub(super) fn forget_code(&self, layout: &mut Layout, range: &Range<u64>) {
+    pub fn forget_code(&self, layout: &mut Layout, range: &Range<u64>) {
         if self.machine.translator.is_some() && !range.is_empty() {
             self.forget_translations(range);
             layout.code.files.remove(range.clone());
@@ -204,7 +206,7 @@ impl Space {
     }
 
     /// The page is about to be written. Its leaf still needs its rights.
-    pub(super) fn drop_guard(&self, layout: &mut Layout, page: u64) -> Option<()> {
+    pub fn drop_guard(&self, layout: &mut Layout, page: u64) -> Option<()> {
         let entry = self.tables.get(page).filter(|entry| entry.is_guarded())?;
         let times = layout
             .code

@@ -10,12 +10,12 @@ use tiervm_cpu::{Mapping, dax_page};
 use tiervm_units::{HUGE_BYTES, HUGE_PAGES, PAGE_BYTES, PAGE_SIZE, Place};
 use vm_memory::VolatileSlice;
 
-use super::tables::Leaf;
-use super::{Area, Backing, Entry, Fault, Layout, Space};
-use crate::cpu::Dax;
+use super::areas::{Area, Backing};
+use super::{Fault, Layout, Space};
+use crate::machine::{Dax, Entry, Leaf};
 
 /// Whether a space has mapped a device, and the addresses between which it has used any.
-pub(super) struct DaxUse {
+pub struct DaxUse {
     is_mapped: AtomicBool,
     lowest: AtomicU64,
     end: AtomicU64,
@@ -47,7 +47,7 @@ impl DaxUse {
 
 impl Layout {
     /// Fails if a change to `range` would cut a device's huge page in two.
-    pub(super) fn may_cut(&self, range: &Range<u64>) -> Result<()> {
+    pub fn may_cut(&self, range: &Range<u64>) -> Result<()> {
         let cuts =
             |at: u64| !at.is_multiple_of(HUGE_BYTES) && self.areas.at(at).is_some_and(Area::is_dax);
         match !range.is_empty() && (cuts(range.start) || cuts(range.end)) {
@@ -59,7 +59,7 @@ impl Layout {
 
 impl Space {
     /// Its offsets, and its end, must be those of whole huge pages.
-    pub(super) fn check_dax(area: &Area, start: u64, bytes: u64) -> Result<()> {
+    pub fn check_dax(area: &Area, start: u64, bytes: u64) -> Result<()> {
         let bytes = bytes
             .checked_next_multiple_of(PAGE_BYTES)
             .ok_or(Errno::NOMEM)?;
@@ -79,7 +79,7 @@ impl Space {
     }
 
     /// Maps the huge page around `address`. It counts for the first VM that does.
-    pub(super) fn map_dax(&self, area: &Area, address: u64) -> std::result::Result<(), Fault> {
+    pub fn map_dax(&self, area: &Area, address: u64) -> std::result::Result<(), Fault> {
         let start = address / HUGE_BYTES * HUGE_BYTES;
         let page = start..start + HUGE_BYTES;
         let (dax, offsets) = self.dax_offsets(area, &page).ok_or(Fault::Unmapped)?;
@@ -100,7 +100,7 @@ impl Space {
     }
 
     /// Gives `change` each leaf of `range` that leads to the area's device.
-    pub(super) fn change_dax(&self, area: &Area, range: Range<u64>, change: impl Fn(&Leaf, Entry)) {
+    pub fn change_dax(&self, area: &Area, range: Range<u64>, change: impl Fn(&Leaf, Entry)) {
         let Some((dax, offsets)) = self.dax_offsets(area, &range) else {
             return;
         };
@@ -121,25 +121,20 @@ impl Space {
     }
 
     /// The guest-physical address, if it is a device's and readable.
-    pub(super) fn dax_address(&self, address: u64) -> Option<u64> {
+    pub fn dax_address(&self, address: u64) -> Option<u64> {
         let (_, entry) = self.dax_at(address).filter(|(_, it)| it.allows(false))?;
         Some(entry.frame().address() + address % PAGE_BYTES)
     }
 
     /// So many bytes within one page, if they are a device's and the program may use them so.
-    pub(super) fn dax_slice(
-        &self,
-        address: u64,
-        bytes: usize,
-        writes: bool,
-    ) -> Option<VolatileSlice<'_>> {
+    pub fn dax_slice(&self, address: u64, bytes: usize, writes: bool) -> Option<VolatileSlice<'_>> {
         let (dax, entry) = self.dax_at(address).filter(|(_, it)| it.allows(writes))?;
         let start = dax.offset_of(entry.frame()) + address % PAGE_BYTES;
         dax.port.slice(start..start + bytes as u64)
     }
 
     /// For the processor's model. A huge page's first leaf says whether that has seen it used.
-    pub(super) fn dax_mapping(&self, address: u64, touches: bool) -> Option<Mapping> {
+    pub fn dax_mapping(&self, address: u64, touches: bool) -> Option<Mapping> {
         let (dax, entry) = self.dax_at(address)?;
         let first = self.tables.leaf(address / HUGE_BYTES * HUGE_BYTES)?;
         let is_new = match touches {

@@ -7,8 +7,11 @@
 use tiervm_units::{PAGE_SIZE, PageRange};
 use vm_memory::{Bytes, GuestAddress};
 
-use super::{Area, Chore, EVERYTHING, Entry, Inheritance, Layout, Space};
-use crate::Error;
+use super::areas::{Area, Inheritance};
+use super::chores::Chore;
+use super::{EVERYTHING, Layout, Space};
+use crate::base::Error;
+use crate::machine::Entry;
 
 impl Space {
     /// The space of a child.
@@ -77,7 +80,7 @@ impl Space {
     }
 
     /// Makes the frame of the page at `address` this space's own. The layout is locked for writing.
-    pub(super) fn unshare(&self, layout: &Layout, area: &Area, address: u64) -> Result<(), Error> {
+    pub fn unshare(&self, layout: &Layout, area: &Area, address: u64) -> Result<(), Error> {
         let old = self
             .tables
             .get(address)

@@ -9,7 +9,8 @@ use rustix::io::Result;
 use tiervm_firmware::memory_map::PROGRAM_END;
 use tiervm_units::{HUGE_BYTES, HUGE_PAGES, PAGE_BYTES};
 
-use super::{Area, Layout, Space};
+use super::areas::Area;
+use super::{Layout, Space};
 
 impl Space {
     pub fn has_huge_pages(&self) -> bool {
@@ -18,13 +19,7 @@ impl Space {
 
     /// Whether so many empty pages from `address` on are to be a huge one. The stack is mapped
     /// whole here, where Linux's grows by small pages.
-    pub(super) fn takes_huge(
-        &self,
-        layout: &Layout,
-        area: &Area,
-        address: u64,
-        count: u32,
-    ) -> bool {
+    pub fn takes_huge(&self, layout: &Layout, area: &Area, address: u64, count: u32) -> bool {
         let is_shunned = layout.shuns_huge_pages || area.wishes.shuns_huge_pages;
         self.has_huge_pages()
             && (count, address % HUGE_BYTES) == (HUGE_PAGES, 0)
@@ -34,21 +29,21 @@ impl Space {
     }
 
     /// A mapping of whole huge pages is aligned like them.
-    pub(super) fn alignment_for(&self, bytes: u64) -> u64 {
+    pub fn alignment_for(&self, bytes: u64) -> u64 {
         match self.has_huge_pages() && bytes.is_multiple_of(HUGE_BYTES) {
             true => HUGE_BYTES,
             false => PAGE_BYTES,
         }
     }
 
-    pub(super) fn split_huge_at(&self, address: u64) {
+    pub fn split_huge_at(&self, address: u64) {
         if let Some(entry) = self.tables.get(address).filter(|_| self.has_huge_pages()) {
             self.frames.memory().split_huge(entry.frame());
         }
     }
 
     /// `range` is about to differ from what lies around it.
-    pub(super) fn split_huge_at_ends(&self, range: &Range<u64>) {
+    pub fn split_huge_at_ends(&self, range: &Range<u64>) {
         let within = [range.start, range.end]
             .into_iter()
             .filter(|it| it % HUGE_BYTES != 0);

@@ -12,13 +12,9 @@ mod chores;
 mod code;
 mod dax;
 mod fork;
-mod frames;
 mod huge;
 mod nodes;
-
-mod segment;
 mod sites;
-mod tables;
 mod touches;
 mod usage;
 mod zeros;
@@ -36,24 +32,22 @@ use tiervm_symbols::Frame;
 use tiervm_translate::Lookups;
 use tiervm_units::{PAGE_BYTES, Page, PageRange, Place, Site};
 
-use super::Error;
-use super::cpu::{Machine, Vcpu};
-pub(super) use advice::Touch;
+use crate::base::{Error, page_floor};
+use crate::frames::Frames;
+use crate::machine::{Entry, Machine, PageTables, Protection, Vcpu, WINDOW, tables};
+pub use advice::Touch;
 use areas::Areas;
-pub(super) use areas::{Area, Backing, Inheritance, Protection, Wishes};
-pub(super) use change::{MOST_AREAS, Move, Placement};
-pub(super) use chores::{Chore, take_chores};
-pub(super) use frames::Frames;
-pub(super) use nodes::{MemoryPolicy, Mode, Nodes};
-pub(super) use segment::Segment;
-pub(super) use sites::Origins;
-pub(super) use tables::{Entry, PageTables, WINDOW};
-pub(super) use usage::Usage;
+pub use areas::{Area, Backing, Inheritance};
+pub use change::{MOST_AREAS, Move, Placement};
+pub use chores::{Chore, take_chores};
+pub use nodes::{MemoryPolicy, Mode, Nodes};
+pub use sites::Origins;
+pub use usage::Usage;
 
-pub(super) const EVERYTHING: Range<u64> = 0..PROGRAM_END;
+pub const EVERYTHING: Range<u64> = 0..PROGRAM_END;
 
 /// Why a page cannot be used.
-pub(super) enum Fault {
+pub enum Fault {
     Unmapped,
     Forbidden,
     BeyondEndOfFile,
@@ -66,7 +60,7 @@ impl From<Error> for Fault {
     }
 }
 
-pub(super) struct Space {
+pub struct Space {
     machine: Arc<Machine>,
     frames: Arc<Frames>,
     origins: Arc<Origins>,
@@ -86,7 +80,7 @@ pub(super) struct Space {
 }
 
 #[derive(Default)]
-struct Layout {
+pub struct Layout {
     areas: Areas,
     /// From the first break to the current one.
     heap: Range<u64>,
@@ -101,12 +95,8 @@ struct Layout {
     code: code::Code,
 }
 
-pub(super) fn page_floor(address: u64) -> u64 {
-    address & !(PAGE_BYTES - 1)
-}
-
 /// The whole pages from `start` that hold `bytes`, if a program may map them.
-pub(super) fn page_range(start: u64, bytes: u64) -> Option<Range<u64>> {
+pub fn page_range(start: u64, bytes: u64) -> Option<Range<u64>> {
     let end = start.checked_add(bytes.checked_next_multiple_of(PAGE_BYTES)?)?;
     (start.is_multiple_of(PAGE_BYTES) && end <= PROGRAM_END).then_some(start..end)
 }

@@ -10,8 +10,9 @@ use rustix::io::Result;
 use tiervm_memory::Wish;
 use tiervm_units::{HUGE_PAGES, PAGE_BYTES, Page, PageRange, Place};
 
-use super::{Area, EVERYTHING, Layout, Space};
-use crate::cpu::NumaNode;
+use super::areas::Area;
+use super::{EVERYTHING, Layout, Space};
+use crate::machine::NumaNode;
 
 /// A bit for each node.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -109,8 +110,8 @@ impl Space {
         let mut turns = nodes.flat_map(|node| std::iter::repeat_n(node.place, weight(node)));
         match policy.mode {
             Mode::Interleave | Mode::WeightedInterleave => {
-                let turn =
-                    crate::to_usize(offset / PAGE_BYTES).checked_rem(turns.clone().count())?;
+                let turn = crate::base::to_usize(offset / PAGE_BYTES)
+                    .checked_rem(turns.clone().count())?;
                 turns.nth(turn)
             }
             _ => turns.next(),
@@ -133,7 +134,7 @@ impl Space {
     }
 
     /// For frames that are about to be mapped from `address` on.
-    pub(super) fn direct_new(&self, layout: &Layout, area: &Area, address: u64, run: PageRange) {
+    pub fn direct_new(&self, layout: &Layout, area: &Area, address: u64, run: PageRange) {
         let addresses = (address..).step_by(tiervm_units::PAGE_SIZE);
         let wishes =
             (addresses.zip(run.pages())).map(|(at, frame)| self.wish(layout, area, at, frame));
@@ -159,7 +160,7 @@ impl Space {
 
     fn direct_all(&self, layout: &Layout, area: &Area) {
         let entries = self.tables.entries(area.range.clone());
-        let direct = |(address, _, entry): (u64, _, super::Entry)| {
+        let direct = |(address, _, entry): (u64, _, crate::machine::Entry)| {
             (
                 entry.frame(),
                 self.wish(layout, area, address, entry.frame()),

@@ -11,7 +11,8 @@ use tiervm_firmware::memory_map::PROGRAM_END;
 use tiervm_symbols::{Frame, Modules, Origin, Stopped, unwind};
 use tiervm_units::{PAGE_BYTES, Page, PageRange, Site};
 
-use super::{Area, Layout, Space};
+use super::areas::Area;
+use super::{Layout, Space};
 
 /// Enough to get through an allocator and its wrappers to the program's own lines.
 const FRAMES_A_SITE: usize = 16;
@@ -40,7 +41,7 @@ impl Origins {
 }
 
 impl Space {
-    pub(super) fn code_at(&self, address: u64) -> Frame {
+    pub fn code_at(&self, address: u64) -> Frame {
         let in_file = |area: &Area| {
             let module = area.file()?.module(&self.origins.modules)?;
             Some((Some(module), area.offset(address)))
@@ -67,7 +68,7 @@ impl Space {
     }
 
     /// For frames that are about to be mapped from `address` on.
-    pub(super) fn name_new(&self, layout: &Layout, area: &Area, address: u64, run: PageRange) {
+    pub fn name_new(&self, layout: &Layout, area: &Area, address: u64, run: PageRange) {
         let (memory, range) = (self.frames.memory(), address..address + run.bytes());
         if !memory.wants_sites() {
             return;
@@ -94,7 +95,7 @@ impl Space {
 
 impl Layout {
     /// A block that is resized or moved stays the allocation that it was.
-    pub(super) fn keep_site(&mut self, site: Option<Site>, range: Range<u64>) {
+    pub fn keep_site(&mut self, site: Option<Site>, range: Range<u64>) {
         if let Some(site) = site.filter(|_| !range.is_empty()) {
             self.sites.insert(range, site);
         }

@@ -10,8 +10,9 @@ use tiervm_cpu::{Fault, Mapping, Pages};
 use tiervm_firmware::memory_map::PROGRAM_END;
 use tiervm_units::{HUGE_PAGES, PAGE_BYTES, PAGE_SIZE, Page, PageRange, Place};
 
-use super::tables::Leaf;
-use super::{Chore, EVERYTHING, Entry, Space};
+use super::chores::Chore;
+use super::{EVERYTHING, Space};
+use crate::machine::{Entry, Leaf};
 
 /// Linux maps so much of a file's cached pages at one fault.
 const FAULT_AROUND: u64 = 16 * PAGE_BYTES;
@@ -31,7 +32,7 @@ impl Space {
     }
 
     /// The pages of `range` are about to lose their contents.
-    pub(super) fn note_unmapping(&self, range: Range<u64>) {
+    pub fn note_unmapping(&self, range: Range<u64>) {
         self.unmappings.fetch_add(1, Relaxed);
         let seen = self
             .tables
@@ -41,14 +42,14 @@ impl Space {
     }
 
     /// The VMM has written to the page at `address`.
-    pub(super) fn note_write(&self, address: u64, entry: Entry) {
+    pub fn note_write(&self, address: u64, entry: Entry) {
         let memory = self.frames.memory();
         let is_first = !memory.places().of(entry.frame()).is_filled && !entry.is_borrowed();
         if is_first {
             memory.note_first_writes(&[entry.frame()]);
         }
         if is_first || !entry.is_seen() {
-            let page = super::page_floor(address);
+            let page = crate::base::page_floor(address);
             self.note_chore(Chore::Touched {
                 range: page..page + PAGE_BYTES,
                 writes: true,

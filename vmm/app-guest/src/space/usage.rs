@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use tiervm_units::{EmulatedInstant, PAGE_BYTES, PageRange};
 
-use super::tables::WINDOW;
-use super::{Area, EVERYTHING, Space};
+use super::areas::Area;
+use super::{EVERYTHING, Space};
+use crate::machine::WINDOW;
 
 /// A count of more pages than this is kept, for so long a page. Servers ask for theirs several times a second.
 const SLOW_COUNT: u64 = 1 << 15;
@@ -29,7 +30,7 @@ pub struct HeldPage {
 }
 
 #[derive(Default)]
-pub(super) struct LastCount {
+pub struct LastCount {
     usage: Usage,
     kept_until: Option<EmulatedInstant>,
 }
@@ -78,12 +79,12 @@ impl Space {
     }
 
     /// Counting takes time, so a peak is looked for only if it may be an eighth higher.
-    pub(super) fn note_peak_before_losing(&self, range: &Range<u64>) {
+    pub fn note_peak_before_losing(&self, range: &Range<u64>) {
         let least = (self.last_count.lock().usage.peak / 8).max(WINDOW) / PAGE_BYTES;
         if (self
             .tables
             .entries(range.clone())
-            .nth(crate::to_usize(least)))
+            .nth(crate::base::to_usize(least)))
         .is_some()
         {
             self.count();

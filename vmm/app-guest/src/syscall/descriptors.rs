@@ -11,29 +11,22 @@ use rustix::pipe::PipeFlags;
 use zerocopy::IntoBytes;
 
 use super::{Argument, Reply, valid};
-use crate::fs::times::Touch;
-use crate::fs::{Kind, OpenFile};
-use crate::host::{self, Control, Lock, Record};
+use crate::base::{Control, Lock, Record, host};
+use crate::files::{Kind, OpenFile, Touch};
 use crate::thread::Thread;
 
 const FLOCK_BYTES: usize = 32;
 
 impl Thread {
     /// Adds a host descriptor that never blocks. `flags` are the guest's, access mode included.
-    pub(super) fn add_stream(
-        &self,
-        host: OwnedFd,
-        kind: Kind,
-        name: &str,
-        flags: i32,
-    ) -> Result<i32> {
+    pub fn add_stream(&self, host: OwnedFd, kind: Kind, name: &str, flags: i32) -> Result<i32> {
         let flags = OFlags::from_bits_retain(flags.cast_unsigned());
         let file = OpenFile::new(host, kind, name, flags);
         (self.process.descriptors).add(file, flags.contains(OFlags::CLOEXEC))
     }
 
     /// Gives the guest two new descriptors, or neither.
-    pub(super) fn put_pair(&self, address: u64, pair: [Result<i32>; 2]) -> Result<()> {
+    pub fn put_pair(&self, address: u64, pair: [Result<i32>; 2]) -> Result<()> {
         let put = pair[0].and_then(|first| self.space().put(address, &[first, pair[1]?]));
         if put.is_err() {
             for number in pair.into_iter().flatten() {
@@ -43,7 +36,7 @@ impl Thread {
         put
     }
 
-    pub(super) fn pipe(&self, address: u64, flags: i32) -> Result<()> {
+    pub fn pipe(&self, address: u64, flags: i32) -> Result<()> {
         valid(flags & !(libc::O_CLOEXEC | libc::O_NONBLOCK) == 0)?;
         let (reader, writer) = rustix::pipe::pipe_with(PipeFlags::CLOEXEC | PipeFlags::NONBLOCK)?;
         self.stamp(&reader, Touch::Created);
@@ -53,7 +46,7 @@ impl Thread {
         self.put_pair(address, ends.map(add))
     }
 
-    pub(super) fn event_counter(&self, count: u32, flags: i32) -> Result<i32> {
+    pub fn event_counter(&self, count: u32, flags: i32) -> Result<i32> {
         let never_blocks = EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK;
         let host_flags = EventfdFlags::from_bits_retain(flags.cast_unsigned()) | never_blocks;
         let host = rustix::event::eventfd(count, host_flags)?;
@@ -61,13 +54,13 @@ impl Thread {
         self.add_stream(host, Kind::Stream, "anon_inode:[eventfd]", flags)
     }
 
-    pub(super) fn create_watcher(&self, flags: i32) -> Result<i32> {
+    pub fn create_watcher(&self, flags: i32) -> Result<i32> {
         valid(flags & !(libc::IN_CLOEXEC | libc::IN_NONBLOCK) == 0)?;
         let host = inotify::init(inotify::CreateFlags::CLOEXEC | inotify::CreateFlags::NONBLOCK)?;
         self.add_stream(host, Kind::Stream, "anon_inode:inotify", flags)
     }
 
-    pub(super) fn add_watch(&self, descriptor: i32, path: u64, mask: u32) -> Result<i32> {
+    pub fn add_watch(&self, descriptor: i32, path: u64, mask: u32) -> Result<i32> {
         let (watcher, events) = (
             self.file(descriptor)?,
             inotify::WatchFlags::from_bits_retain(mask),
@@ -84,11 +77,11 @@ impl Thread {
         inotify::add_watch(&watcher.host, host::through_descriptor(&file.host), events)
     }
 
-    pub(super) fn remove_watch(&self, descriptor: i32, watch: i32) -> Result<()> {
+    pub fn remove_watch(&self, descriptor: i32, watch: i32) -> Result<()> {
         inotify::remove_watch(&self.file(descriptor)?.host, watch)
     }
 
-    pub(super) fn memory_file(&self, name: u64, flags: u32) -> Result<i32> {
+    pub fn memory_file(&self, name: u64, flags: u32) -> Result<i32> {
         let name = String::from_utf8_lossy(&self.space().string(name, 250)?).into_owned();
         valid(flags & !(libc::MFD_CLOEXEC | libc::MFD_ALLOW_SEALING) == 0)?;
         let host = rustix::fs::memfd_create("guest", MemfdFlags::CLOEXEC)?;
@@ -99,7 +92,7 @@ impl Thread {
         (self.process.descriptors).add(file, flags & libc::MFD_CLOEXEC != 0)
     }
 
-    pub(super) fn close(&mut self, descriptor: i32) -> Result<()> {
+    pub fn close(&mut self, descriptor: i32) -> Result<()> {
         let file = self.process.descriptors.remove(descriptor)?;
         self.closed(file);
         Ok(())
@@ -115,7 +108,7 @@ impl Thread {
         }
     }
 
-    pub(super) fn close_range(&mut self, first: u32, last: u32, flags: u32) -> Result<()> {
+    pub fn close_range(&mut self, first: u32, last: u32, flags: u32) -> Result<()> {
         const KNOWN: u32 = libc::CLOSE_RANGE_CLOEXEC | libc::CLOSE_RANGE_UNSHARE;
         valid(first <= last && flags & !KNOWN == 0)?;
         if flags & libc::CLOSE_RANGE_UNSHARE != 0 && self.process.signals.thread_ids().len() > 1 {
@@ -134,25 +127,25 @@ impl Thread {
         Ok(())
     }
 
-    pub(super) fn duplicate(&self, descriptor: i32) -> Result<i32> {
+    pub fn duplicate(&self, descriptor: i32) -> Result<i32> {
         self.process.descriptors.add(self.file(descriptor)?, false)
     }
 
-    pub(super) fn duplicate_to(&mut self, old: i32, new: i32) -> Result<i32> {
+    pub fn duplicate_to(&mut self, old: i32, new: i32) -> Result<i32> {
         match old == new {
             true => self.file(old).map(|_| new),
             false => self.duplicate_with_flags(old, new, 0),
         }
     }
 
-    pub(super) fn duplicate_with_flags(&mut self, old: i32, new: i32, flags: i32) -> Result<i32> {
+    pub fn duplicate_with_flags(&mut self, old: i32, new: i32, flags: i32) -> Result<i32> {
         valid(old != new && flags & !libc::O_CLOEXEC == 0)?;
         let replaced = (self.process.descriptors).replace(new, self.file(old)?, flags != 0)?;
         replaced.into_iter().for_each(|file| self.closed(file));
         Ok(new)
     }
 
-    pub(super) fn control_descriptor(&mut self, fd: i32, command: i32, value: u64) -> Result<u64> {
+    pub fn control_descriptor(&mut self, fd: i32, command: i32, value: u64) -> Result<u64> {
         let (file, number) = (self.file(fd)?, i32::from_register(value));
         let descriptors = &self.process.descriptors;
         match command {
@@ -245,7 +238,7 @@ impl Thread {
         }
     }
 
-    pub(super) fn control_device(&self, fd: i32, request: u32, address: u64) -> Result<()> {
+    pub fn control_device(&self, fd: i32, request: u32, address: u64) -> Result<()> {
         let file = self.file(fd)?;
         match libc::Ioctl::from(request) {
             libc::FIONBIO => {

@@ -10,8 +10,9 @@ use rustix::io::{Errno, Result};
 
 use super::io::PIECE;
 use super::valid;
-use crate::fs::{Follow, Kind, OpenFile, WHOLE_FILE};
-use crate::host;
+use crate::base::host;
+use crate::files::{Kind, OpenFile, WHOLE_FILE};
+use crate::process::{Follow, list};
 use crate::thread::Thread;
 
 /// Nothing that the guest leaves behind may run with its owner's rights.
@@ -27,11 +28,11 @@ pub fn set_owner(host: &File, user: u32, group: u32) -> Result<()> {
 }
 
 impl OpenFile {
-    pub(super) fn to_change(&self) -> Result<&File> {
+    pub fn to_change(&self) -> Result<&File> {
         self.changeable.then_some(&*self.host).ok_or(Errno::ROFS)
     }
 
-    pub(super) fn truncate(&self, length: i64) -> Result<()> {
+    pub fn truncate(&self, length: i64) -> Result<()> {
         valid(length >= 0 && self.is_writable() && !matches!(self.kind, Kind::Dax(_)))?;
         let length = length.cast_unsigned();
         let truncate = || rustix::fs::ftruncate(&self.host, length);
@@ -44,7 +45,7 @@ impl OpenFile {
     }
 
     /// `struct statfs`.
-    pub(super) fn file_system(&self) -> Result<[u64; 15]> {
+    pub fn file_system(&self) -> Result<[u64; 15]> {
         let host = rustix::fs::fstatfs(&self.host)?;
         let (kind, block) = (host.f_type.cast_unsigned(), host.f_bsize.cast_unsigned());
         let (valid_flags, read_only) = (0x20, u64::from(!self.changeable));
@@ -57,7 +58,7 @@ impl OpenFile {
 }
 
 impl Thread {
-    pub(super) fn seek(&self, descriptor: i32, offset: i64, whence: i32) -> Result<u64> {
+    pub fn seek(&self, descriptor: i32, offset: i64, whence: i32) -> Result<u64> {
         let file = self.file(descriptor)?;
         let absolute = offset.cast_unsigned();
         let target = match whence {
@@ -100,7 +101,7 @@ impl Thread {
     }
 
     /// A file of /proc that is read from its start again tells of the present.
-    pub(super) fn renew_text(&self, file: &OpenFile) {
+    pub fn renew_text(&self, file: &OpenFile) {
         if file.made_up.is_some()
             && matches!(file.kind, Kind::Stream)
             && let Ok(at) = self.process.locate(&file.path(), Follow::Yes)
@@ -111,31 +112,32 @@ impl Thread {
         }
     }
 
-    pub(super) fn file_status(&self, descriptor: i32, address: u64) -> Result<()> {
+    pub fn file_status(&self, descriptor: i32, address: u64) -> Result<()> {
         let file = self.file(descriptor)?;
         let status = self.with_line_buffering(&file, self.as_seen(file.status()?));
         self.space().put(address, &status)
     }
 
-    pub(super) fn file_system_of(&self, descriptor: i32, address: u64) -> Result<()> {
+    pub fn file_system_of(&self, descriptor: i32, address: u64) -> Result<()> {
         (self.space()).put(address, &self.file(descriptor)?.file_system()?)
     }
 
-    pub(super) fn list_folder(&self, descriptor: i32, address: u64, room: u32) -> Result<usize> {
+    pub fn list_folder(&self, descriptor: i32, address: u64, room: u32) -> Result<usize> {
         let file = self.file(descriptor)?;
         let Kind::Folder(listing) = &file.kind else {
             return Err(Errno::NOTDIR);
         };
-        let records = (listing.lock()).next(&self.process, &file, PIECE.min(room as usize))?;
+        let records =
+            (listing.lock()).next(|| list(&self.process, &file), PIECE.min(room as usize))?;
         self.space().write(address, &records)?;
         Ok(records.len())
     }
 
-    pub(super) fn truncate_file(&self, descriptor: i32, length: i64) -> Result<()> {
+    pub fn truncate_file(&self, descriptor: i32, length: i64) -> Result<()> {
         self.file(descriptor)?.truncate(length)
     }
 
-    pub(super) fn allocate(&self, fd: i32, mode: u32, offset: i64, bytes: i64) -> Result<()> {
+    pub fn allocate(&self, fd: i32, mode: u32, offset: i64, bytes: i64) -> Result<()> {
         let file = self.file(fd)?;
         valid(offset >= 0 && bytes > 0 && file.is_writable())?;
         if matches!(file.kind, Kind::Dax(_)) {
@@ -153,7 +155,7 @@ impl Thread {
         file.cached()?.change(changed, allocate)
     }
 
-    pub(super) fn sync_file(&mut self, descriptor: i32) -> Result<()> {
+    pub fn sync_file(&mut self, descriptor: i32) -> Result<()> {
         let file = self.file(descriptor)?;
         valid(!matches!(file.kind, Kind::Dax(_)))?;
         match file.cached() {
@@ -163,17 +165,17 @@ impl Thread {
         rustix::fs::fsync(&file.host)
     }
 
-    pub(super) fn sync_all(&self) -> Result<()> {
+    pub fn sync_all(&self) -> Result<()> {
         self.kernel.cache.write_all_back();
         Ok(())
     }
 
-    pub(super) fn sync_file_system(&self, descriptor: i32) -> Result<()> {
+    pub fn sync_file_system(&self, descriptor: i32) -> Result<()> {
         self.file(descriptor).and_then(|_| self.sync_all())
     }
 
     /// Before the host's file is used past the page cache.
-    pub(super) fn write_stores_under(&self, file: &OpenFile) {
+    pub fn write_stores_under(&self, file: &OpenFile) {
         if file.bypasses_cache
             && let Ok(status) = rustix::fs::fstat(&file.host)
         {
@@ -181,14 +183,14 @@ impl Thread {
         }
     }
 
-    pub(super) fn read_ahead(&self, descriptor: i32, offset: i64, bytes: i64) -> Result<()> {
+    pub fn read_ahead(&self, descriptor: i32, offset: i64, bytes: i64) -> Result<()> {
         let file = self.file(descriptor)?;
         file.is_readable().then_some(()).ok_or(Errno::BADF)?;
         valid(file.status()?.kind() == FileType::RegularFile)?;
         self.advise_file(descriptor, offset, bytes, libc::POSIX_FADV_WILLNEED)
     }
 
-    pub(super) fn advise_file(&self, fd: i32, offset: i64, bytes: i64, advice: i32) -> Result<()> {
+    pub fn advise_file(&self, fd: i32, offset: i64, bytes: i64, advice: i32) -> Result<()> {
         let file = self.file(fd)?;
         let is_pipe = file.status()?.kind() == FileType::Fifo;
         (!is_pipe).then_some(()).ok_or(Errno::SPIPE)?;
@@ -216,7 +218,7 @@ impl Thread {
         Ok(())
     }
 
-    pub(super) fn lock_file(&mut self, descriptor: i32, operation: i32) -> Result<()> {
+    pub fn lock_file(&mut self, descriptor: i32, operation: i32) -> Result<()> {
         let file = self.file(descriptor)?;
         let lock = match operation & !libc::LOCK_NB {
             libc::LOCK_SH => FlockOperation::NonBlockingLockShared,
@@ -231,10 +233,7 @@ impl Thread {
     }
 
     /// Waits for something that cannot be polled, such as a lock.
-    pub(super) fn keep_trying<T>(
-        &mut self,
-        mut attempt: impl FnMut(&mut Self) -> Result<T>,
-    ) -> Result<T> {
+    pub fn keep_trying<T>(&mut self, mut attempt: impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
         const BETWEEN_ATTEMPTS: Duration = Duration::from_millis(2);
         loop {
             match attempt(self) {
@@ -249,11 +248,11 @@ impl Thread {
         }
     }
 
-    pub(super) fn change_file_mode(&self, descriptor: i32, mode: u32) -> Result<()> {
+    pub fn change_file_mode(&self, descriptor: i32, mode: u32) -> Result<()> {
         rustix::fs::fchmod(self.file(descriptor)?.to_change()?, plain_mode(mode))
     }
 
-    pub(super) fn change_file_owner(&self, descriptor: i32, user: u32, group: u32) -> Result<()> {
+    pub fn change_file_owner(&self, descriptor: i32, user: u32, group: u32) -> Result<()> {
         set_owner(self.file(descriptor)?.to_change()?, user, group)
     }
 }

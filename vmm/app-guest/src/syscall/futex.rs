@@ -5,8 +5,8 @@ use tiervm_units::EmulatedInstant;
 
 use super::time::NANOSECONDS;
 use super::{Argument, valid};
-use crate::futex::{Waiter, Word};
-use crate::messages::Channel;
+use crate::net::{Channel, Word};
+use crate::objects::Waiter;
 use crate::thread::{Thread, never_restart};
 
 const ANY: u32 = u32::MAX;
@@ -32,7 +32,7 @@ fn at_least_one(count: u32) -> u32 {
 
 impl Thread {
     /// `fourth` points at a timeout, or is a second count.
-    pub(super) fn futex(
+    pub fn futex(
         &mut self,
         address: u64,
         operation: i32,
@@ -177,14 +177,14 @@ impl Thread {
     }
 
     /// Lets whoever joins the thread go on.
-    pub(crate) fn wake_joiner(&self) {
+    pub fn wake_joiner(&self) {
         if self.clear_on_exit != 0 && self.space().update(self.clear_on_exit, |_| 0).is_ok() {
             self.wake_one(self.clear_on_exit);
         }
     }
 
     /// Marks the robust locks that the thread still holds.
-    pub(crate) fn abandon_robust_locks(&self) {
+    pub fn abandon_robust_locks(&self) {
         // A bad pointer ends this quietly, as it does on Linux.
         let _ = self.walk_robust_list();
     }

@@ -22,7 +22,7 @@ fn internet(ip: [u8; 4]) -> Vec<u8> {
 
 impl Thread {
     /// None if the request is not about interfaces.
-    pub(super) fn describe_interface(&self, request: u64, address: u64) -> Option<Result<()>> {
+    pub fn describe_interface(&self, request: u64, address: u64) -> Option<Result<()>> {
         let answer = match request {
             libc::SIOCGIFCONF => return Some(self.list_interfaces(address)),
             libc::SIOCGIFNAME => return Some(self.name_interface(address)),

@@ -13,12 +13,12 @@ use tiervm_firmware::memory_map::PROGRAM_END;
 use tiervm_guest::GuestEvent;
 
 use super::valid;
-use crate::fs::{Kind, OpenFile};
-use crate::messages::Channel;
+use crate::base::{errno, to_usize};
+use crate::files::{Kind, OpenFile};
+use crate::net::Channel;
 use crate::signal::{Info, Signal};
 use crate::space::Space;
 use crate::thread::Thread;
-use crate::{errno, to_usize};
 
 /// More than the largest datagram.
 pub const PIECE: usize = 256 << 10;
@@ -146,7 +146,7 @@ fn only_hints(flags: i32) -> Result<()> {
 
 impl Thread {
     /// Makes a host call that never blocks, again each time the file may have become ready.
-    pub(super) fn when_ready<T>(
+    pub fn when_ready<T>(
         &mut self,
         file: &OpenFile,
         events: PollFlags,
@@ -186,16 +186,16 @@ impl Thread {
         }
     }
 
-    pub(super) fn read(&mut self, descriptor: i32, address: u64, bytes: u64) -> Result<usize> {
+    pub fn read(&mut self, descriptor: i32, address: u64, bytes: u64) -> Result<usize> {
         self.read_into(descriptor, Buffers::one(address, bytes)?, None)
     }
 
-    pub(super) fn read_at(&mut self, fd: i32, address: u64, bytes: u64, at: i64) -> Result<usize> {
+    pub fn read_at(&mut self, fd: i32, address: u64, bytes: u64, at: i64) -> Result<usize> {
         valid(at >= 0)?;
         self.read_into(fd, Buffers::one(address, bytes)?, offset(at)?)
     }
 
-    pub(super) fn read_vector(
+    pub fn read_vector(
         &mut self,
         fd: i32,
         list: u64,
@@ -277,16 +277,16 @@ impl Thread {
         }
     }
 
-    pub(super) fn write(&mut self, descriptor: i32, address: u64, bytes: u64) -> Result<usize> {
+    pub fn write(&mut self, descriptor: i32, address: u64, bytes: u64) -> Result<usize> {
         self.write_from(descriptor, Buffers::one(address, bytes)?, None)
     }
 
-    pub(super) fn write_at(&mut self, fd: i32, address: u64, bytes: u64, at: i64) -> Result<usize> {
+    pub fn write_at(&mut self, fd: i32, address: u64, bytes: u64, at: i64) -> Result<usize> {
         valid(at >= 0)?;
         self.write_from(fd, Buffers::one(address, bytes)?, offset(at)?)
     }
 
-    pub(super) fn write_vector(
+    pub fn write_vector(
         &mut self,
         fd: i32,
         list: u64,
@@ -308,7 +308,7 @@ impl Thread {
         self.signal_broken_pipe(written)
     }
 
-    pub(super) fn signal_broken_pipe(&mut self, written: Result<usize>) -> Result<usize> {
+    pub fn signal_broken_pipe(&mut self, written: Result<usize>) -> Result<usize> {
         if written == Err(Errno::PIPE) {
             let info = Info::new(Signal::PIPE, libc::SI_USER, [0; 2]);
             (self.process.signals).send(Some(self.id), info, self.clock.now())?;
@@ -366,7 +366,7 @@ impl Thread {
     }
 
     /// Data passes through the VMM, so what has been read is written even if that must wait.
-    pub(super) fn splice(
+    pub fn splice(
         &mut self,
         from: i32,
         from_at: u64,
@@ -421,7 +421,7 @@ impl Thread {
         Ok(written)
     }
 
-    pub(super) fn send_file(&mut self, to: i32, from: i32, at: u64, bytes: usize) -> Result<usize> {
+    pub fn send_file(&mut self, to: i32, from: i32, at: u64, bytes: usize) -> Result<usize> {
         let (to, from) = (self.file(to)?, self.file(from)?);
         let Kind::Regular { position, .. } = &from.kind else {
             return Err(Errno::INVAL);

@@ -11,11 +11,11 @@ use tiervm_units::{PAGE_BYTES, PAGE_SIZE};
 
 use super::io::{Buffers, PIECE, in_pieces};
 use super::valid;
-use crate::fs::{Kind, OpenFile, PUNCH};
-use crate::space::{
-    Area, Backing, EVERYTHING, Inheritance, Move, Placement, Protection, Segment, Touch,
-    page_floor, page_range,
-};
+use crate::base::page_floor;
+use crate::files::{Kind, OpenFile, PUNCH};
+use crate::frames::Segment;
+use crate::machine::Protection;
+use crate::space::{Area, Backing, EVERYTHING, Inheritance, Move, Placement, Touch, page_range};
 use crate::thread::Thread;
 
 /// What `MAP_SHARED_VALIDATE` lets through, with the sizes of huge pages. Only a DAX device takes `MAP_SYNC`.
@@ -83,7 +83,7 @@ impl Thread {
         }
     }
 
-    pub(super) fn set_break(&self, wanted: u64) -> Result<u64> {
+    pub fn set_break(&self, wanted: u64) -> Result<u64> {
         let (before, after) = (self.space().heap().end, self.space().set_break(wanted));
         let [start, end] = [before, after].map(|it| it.next_multiple_of(PAGE_BYTES));
         self.note_allocation(start..end);
@@ -91,7 +91,7 @@ impl Thread {
         Ok(after)
     }
 
-    pub(super) fn map(
+    pub fn map(
         &self,
         address: u64,
         bytes: u64,
@@ -182,14 +182,14 @@ impl Thread {
         Ok(())
     }
 
-    pub(super) fn unmap(&self, address: u64, bytes: u64) -> Result<()> {
+    pub fn unmap(&self, address: u64, bytes: u64) -> Result<()> {
         valid(bytes > 0)?;
         let range = page_range(address, bytes).ok_or(Errno::INVAL)?;
 
         self.space().unmap(&range)
     }
 
-    pub(super) fn protect(&self, address: u64, bytes: u64, rights: i32) -> Result<()> {
+    pub fn protect(&self, address: u64, bytes: u64, rights: i32) -> Result<()> {
         let mut range = pages(address, bytes)?;
         valid(rights & libc::PROT_GROWSUP == 0)?;
         if rights & libc::PROT_GROWSDOWN != 0 {
@@ -209,7 +209,7 @@ impl Thread {
         self.space().protect(&range, protection(rights))
     }
 
-    pub(super) fn remap(
+    pub fn remap(
         &self,
         address: u64,
         bytes: u64,
@@ -232,7 +232,7 @@ impl Thread {
         Ok(start)
     }
 
-    pub(super) fn advise(&self, address: u64, bytes: u64, advice: i32) -> Result<()> {
+    pub fn advise(&self, address: u64, bytes: u64, advice: i32) -> Result<()> {
         let range = pages(address, bytes)?;
         let (space, areas) = (self.space(), self.space().areas(&range));
         let inherit = |inheritance| space.set_inheritance(&range, inheritance);
@@ -293,7 +293,7 @@ impl Thread {
         space.is_mapped(&range).then_some(()).ok_or(Errno::NOMEM)
     }
 
-    pub(super) fn sync_mapping(&self, address: u64, bytes: u64, flags: i32) -> Result<()> {
+    pub fn sync_mapping(&self, address: u64, bytes: u64, flags: i32) -> Result<()> {
         valid([0, libc::MS_SYNC, libc::MS_ASYNC].contains(&(flags & !libc::MS_INVALIDATE)))?;
         let range = pages(address, bytes)?;
         for area in self.space().areas(&range) {
@@ -315,7 +315,7 @@ impl Thread {
             .ok_or(Errno::NOMEM)
     }
 
-    pub(super) fn residency(&self, address: u64, bytes: u64, vector: u64) -> Result<()> {
+    pub fn residency(&self, address: u64, bytes: u64, vector: u64) -> Result<()> {
         let range = pages(address, bytes)?;
         if !self.space().is_mapped(&range) {
             return Err(Errno::NOMEM);
@@ -328,13 +328,7 @@ impl Thread {
     }
 
     /// `flags` may ask that pages are locked only as they are touched.
-    pub(super) fn lock_memory(
-        &self,
-        address: u64,
-        bytes: u64,
-        flags: u32,
-        locks: i32,
-    ) -> Result<()> {
+    pub fn lock_memory(&self, address: u64, bytes: u64, flags: u32, locks: i32) -> Result<()> {
         valid(flags & !libc::MLOCK_ONFAULT == 0)?;
         let range = pages(
             page_floor(address),
@@ -351,7 +345,7 @@ impl Thread {
         }
     }
 
-    pub(super) fn lock_all_memory(&self, flags: i32) -> Result<()> {
+    pub fn lock_all_memory(&self, flags: i32) -> Result<()> {
         const WHICH: i32 = libc::MCL_CURRENT | libc::MCL_FUTURE;
         valid(flags & WHICH != 0 && flags & !(WHICH | libc::MCL_ONFAULT) == 0)?;
         let has = |flag| flags & flag != 0;
@@ -363,13 +357,13 @@ impl Thread {
         Ok(())
     }
 
-    pub(super) fn unlock_all_memory(&self) -> Result<()> {
+    pub fn unlock_all_memory(&self) -> Result<()> {
         self.space().lock_new_areas(false, false);
         self.space().set_locked(&EVERYTHING, false)
     }
 
     #[expect(clippy::too_many_arguments, reason = "those of the system call")]
-    pub(super) fn copy_between_processes(
+    pub fn copy_between_processes(
         &mut self,
         id: i32,
         own_list: u64,
@@ -396,7 +390,7 @@ impl Thread {
     }
 
     /// Names once what the program asked for and does not get, though it hears of no error.
-    pub(super) fn ignores(&self, what: &str, effect: &str) {
+    pub fn ignores(&self, what: &str, effect: &str) {
         self.kernel.warn(what, || {
             format!(
                 "the app guest ignores {what}, so {effect}; if that matters, run the program with \
@@ -406,7 +400,7 @@ impl Thread {
     }
 
     /// Offers no commands, which tells programs to use their fallback.
-    pub(super) fn memory_barrier(&self, command: i32) -> Result<()> {
+    pub fn memory_barrier(&self, command: i32) -> Result<()> {
         valid(command == 0)
     }
 }

@@ -30,7 +30,7 @@ const MISSING: &[(i64, &str)] = named! {
 };
 
 impl Thread {
-    pub(super) fn missing(&self, number: i64) -> Result<u64> {
+    pub fn missing(&self, number: i64) -> Result<u64> {
         let what = match MISSING.iter().find(|(known, _)| *known == number) {
             Some((_, name)) => format!("the system call {}", name.trim_start_matches("SYS_")),
             None => format!("system call {number}"),
@@ -39,7 +39,7 @@ impl Thread {
     }
 
     /// Names a missing feature once, and returns the error that the program gets for it.
-    pub(super) fn lacks(&self, what: &str, error: Errno) -> Errno {
+    pub fn lacks(&self, what: &str, error: Errno) -> Errno {
         self.kernel.warn(what, || {
             let error = if error == Errno::NOSYS {
                 "ENOSYS"

@@ -8,7 +8,6 @@ mod files;
 mod futex;
 mod interfaces;
 mod io;
-mod ipc;
 mod memory;
 mod missing;
 mod network;
@@ -19,6 +18,8 @@ mod paths;
 mod poll;
 mod processes;
 mod scheduling;
+mod semaphores;
+mod shared_memory;
 mod signals;
 mod sockets;
 mod stamps;
@@ -32,12 +33,8 @@ use std::sync::Arc;
 
 use rustix::io::{Errno, Result};
 
-pub(super) use ipc::Ipc;
-pub(super) use network::{Network, Socket};
-pub(super) use timers::Timers;
-
-use super::fs::OpenFile;
-use super::thread::{RESTART, Thread};
+use crate::files::OpenFile;
+use crate::thread::{RESTART, Thread};
 
 /// A type that a handler takes. As on Linux, an `int` is the low half of its register.
 trait Argument {
@@ -81,7 +78,7 @@ fn valid(condition: bool) -> Result<()> {
 impl Thread {
     /// Serves the call in the registers. Returns its number if a signal interrupted it and it may
     /// start again.
-    pub(super) fn system_call(&mut self) -> Option<u64> {
+    pub fn system_call(&mut self) -> Option<u64> {
         let r = self.regs;
         self.charge_call();
         self.release_spinners(futex::wakes_all(&r));
@@ -96,7 +93,7 @@ impl Thread {
         }
         self.settle_chores();
         self.regs.rax = result.unwrap_or_else(|error| {
-            let error = super::thread::never_restart(error);
+            let error = crate::thread::never_restart(error);
             (-error.raw_os_error()).into_register()
         });
         (result == Err(RESTART)).then_some(r.rax)

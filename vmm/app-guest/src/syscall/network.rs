@@ -8,116 +8,26 @@ use std::fs::File;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use rustix::event::PollFlags;
 use rustix::fs::{Mode, OFlags};
 use rustix::io::{Errno, Result};
 use rustix::net::{AddressFamily, SocketAddrAny, SocketAddrUnix, SocketFlags, SocketType, sockopt};
 
 use super::io::is_ready;
-use super::passing::InFlight;
 use super::valid;
-use crate::fs::times::Touch;
-use crate::fs::{Follow, Kind, Location, OpenFile, Status};
-use crate::host::through_descriptor;
-use crate::loopback::{FREE_PORTS, own_address, plain};
-use crate::messages::Channel;
+use crate::base::through_descriptor;
+use crate::files::{Kind, OpenFile, Status, Touch};
+use crate::net::{Channel, FREE_PORTS, Socket, own_address, plain};
+use crate::objects::{Bound, Role};
+use crate::process::{Follow, Location};
 use crate::thread::Thread;
-use crate::{Config, Loopback, Role};
 
 pub const NEVER_BLOCKS: SocketFlags = SocketFlags::NONBLOCK.union(SocketFlags::CLOEXEC);
 const GUEST_FLAGS: i32 = libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC;
 const LONGEST_ADDRESS: usize = 128;
-
-pub struct Socket {
-    pub(super) family: AddressFamily,
-    pub(super) is_stream: bool,
-    /// Listening on a TCP socket that is not bound would pick any port, on every interface.
-    is_bound: AtomicBool,
-    /// The guest gave it an IPv6 address, which an IPv4 one carries.
-    is_six: AtomicBool,
-    /// For one of a pair: what it receives on, and what it sends on.
-    pub(crate) channels: Option<[Channel; 2]>,
-}
-
-impl Socket {
-    /// For the other end of a connection to this one.
-    pub(super) fn sibling(&self) -> Self {
-        Self {
-            is_bound: false.into(),
-            is_six: self.is_six.load(Ordering::Relaxed).into(),
-            ..*self
-        }
-    }
-
-    /// Programs make one to ask about interfaces. It gets no address, so it carries nothing.
-    fn is_udp(&self) -> bool {
-        self.family != AddressFamily::UNIX && !self.is_stream
-    }
-}
-
-/// A Unix socket that the guest has bound.
-struct Bound {
-    /// Held so that its inode is not used again for another process's socket.
-    file: File,
-    host_name: Vec<u8>,
-    /// Held since its descriptor's number is a part of that name.
-    _folder: Arc<std::os::fd::OwnedFd>,
-    guest_name: Vec<u8>,
-}
-
-pub struct Network {
-    /// Those that it shares with the host.
-    pub ports: Vec<u16>,
-    pub loopback: Arc<Loopback>,
-    pub role: Role,
-    bound: Mutex<Vec<Bound>>,
-    pub(super) in_flight: InFlight,
-}
-
-impl Network {
-    /// Changes a name while no socket is being bound, or another's could be taken for the guest's.
-    pub(super) fn between_binds<T>(&self, change: impl FnOnce() -> T) -> T {
-        let _no_bind = self.bound.lock();
-        change()
-    }
-
-    pub fn new(config: &Config) -> Self {
-        Self {
-            ports: config.ports.clone(),
-            loopback: config.loopback.clone(),
-            role: config.role,
-            bound: Mutex::default(),
-            in_flight: InFlight::default(),
-        }
-    }
-
-    /// An address as the guest's `sockaddr`.
-    pub(super) fn encode(&self, socket: &Socket, address: Option<SocketAddrAny>) -> Vec<u8> {
-        let Some(address) = address else {
-            return Vec::new();
-        };
-        let mut bytes = address.address_family().as_raw().to_le_bytes().to_vec();
-        if let Ok(inet) = SocketAddr::try_from(address.clone()) {
-            let inet = (self.loopback).shown(inet, socket.is_six.load(Ordering::Relaxed));
-            bytes.extend(inet.port().to_be_bytes());
-            match inet.ip() {
-                IpAddr::V4(ip) => bytes.extend([&ip.octets()[..], &[0; 8]].concat()),
-                IpAddr::V6(ip) => bytes.extend([&[0; 4], &ip.octets()[..], &[0; 4]].concat()),
-            }
-        } else if let Ok(unix) = SocketAddrUnix::try_from(address) {
-            let (bound, name) = (self.bound.lock(), unix.path_bytes());
-            if let Some(own) = bound.iter().rfind(|b| Some(&b.host_name[..]) == name) {
-                bytes.extend(own.guest_name.iter().chain(&[0]));
-            }
-        }
-        bytes
-    }
-}
 
 enum Address {
     Inet(SocketAddr),
@@ -166,7 +76,7 @@ impl OpenFile {
         Ok(())
     }
 
-    pub(super) fn socket(&self) -> Result<&Socket> {
+    pub fn socket(&self) -> Result<&Socket> {
         match &self.kind {
             Kind::Socket(socket) => Ok(socket),
             _ => Err(Errno::NOTSOCK),
@@ -194,7 +104,7 @@ fn describe(family: AddressFamily, kind: SocketType) -> Socket {
 }
 
 impl Thread {
-    pub(super) fn add_socket(&self, host: OwnedFd, socket: Socket, flags: i32) -> Result<i32> {
+    pub fn add_socket(&self, host: OwnedFd, socket: Socket, flags: i32) -> Result<i32> {
         let flags = flags & GUEST_FLAGS | libc::O_RDWR;
         if self.kernel.chance.is_seeded()
             && socket.is_stream
@@ -206,7 +116,7 @@ impl Thread {
         self.add_stream(host, Kind::Socket(socket), "socket:", flags)
     }
 
-    pub(super) fn socket(&self, family: i32, flags: i32, protocol: i32) -> Result<i32> {
+    pub fn socket(&self, family: i32, flags: i32, protocol: i32) -> Result<i32> {
         let family = match family {
             libc::AF_UNIX => AddressFamily::UNIX,
             libc::AF_INET => AddressFamily::INET,
@@ -225,7 +135,7 @@ impl Thread {
         self.add_socket(host, describe(family, kind), flags)
     }
 
-    pub(super) fn socket_pair(&self, family: i32, flags: i32, address: u64) -> Result<()> {
+    pub fn socket_pair(&self, family: i32, flags: i32, address: u64) -> Result<()> {
         if family != libc::AF_UNIX {
             return Err(Errno::OPNOTSUPP);
         }
@@ -259,7 +169,7 @@ impl Thread {
         self.process.locate(&path, follow)
     }
 
-    pub(super) fn bind(&self, descriptor: i32, address: u64, length: u32) -> Result<()> {
+    pub fn bind(&self, descriptor: i32, address: u64, length: u32) -> Result<()> {
         let file = self.file(descriptor)?;
         let socket = file.socket()?;
         match self.address(socket, address, length)? {
@@ -311,7 +221,7 @@ impl Thread {
         Ok(())
     }
 
-    pub(super) fn listen(&self, descriptor: i32, backlog: i32) -> Result<()> {
+    pub fn listen(&self, descriptor: i32, backlog: i32) -> Result<()> {
         let file = self.file(descriptor)?;
         let Some(mut address) = own_address(&file.host) else {
             return rustix::net::listen(&file.host, backlog);
@@ -342,7 +252,7 @@ impl Thread {
         }
     }
 
-    pub(crate) fn wait_for_server(&mut self) {
+    pub fn wait_for_server(&mut self) {
         const PATIENCE: Duration = Duration::from_secs(60);
         let mut complain_at = Some(self.clock.now() + PATIENCE);
         while self.kernel.network.role == Role::Client
@@ -372,7 +282,7 @@ impl Thread {
     }
 
     /// The host's address for one that the guest may reach. It holds while the file is open.
-    pub(super) fn destination(
+    pub fn destination(
         &self,
         file: &OpenFile,
         address: u64,
@@ -386,14 +296,14 @@ impl Thread {
                 let bound = self.kernel.network.bound.lock();
                 let own = bound.iter().find(|own| identity(&own.file) == Ok(wanted));
                 let own = own.ok_or(Errno::CONNREFUSED)?.file.try_clone();
-                let own = own.map_err(crate::errno)?;
+                let own = own.map_err(crate::base::errno)?;
                 let address = SocketAddrUnix::new(through_descriptor(&own))?;
                 Ok((address.into(), Some(own)))
             }
         }
     }
 
-    pub(super) fn connect(&mut self, descriptor: i32, address: u64, length: u32) -> Result<()> {
+    pub fn connect(&mut self, descriptor: i32, address: u64, length: u32) -> Result<()> {
         let file = self.file(descriptor)?;
         let (address, _held) = self.destination(&file, address, length)?;
         let network = &self.kernel.network;

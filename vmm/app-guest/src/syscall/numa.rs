@@ -6,10 +6,10 @@ use rustix::io::{Errno, Result};
 use tiervm_units::PAGE_BYTES;
 
 use super::valid;
+use crate::base::{page_floor, to_usize};
 use crate::process::Process;
-use crate::space::{EVERYTHING, MemoryPolicy, Mode, Nodes, page_floor, page_range};
+use crate::space::{EVERYTHING, MemoryPolicy, Mode, Nodes, page_range};
 use crate::thread::Thread;
-use crate::to_usize;
 
 const BALANCING: i32 = 1 << 13;
 /// Those and static and relative, which change nothing while all nodes are always allowed.
@@ -53,7 +53,7 @@ impl Thread {
         Ok(MemoryPolicy { mode, nodes })
     }
 
-    pub(super) fn set_memory_policy(&self, mode: i32, nodes: u64, count: u64) -> Result<()> {
+    pub fn set_memory_policy(&self, mode: i32, nodes: u64, count: u64) -> Result<()> {
         let policy = self.read_policy(mode, nodes, count)?;
         if policy != self.space().own_policy() && self.process.signals.thread_ids().len() > 1 {
             self.kernel.warn("thread's policy", || {
@@ -66,7 +66,7 @@ impl Thread {
         Ok(())
     }
 
-    pub(super) fn bind_memory(
+    pub fn bind_memory(
         &self,
         address: u64,
         bytes: u64,
@@ -90,7 +90,7 @@ impl Thread {
             .ok_or(Errno::IO)
     }
 
-    pub(super) fn memory_policy(
+    pub fn memory_policy(
         &self,
         mode: u64,
         nodes: u64,
@@ -151,7 +151,7 @@ impl Thread {
     }
 
     /// With no nodes it only says where the pages are.
-    pub(super) fn move_pages(
+    pub fn move_pages(
         &self,
         id: i32,
         count: u64,
@@ -205,7 +205,7 @@ impl Thread {
     }
 
     /// Returns how many pages could not be moved.
-    pub(super) fn migrate_pages(&self, id: i32, count: u64, from: u64, to: u64) -> Result<usize> {
+    pub fn migrate_pages(&self, id: i32, count: u64, from: u64, to: u64) -> Result<usize> {
         let (from, to) = (self.read_nodes(from, count)?, self.read_nodes(to, count)?);
         valid(to.0 != 0)?;
         // The nth of the old nodes goes to the nth of the new.

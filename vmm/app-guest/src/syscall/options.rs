@@ -8,7 +8,7 @@ use crate::signal::Signal;
 use crate::thread::Thread;
 
 impl Thread {
-    pub(super) fn control_thread(&mut self, request: i32, value: u64) -> Result<u64> {
+    pub fn control_thread(&mut self, request: i32, value: u64) -> Result<u64> {
         let settings = &self.process.settings;
         match request {
             libc::PR_GET_THP_DISABLE => Ok(self.space().shuns_huge_pages().into()),
@@ -73,7 +73,7 @@ impl Thread {
     }
 
     /// Returns the old one, and with -1 only that.
-    pub(super) fn set_personality(&self, new: i32) -> Result<u32> {
+    pub fn set_personality(&self, new: i32) -> Result<u32> {
         let old = self.process.settings.lock().personality;
         if new != -1 {
             self.process.settings.lock().personality = new;

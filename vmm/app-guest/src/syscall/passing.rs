@@ -3,81 +3,28 @@
 //! No file of the guest's goes to the host. One end of a new pipe goes in the place of a message's
 //! files, which keeps them in step with the data. Whoever receives it trades it back for them.
 
-use std::collections::HashMap;
-use std::os::fd::OwnedFd;
-use std::sync::Arc;
-
-use parking_lot::Mutex;
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::{Errno, Result};
-use rustix::pipe::{PipeFlags, pipe_with};
 use zerocopy::IntoBytes;
 
 use super::valid;
-use crate::fs::OpenFile;
+use crate::objects::Files;
 use crate::thread::Thread;
 
 /// Linux's limit for one message.
 const MOST_FILES: usize = 253;
-const MOST_MESSAGES: usize = 1024;
 const LONGEST_CONTROL: u64 = 20 << 10;
 /// `struct cmsghdr`.
 const HEADER_BYTES: usize = 16;
 
-pub type Files = Vec<Arc<OpenFile>>;
-
-/// By the pipe's inode: its other end, which shows whether the message still exists, and the files.
-#[derive(Default)]
-pub struct InFlight(Mutex<HashMap<u64, (OwnedFd, Files)>>);
-
-impl InFlight {
-    pub fn token_for(&self, files: Files) -> Result<OwnedFd> {
-        let (token, kept) = pipe_with(PipeFlags::CLOEXEC)?;
-        let mut messages = self.0.lock();
-        if messages.len() >= MOST_MESSAGES {
-            return Err(Errno::TOOMANYREFS);
-        }
-        messages.insert(rustix::fs::fstat(&token)?.st_ino, (kept, files));
-        Ok(token)
-    }
-
-    /// A descriptor that a client outside the guest has sent stands for nothing.
-    pub fn redeem(&self, token: &OwnedFd) -> Files {
-        let identity = |end| rustix::fs::fstat(end).map(|it| (it.st_dev, it.st_ino));
-        let messages = self.0.lock();
-        let found = identity(token)
-            .ok()
-            .and_then(|(_, inode)| messages.get(&inode));
-        let own = found.filter(|(kept, _)| identity(kept) == identity(token));
-        own.map(|(_, files)| files.clone()).unwrap_or_default()
-    }
-
-    /// Takes the files of messages that have been received, or will never be.
-    fn take_finished(&self) -> Files {
-        let is_finished = |_: &u64, (kept, _): &mut (OwnedFd, Files)| {
-            poll(
-                &mut [PollFd::new(kept, PollFlags::empty())],
-                Some(&Timespec::default()),
-            ) == Ok(1)
-        };
-        (self
-            .0
-            .lock()
-            .extract_if(is_finished)
-            .flat_map(|(_, (_, files))| files))
-        .collect()
-    }
-}
-
 impl Thread {
-    pub(super) fn drop_undeliverable_files(&mut self) {
+    pub fn drop_undeliverable_files(&mut self) {
         for file in self.kernel.network.in_flight.take_finished() {
             self.let_go(file);
         }
     }
 
     /// The files that a message's control data names.
-    pub(super) fn files_to_send(&self, control: u64, bytes: u64) -> Result<Files> {
+    pub fn files_to_send(&self, control: u64, bytes: u64) -> Result<Files> {
         (bytes <= LONGEST_CONTROL)
             .then_some(())
             .ok_or(Errno::NOBUFS)?;
@@ -90,7 +37,7 @@ impl Thread {
             if kind != [libc::SOL_SOCKET, libc::SCM_RIGHTS] {
                 return Err(self.lacks("control messages other than descriptors", Errno::OPNOTSUPP));
             }
-            let count = (crate::to_usize(length) - HEADER_BYTES) / size_of::<i32>();
+            let count = (crate::base::to_usize(length) - HEADER_BYTES) / size_of::<i32>();
             valid(files.len() + count <= MOST_FILES)?;
             for number in self.space().get_many(at + HEADER_BYTES as u64, count)? {
                 files.push(self.file(number)?);
@@ -102,14 +49,14 @@ impl Thread {
 
     /// Gives received files descriptors, as far as `room` goes. Returns the length of the control
     /// data, and whether any file was lost.
-    pub(super) fn accept_files(
+    pub fn accept_files(
         &self,
         files: Files,
         control: u64,
         room: u64,
         close_on_exec: bool,
     ) -> Result<(u64, bool)> {
-        let (count, room) = (files.len(), crate::to_usize(room));
+        let (count, room) = (files.len(), crate::base::to_usize(room));
         let fitting = files
             .into_iter()
             .take(room.saturating_sub(HEADER_BYTES) / size_of::<i32>());

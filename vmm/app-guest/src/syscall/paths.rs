@@ -15,9 +15,9 @@ use rustix::pipe::{PipeFlags, SpliceFlags, tee};
 use super::files::{plain_mode, set_owner};
 use super::io::is_ready;
 use super::valid;
-use crate::fs::times::Touch;
-use crate::fs::{Follow, HostEntry, Kind, Location, Node, Place, Status};
-use crate::host::through_descriptor;
+use crate::base::through_descriptor;
+use crate::files::{Kind, Status, Touch};
+use crate::process::{Follow, HostEntry, Location, Node, Place};
 use crate::thread::Thread;
 
 const NO_FOLLOW: i32 = libc::AT_SYMLINK_NOFOLLOW;
@@ -25,7 +25,7 @@ const PATH_MAX: usize = libc::PATH_MAX as usize;
 
 impl Location {
     /// The host entry for a name that must not exist yet.
-    pub(super) fn to_create(&self) -> Result<&HostEntry> {
+    pub fn to_create(&self) -> Result<&HostEntry> {
         match self.status() {
             Ok(_) => Err(Errno::EXIST),
             Err(_) => self.writable(),
@@ -40,7 +40,7 @@ impl Location {
     }
 
     /// The file itself, opened only to change its attributes.
-    pub(super) fn to_change(&self) -> Result<Arc<File>> {
+    pub fn to_change(&self) -> Result<Arc<File>> {
         match &self.place {
             // Not a copy, whose closing would drop the program's record locks.
             Place::Open(file) => file.to_change().map(|_| file.host.clone()),
@@ -53,7 +53,7 @@ impl Location {
 
 impl Thread {
     /// Resolves a guest's path as the `*at` calls do, under their `AT_*` flags.
-    pub(super) fn locate(&self, folder: i32, path: u64, flags: i32) -> Result<Location> {
+    pub fn locate(&self, folder: i32, path: u64, flags: i32) -> Result<Location> {
         let may_be_empty = flags & libc::AT_EMPTY_PATH != 0;
         let path = match path {
             0 if may_be_empty => Vec::new(),
@@ -85,7 +85,7 @@ impl Thread {
         (self.process).locate(&start.join(OsString::from_vec(path)), follow)
     }
 
-    pub(super) fn new_mode(&self, mode: u32) -> Mode {
+    pub fn new_mode(&self, mode: u32) -> Mode {
         plain_mode(mode & !self.process.settings.lock().umask)
     }
 
@@ -109,14 +109,14 @@ impl Thread {
         Ok(())
     }
 
-    pub(super) fn set_umask(&self, mask: u32) -> Result<u32> {
+    pub fn set_umask(&self, mask: u32) -> Result<u32> {
         Ok(std::mem::replace(
             &mut self.process.settings.lock().umask,
             mask & 0o777,
         ))
     }
 
-    pub(super) fn open(&mut self, folder: i32, path: u64, flags: u32, mode: u32) -> Result<i32> {
+    pub fn open(&mut self, folder: i32, path: u64, flags: u32, mode: u32) -> Result<i32> {
         let flags = OFlags::from_bits_retain(flags);
         if flags.contains(OFlags::CREATE) && self.ends_with_slash(path)? {
             return Err(Errno::ISDIR);
@@ -178,24 +178,12 @@ impl Thread {
         outcome
     }
 
-    pub(super) fn status(
-        &mut self,
-        folder: i32,
-        path: u64,
-        address: u64,
-        flags: i32,
-    ) -> Result<()> {
+    pub fn status(&mut self, folder: i32, path: u64, address: u64, flags: i32) -> Result<()> {
         let status = self.status_at(folder, path, flags)?;
         self.space().put(address, &status)
     }
 
-    pub(super) fn extended_status(
-        &mut self,
-        folder: i32,
-        path: u64,
-        flags: i32,
-        to: u64,
-    ) -> Result<()> {
+    pub fn extended_status(&mut self, folder: i32, path: u64, flags: i32, to: u64) -> Result<()> {
         let status = self.status_at(folder, path, flags)?;
         self.space().put(to, &status.extended())
     }
@@ -211,13 +199,13 @@ impl Thread {
         })
     }
 
-    pub(super) fn file_system_at(&self, path: u64, address: u64) -> Result<()> {
+    pub fn file_system_at(&self, path: u64, address: u64) -> Result<()> {
         let at = self.locate(libc::AT_FDCWD, path, 0)?;
         let file = self.process.open(&at, OFlags::PATH, Mode::empty())?;
         self.space().put(address, &file.file_system()?)
     }
 
-    pub(super) fn access(&mut self, folder: i32, path: u64, mode: u32, flags: i32) -> Result<()> {
+    pub fn access(&mut self, folder: i32, path: u64, mode: u32, flags: i32) -> Result<()> {
         valid(mode <= 0o7)?;
         let at = self.locate(folder, path, flags)?;
         let (status, access) = (at.status()?, Access::from_bits_retain(mode));
@@ -234,7 +222,7 @@ impl Thread {
         }
     }
 
-    pub(super) fn read_link(&self, folder: i32, path: u64, to: u64, room: i32) -> Result<usize> {
+    pub fn read_link(&self, folder: i32, path: u64, to: u64, room: i32) -> Result<usize> {
         valid(room > 0)?;
         let target = self.locate(folder, path, NO_FOLLOW)?.link_target()?;
         let target = target.as_os_str().as_bytes();
@@ -242,7 +230,7 @@ impl Thread {
         self.space().write(to, target).map(|()| target.len())
     }
 
-    pub(super) fn current_folder(&self, address: u64, room: usize) -> Result<usize> {
+    pub fn current_folder(&self, address: u64, room: usize) -> Result<usize> {
         let path = [self.process.current_folder().as_os_str().as_bytes(), b"\0"].concat();
         if path.len() > room {
             return Err(Errno::RANGE);
@@ -250,11 +238,11 @@ impl Thread {
         self.space().write(address, &path).map(|()| path.len())
     }
 
-    pub(super) fn change_folder(&self, path: u64) -> Result<()> {
+    pub fn change_folder(&self, path: u64) -> Result<()> {
         self.enter(self.locate(libc::AT_FDCWD, path, 0)?)
     }
 
-    pub(super) fn change_folder_to(&self, descriptor: i32) -> Result<()> {
+    pub fn change_folder_to(&self, descriptor: i32) -> Result<()> {
         self.enter(self.locate(descriptor, 0, libc::AT_EMPTY_PATH)?)
     }
 
@@ -266,14 +254,14 @@ impl Thread {
         Ok(())
     }
 
-    pub(super) fn make_folder(&self, folder: i32, path: u64, mode: u32) -> Result<()> {
+    pub fn make_folder(&self, folder: i32, path: u64, mode: u32) -> Result<()> {
         let at = self.locate(folder, path, NO_FOLLOW)?;
         let entry = self.to_write(&at, at.to_create())?;
         rustix::fs::mkdirat(&entry.folder, &entry.name, self.new_mode(mode))?;
         self.finish_new(entry, self.new_mode(mode))
     }
 
-    pub(super) fn make_node(&self, folder: i32, path: u64, mode: u32) -> Result<()> {
+    pub fn make_node(&self, folder: i32, path: u64, mode: u32) -> Result<()> {
         let kind = match mode & libc::S_IFMT {
             0 | libc::S_IFREG => FileType::RegularFile,
             libc::S_IFIFO => FileType::Fifo,
@@ -285,7 +273,7 @@ impl Thread {
         self.finish_new(entry, self.new_mode(mode))
     }
 
-    pub(super) fn unlink(&self, folder: i32, path: u64, flags: u32) -> Result<()> {
+    pub fn unlink(&self, folder: i32, path: u64, flags: u32) -> Result<()> {
         let at = self.locate(folder, path, NO_FOLLOW)?;
         let (entry, removed) = (self.to_write(&at, at.to_remove())?, at.status()?);
         let file = entry.open(OFlags::PATH, Mode::empty());
@@ -296,7 +284,7 @@ impl Thread {
         Ok(())
     }
 
-    pub(super) fn rename(&self, at: i32, old: u64, to: i32, new: u64, flags: u32) -> Result<()> {
+    pub fn rename(&self, at: i32, old: u64, to: i32, new: u64, flags: u32) -> Result<()> {
         let flags = RenameFlags::from_bits_retain(flags);
         valid((RenameFlags::NOREPLACE | RenameFlags::EXCHANGE).contains(flags))?;
         let wants_folder = self.ends_with_slash(new)?;
@@ -364,7 +352,7 @@ impl Thread {
     }
 
     /// The old name must be writable too, or the new one would be a way to change its file.
-    pub(super) fn link(&self, at: i32, old: u64, to: i32, new: u64, flags: i32) -> Result<()> {
+    pub fn link(&self, at: i32, old: u64, to: i32, new: u64, flags: i32) -> Result<()> {
         let follow = if flags & libc::AT_SYMLINK_FOLLOW == 0 {
             NO_FOLLOW
         } else {
@@ -385,7 +373,7 @@ impl Thread {
         Ok(())
     }
 
-    pub(super) fn symbolic_link(&self, target: u64, folder: i32, path: u64) -> Result<()> {
+    pub fn symbolic_link(&self, target: u64, folder: i32, path: u64) -> Result<()> {
         let target = self.space().string(target, PATH_MAX)?;
         let at = self.locate(folder, path, NO_FOLLOW)?;
         let entry = self.to_write(&at, at.to_create())?;
@@ -393,7 +381,7 @@ impl Thread {
             .map(|()| self.stamp_entry(entry, Touch::Created))
     }
 
-    pub(super) fn truncate(&self, path: u64, length: i64) -> Result<()> {
+    pub fn truncate(&self, path: u64, length: i64) -> Result<()> {
         let at = self.locate(libc::AT_FDCWD, path, 0)?;
         let file = self.process.open(&at, OFlags::WRONLY, Mode::empty())?;
         (file.truncate(length)).map(|()| self.stamp(&file.host, Touch::Written))
@@ -409,19 +397,19 @@ impl Thread {
         }
     }
 
-    pub(super) fn change_open_mode(&self, descriptor: i32, mode: u32) -> Result<()> {
+    pub fn change_open_mode(&self, descriptor: i32, mode: u32) -> Result<()> {
         self.warn_of_special_bits(mode);
         self.change_file_mode(descriptor, mode)
     }
 
-    pub(super) fn change_mode(&self, folder: i32, path: u64, mode: u32) -> Result<()> {
+    pub fn change_mode(&self, folder: i32, path: u64, mode: u32) -> Result<()> {
         self.warn_of_special_bits(mode);
         let file = self.locate(folder, path, 0)?.to_change()?;
         rustix::fs::chmod(through_descriptor(&file), plain_mode(mode))
             .map(|()| self.stamp(&file, Touch::Changed))
     }
 
-    pub(super) fn change_owner(
+    pub fn change_owner(
         &self,
         folder: i32,
         path: u64,

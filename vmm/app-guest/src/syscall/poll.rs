@@ -12,7 +12,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::time::{MICROSECONDS, NANOSECONDS, Unit};
 use super::valid;
-use crate::fs::{Kind, OpenFile};
+use crate::files::{Kind, OpenFile};
 use crate::thread::{Thread, never_restart};
 
 const MOST_WATCHED: usize = 1 << 20;
@@ -99,17 +99,11 @@ impl Thread {
         }
     }
 
-    pub(super) fn poll(&mut self, list: u64, count: usize, timeout: i32) -> Result<usize> {
+    pub fn poll(&mut self, list: u64, count: usize, timeout: i32) -> Result<usize> {
         self.poll_list(list, count, milliseconds(timeout))
     }
 
-    pub(super) fn poll_with_mask(
-        &mut self,
-        list: u64,
-        n: usize,
-        time: u64,
-        mask: u64,
-    ) -> Result<usize> {
+    pub fn poll_with_mask(&mut self, list: u64, n: usize, time: u64, mask: u64) -> Result<usize> {
         self.timed(time, NANOSECONDS, |thread, timeout| {
             thread.under_mask(mask, |thread| thread.poll_list(list, n, timeout))
         })
@@ -140,13 +134,13 @@ impl Thread {
         result
     }
 
-    pub(super) fn select(&mut self, n: i32, r: u64, w: u64, x: u64, time: u64) -> Result<usize> {
+    pub fn select(&mut self, n: i32, r: u64, w: u64, x: u64, time: u64) -> Result<usize> {
         self.timed(time, MICROSECONDS, |thread, timeout| {
             thread.select_sets(n, [r, w, x], timeout)
         })
     }
 
-    pub(super) fn select_with_mask(
+    pub fn select_with_mask(
         &mut self,
         count: i32,
         reads: u64,
@@ -214,7 +208,7 @@ impl Thread {
         Ok(total)
     }
 
-    pub(super) fn create_epoll(&self, flags: i32) -> Result<i32> {
+    pub fn create_epoll(&self, flags: i32) -> Result<i32> {
         valid(flags & !libc::EPOLL_CLOEXEC == 0)?;
         let host = epoll::create(epoll::CreateFlags::CLOEXEC)?;
         self.add_stream(
@@ -225,13 +219,7 @@ impl Thread {
         )
     }
 
-    pub(super) fn control_epoll(
-        &mut self,
-        set: i32,
-        change: i32,
-        fd: i32,
-        event: u64,
-    ) -> Result<()> {
+    pub fn control_epoll(&mut self, set: i32, change: i32, fd: i32, event: u64) -> Result<()> {
         let (set, file) = (self.file(set)?, self.file(fd)?);
         let event: EpollEvent = match change {
             libc::EPOLL_CTL_DEL => FromZeros::new_zeroed(),
@@ -252,7 +240,7 @@ impl Thread {
         (self.clock).waking(|| file.change_watches(fd, apply))
     }
 
-    pub(super) fn wait_on_epoll(
+    pub fn wait_on_epoll(
         &mut self,
         set: i32,
         list: u64,
@@ -265,7 +253,7 @@ impl Thread {
         })
     }
 
-    pub(super) fn wait_on_epoll_precisely(
+    pub fn wait_on_epoll_precisely(
         &mut self,
         set: i32,
         list: u64,

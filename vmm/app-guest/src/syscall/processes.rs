@@ -9,8 +9,8 @@ use rustix::process::Resource;
 
 use super::threads::{CLONE_CLEAR_SIGHAND, CloneRequest};
 use super::valid;
-use crate::load::Program;
-use crate::process::{Change, Children, MOST_PROCESSES, ProcessId, Release, Spent, Waited, Wanted};
+use crate::base::ProcessId;
+use crate::process::{Change, Children, MOST_PROCESSES, Program, Release, Spent, Waited, Wanted};
 use crate::signal::Signal;
 use crate::thread::{NewThread, Thread};
 
@@ -19,11 +19,11 @@ const LONGEST_ARGUMENT: usize = 128 << 10;
 const MOST_ARGUMENT_BYTES: u64 = 6 << 20;
 
 impl Thread {
-    pub(super) fn fork(&mut self, flags: i32) -> Result<ProcessId> {
+    pub fn fork(&mut self, flags: i32) -> Result<ProcessId> {
         self.clone_thread(flags | libc::SIGCHLD, 0, 0, 0, 0)
     }
 
-    pub(super) fn clone_process(&mut self, request: &CloneRequest) -> Result<ProcessId> {
+    pub fn clone_process(&mut self, request: &CloneRequest) -> Result<ProcessId> {
         const HALF_SHARED: i32 =
             libc::CLONE_FILES | libc::CLONE_FS | libc::CLONE_SIGHAND | libc::CLONE_THREAD;
         if request.has(HALF_SHARED) {
@@ -72,7 +72,12 @@ impl Thread {
         let thread = NewThread::new(&child, id, self.clock.now(), own.signals.mask(self.id));
         let added = |_: &NewThread| {
             (kernel.processes)
-                .add(child.clone(), parent, exit_signal, crate::to_usize(most))
+                .add(
+                    child.clone(),
+                    parent,
+                    exit_signal,
+                    crate::base::to_usize(most),
+                )
                 .is_ok()
         };
         let thread = thread.map_err(|error| kernel.fail(error))?.filter(added);
@@ -96,7 +101,7 @@ impl Thread {
         Ok(id)
     }
 
-    pub(super) fn execute(
+    pub fn execute(
         &mut self,
         folder: i32,
         path: u64,
@@ -148,7 +153,7 @@ impl Thread {
         Ok(strings)
     }
 
-    pub(super) fn wait_for_child(
+    pub fn wait_for_child(
         &mut self,
         id: i32,
         status: u64,
@@ -176,7 +181,7 @@ impl Thread {
         self.space().put_optional(status, &word).map(|()| id)
     }
 
-    pub(super) fn wait_with_info(
+    pub fn wait_with_info(
         &mut self,
         kind: u32,
         id: i32,
@@ -241,7 +246,7 @@ impl Thread {
     }
 
     /// All CPU time counts as the user's.
-    pub(super) fn put_usage(&self, address: u64, spent: Spent) -> Result<()> {
+    pub fn put_usage(&self, address: u64, spent: Spent) -> Result<()> {
         let mut usage = [0; 18];
         usage[..2].copy_from_slice(&super::time::MICROSECONDS.split(spent.threads.cpu_time));
         usage[4] = spent.peak_bytes / 1024;
@@ -249,37 +254,37 @@ impl Thread {
         self.space().put_optional(address, &usage)
     }
 
-    pub(super) fn id_or_own(&self, id: ProcessId) -> ProcessId {
+    pub fn id_or_own(&self, id: ProcessId) -> ProcessId {
         if id == 0 { self.process.id } else { id }
     }
 
-    pub(super) fn group_or_own(&self, group: ProcessId) -> Result<ProcessId> {
+    pub fn group_or_own(&self, group: ProcessId) -> Result<ProcessId> {
         if group == 0 { self.group(0) } else { Ok(group) }
     }
 
-    pub(super) fn process_id(&self) -> Result<ProcessId> {
+    pub fn process_id(&self) -> Result<ProcessId> {
         Ok(self.process.id)
     }
 
-    pub(super) fn parent_id(&self) -> Result<ProcessId> {
+    pub fn parent_id(&self) -> Result<ProcessId> {
         Ok(self.kernel.processes.family(self.process.id)?.parent)
     }
 
-    pub(super) fn group(&self, id: ProcessId) -> Result<ProcessId> {
+    pub fn group(&self, id: ProcessId) -> Result<ProcessId> {
         Ok(self.kernel.processes.family(self.id_or_own(id))?.group)
     }
 
-    pub(super) fn session(&self, id: ProcessId) -> Result<ProcessId> {
+    pub fn session(&self, id: ProcessId) -> Result<ProcessId> {
         Ok(self.kernel.processes.family(self.id_or_own(id))?.session)
     }
 
-    pub(super) fn set_group(&self, id: ProcessId, group: ProcessId) -> Result<()> {
+    pub fn set_group(&self, id: ProcessId, group: ProcessId) -> Result<()> {
         valid(group >= 0)?;
         let id = self.id_or_own(id);
         (self.kernel.processes).set_group(self.process.id, id, if group == 0 { id } else { group })
     }
 
-    pub(super) fn start_session(&self) -> Result<ProcessId> {
+    pub fn start_session(&self) -> Result<ProcessId> {
         (self.kernel.processes.start_session(self.process.id)).map(|()| self.process.id)
     }
 }

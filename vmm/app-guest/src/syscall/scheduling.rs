@@ -7,13 +7,14 @@ use rustix::io::{Errno, Result};
 use tiervm_units::EmulatedInstant;
 
 use super::{Argument, valid};
+use crate::base::ThreadId;
 use crate::process::Traits;
-use crate::thread::{Thread, ThreadId};
+use crate::thread::Thread;
 
 const HIGHEST_PRIORITY: i32 = 99;
 
 impl Thread {
-    pub(super) fn yield_now(&mut self) -> Result<()> {
+    pub fn yield_now(&mut self) -> Result<()> {
         if let Some(until) = self.yields.rest_until(self.clock.now()) {
             self.clock.spin_until(until);
             self.yields.rested(self.clock.now());
@@ -25,26 +26,26 @@ impl Thread {
         if id == 0 { self.id } else { id }
     }
 
-    pub(crate) fn traits(&self, id: ThreadId) -> Result<Traits> {
+    pub fn traits(&self, id: ThreadId) -> Result<Traits> {
         self.kernel.processes.traits(self.thread_or_own(id))
     }
 
-    pub(super) fn change_traits(&self, id: ThreadId, to: impl FnOnce(&mut Traits)) -> Result<()> {
+    pub fn change_traits(&self, id: ThreadId, to: impl FnOnce(&mut Traits)) -> Result<()> {
         (self.kernel.processes).change_traits(self.thread_or_own(id), to)
     }
 
-    pub(crate) fn show_cpu(&self) {
+    pub fn show_cpu(&self) {
         let traits = self.traits(0).unwrap_or_default();
         (self.vcpu).show_cpu_among(&traits.cpus(self.kernel.machine.cpus));
     }
 
-    pub(super) fn affinity(&self, id: ThreadId, room: u32, address: u64) -> Result<usize> {
+    pub fn affinity(&self, id: ThreadId, room: u32, address: u64) -> Result<usize> {
         let mask = self.traits(id)?.cpus(self.kernel.machine.cpus);
         valid(room as usize >= mask.len() && room.is_multiple_of(8))?;
         self.space().write(address, &mask).map(|()| mask.len())
     }
 
-    pub(super) fn set_affinity(&self, id: ThreadId, bytes: u32, address: u64) -> Result<()> {
+    pub fn set_affinity(&self, id: ThreadId, bytes: u32, address: u64) -> Result<()> {
         let all = Traits::default().cpus(self.kernel.machine.cpus);
         let mut mask: Vec<u8> = (self.space()).get_many(address, all.len().min(bytes as usize))?;
         mask.resize(all.len(), 0);
@@ -61,7 +62,7 @@ impl Thread {
     }
 
     /// As threads end: have they, and others on their CPUs, had more time than those CPUs have?
-    pub(super) fn warn_of_shared_cpus(&self, ending: &[ThreadId]) {
+    pub fn warn_of_shared_cpus(&self, ending: &[ThreadId]) {
         /// Threads' clocks may differ by so much.
         const SKEW: Duration = Duration::from_millis(2);
         let bound = |id| {
@@ -96,7 +97,7 @@ impl Thread {
         }
     }
 
-    pub(super) fn current_cpu(&self, cpu: u64, node: u64) -> Result<()> {
+    pub fn current_cpu(&self, cpu: u64, node: u64) -> Result<()> {
         (self.space()).put_optional(cpu, &u32::from_register(self.vcpu.cpu()))?;
         self.space().put_optional(node, &0_u32)
     }
@@ -129,36 +130,36 @@ impl Thread {
         Ok(threads.collect())
     }
 
-    pub(super) fn priority(&self, kind: u32, id: i32) -> Result<i32> {
+    pub fn priority(&self, kind: u32, id: i32) -> Result<i32> {
         let threads = self.threads_named(kind, id)?.into_iter();
         let priorities = threads.flat_map(|id| self.traits(id).map(|it| 20 - it.niceness));
         priorities.max().ok_or(Errno::SRCH)
     }
 
-    pub(super) fn set_priority(&self, kind: u32, id: i32, niceness: i32) -> Result<()> {
+    pub fn set_priority(&self, kind: u32, id: i32, niceness: i32) -> Result<()> {
         let set = |id| self.change_traits(id, |it| it.niceness = niceness.clamp(-20, 19));
         let threads = self.threads_named(kind, id)?.into_iter();
         threads.map(set).fold(Err(Errno::SRCH), Result::or)
     }
 
-    pub(super) fn priority_bound(&self, policy: i32, is_highest: u32) -> Result<i32> {
+    pub fn priority_bound(&self, policy: i32, is_highest: u32) -> Result<i32> {
         let bound = if is_highest == 0 { 1 } else { HIGHEST_PRIORITY };
         Ok(bound * i32::from(Traits::is_real_time(policy)))
     }
 
-    pub(super) fn scheduler(&self, id: ThreadId) -> Result<i32> {
+    pub fn scheduler(&self, id: ThreadId) -> Result<i32> {
         Ok(self.traits(id)?.policy)
     }
 
-    pub(super) fn scheduling_parameters(&self, id: ThreadId, address: u64) -> Result<()> {
+    pub fn scheduling_parameters(&self, id: ThreadId, address: u64) -> Result<()> {
         self.space().put(address, &self.traits(id)?.priority)
     }
 
-    pub(super) fn set_scheduling_parameters(&self, id: ThreadId, address: u64) -> Result<()> {
+    pub fn set_scheduling_parameters(&self, id: ThreadId, address: u64) -> Result<()> {
         self.set_scheduler(id, self.scheduler(id)?, address)
     }
 
-    pub(super) fn set_scheduler(&self, id: ThreadId, policy: i32, address: u64) -> Result<()> {
+    pub fn set_scheduler(&self, id: ThreadId, policy: i32, address: u64) -> Result<()> {
         valid(id >= 0 && address != 0)?;
         let priority = self.space().get(address)?;
         valid(match policy & !libc::SCHED_RESET_ON_FORK {

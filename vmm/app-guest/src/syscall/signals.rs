@@ -9,22 +9,23 @@ use zerocopy::IntoBytes;
 
 use super::time::NANOSECONDS;
 use super::valid;
-use crate::fs::{Kind, OpenFile};
+use crate::base::ThreadId;
+use crate::files::{Kind, OpenFile};
 use crate::process::{Change, Process};
 use crate::signal::{Info, Signal, SignalFile, SignalSet};
-use crate::thread::{Thread, ThreadId, never_restart};
+use crate::thread::{Thread, never_restart};
 
 const SET_BYTES: usize = size_of::<SignalSet>();
 
 impl Thread {
-    pub(super) fn signal_action(&self, number: i32, new: u64, old: u64, size: usize) -> Result<()> {
+    pub fn signal_action(&self, number: i32, new: u64, old: u64, size: usize) -> Result<()> {
         valid(size == SET_BYTES)?;
         let new = self.space().get_optional(new)?;
         let previous = (self.process.signals).exchange_action(Signal::new(number)?, new)?;
         self.space().put_optional(old, &previous)
     }
 
-    pub(super) fn signal_mask(&mut self, how: i32, new: u64, old: u64, size: usize) -> Result<()> {
+    pub fn signal_mask(&mut self, how: i32, new: u64, old: u64, size: usize) -> Result<()> {
         valid(size == SET_BYTES)?;
         let previous = self.process.signals.mask(self.id);
         if let Some(set) = self.space().get_optional(new)? {
@@ -38,12 +39,12 @@ impl Thread {
         self.space().put_optional(old, &previous)
     }
 
-    pub(super) fn signal_return(&mut self) -> Result<u64> {
+    pub fn signal_return(&mut self) -> Result<u64> {
         self.return_from_handler();
         Ok(self.regs.rax)
     }
 
-    pub(super) fn signal_stack(&mut self, new: u64, old: u64) -> Result<()> {
+    pub fn signal_stack(&mut self, new: u64, old: u64) -> Result<()> {
         let previous = self.alternate_stack.seen_from(self.regs.rsp);
         if let Some(stack) = self.space().get_optional(new)? {
             self.alternate_stack.replace(stack, self.regs.rsp)?;
@@ -51,12 +52,12 @@ impl Thread {
         self.space().put_optional(old, &previous)
     }
 
-    pub(super) fn pending_signals(&self, address: u64) -> Result<()> {
+    pub fn pending_signals(&self, address: u64) -> Result<()> {
         (self.space()).put(address, &self.process.signals.pending(self.id))
     }
 
     /// Waits under the mask at `address`, if any. A signal that ends the wait is handled under it.
-    pub(super) fn under_mask<T>(
+    pub fn under_mask<T>(
         &mut self,
         address: u64,
         wait: impl FnOnce(&mut Self) -> Result<T>,
@@ -74,7 +75,7 @@ impl Thread {
         result
     }
 
-    pub(super) fn suspend(&mut self, mask: u64) -> Result<()> {
+    pub fn suspend(&mut self, mask: u64) -> Result<()> {
         self.under_mask(mask, |thread| {
             loop {
                 thread.pause(&[], None).map_err(never_restart)?;
@@ -82,7 +83,7 @@ impl Thread {
         })
     }
 
-    pub(super) fn wait_for_signal(&mut self, set: u64, info: u64, timeout: u64) -> Result<i32> {
+    pub fn wait_for_signal(&mut self, set: u64, info: u64, timeout: u64) -> Result<i32> {
         let set = self.space().get(set)?;
         let deadline = (self.duration(timeout, NANOSECONDS)?).map(|span| self.clock.now() + span);
         let mut paused = Ok(false);
@@ -102,7 +103,7 @@ impl Thread {
         }
     }
 
-    pub(super) fn kill(&mut self, id: i32, number: i32) -> Result<()> {
+    pub fn kill(&mut self, id: i32, number: i32) -> Result<()> {
         let (table, own) = (&self.kernel.processes, self.process.id);
         let targets = match id {
             i32::MIN => Vec::new(),
@@ -122,7 +123,7 @@ impl Thread {
     }
 
     /// A process of -1 is whichever the thread is in.
-    pub(super) fn kill_thread(&mut self, id: i32, thread: ThreadId, number: i32) -> Result<()> {
+    pub fn kill_thread(&mut self, id: i32, thread: ThreadId, number: i32) -> Result<()> {
         valid(thread > 0 && (id > 0 || id == -1))?;
         let process = self.kernel.processes.find(thread)?;
         let is_there =
@@ -165,7 +166,7 @@ impl Thread {
     }
 
     /// A thread of zero means the process.
-    pub(super) fn queue_signal(
+    pub fn queue_signal(
         &mut self,
         id: i32,
         thread: ThreadId,
@@ -182,13 +183,7 @@ impl Thread {
         )
     }
 
-    pub(super) fn signal_file(
-        &self,
-        descriptor: i32,
-        mask: u64,
-        size: usize,
-        flags: i32,
-    ) -> Result<i32> {
+    pub fn signal_file(&self, descriptor: i32, mask: u64, size: usize, flags: i32) -> Result<i32> {
         valid(size == SET_BYTES && flags & !(libc::SFD_CLOEXEC | libc::SFD_NONBLOCK) == 0)?;
         let mask = self.space().get(mask)?;
         let file = match descriptor {
@@ -213,7 +208,7 @@ impl Thread {
     }
 
     /// The records of as many pending signals as `bytes` holds.
-    pub(super) fn read_signals(
+    pub fn read_signals(
         &mut self,
         file: &OpenFile,
         signals: &Arc<SignalFile>,

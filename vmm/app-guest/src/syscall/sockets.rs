@@ -6,20 +6,19 @@ use std::os::fd::AsFd;
 
 use rustix::event::PollFlags;
 use rustix::io::{Errno, Result};
-use rustix::net::{AddressFamily, RecvFlags, SendFlags, Shutdown, SocketAddrAny};
 use rustix::net::{
-    RecvAncillaryBuffer, RecvAncillaryMessage, SendAncillaryBuffer, SendAncillaryMessage,
+    AddressFamily, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer,
+    SendAncillaryMessage, SendFlags, Shutdown, SocketAddrAny,
 };
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::io::{Buffers, PIECE, in_pieces};
 use super::network::NEVER_BLOCKS;
-use super::passing::Files;
 use super::valid;
-use crate::host::{self, Record};
-use crate::messages::Channel;
+use crate::base::{Record, host, to_usize};
+use crate::net::Channel;
+use crate::objects::Files;
 use crate::thread::Thread;
-use crate::to_usize;
 
 /// `struct msghdr`.
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -86,7 +85,7 @@ impl Thread {
         self.put_sized(to, length, &encoded.unwrap_or_default())
     }
 
-    pub(super) fn accept(&mut self, fd: i32, address: u64, length: u64, flags: i32) -> Result<i32> {
+    pub fn accept(&mut self, fd: i32, address: u64, length: u64, flags: i32) -> Result<i32> {
         let file = self.file(fd)?;
         let socket = file.socket()?.sibling();
         let loopback = self.kernel.network.loopback.clone();
@@ -102,7 +101,7 @@ impl Thread {
         self.add_socket(host, socket, flags)
     }
 
-    pub(super) fn shut_down(&mut self, descriptor: i32, how: i32) -> Result<()> {
+    pub fn shut_down(&mut self, descriptor: i32, how: i32) -> Result<()> {
         let how = match how {
             libc::SHUT_RD => Shutdown::Read,
             libc::SHUT_WR => Shutdown::Write,
@@ -116,17 +115,17 @@ impl Thread {
         self.clock.waking(|| rustix::net::shutdown(&file.host, how))
     }
 
-    pub(super) fn socket_name(&self, descriptor: i32, address: u64, length: u64) -> Result<()> {
+    pub fn socket_name(&self, descriptor: i32, address: u64, length: u64) -> Result<()> {
         let name = rustix::net::getsockname(&self.file(descriptor)?.host)?;
         self.put_address(descriptor, address, length, Some(name))
     }
 
-    pub(super) fn peer_name(&self, descriptor: i32, address: u64, length: u64) -> Result<()> {
+    pub fn peer_name(&self, descriptor: i32, address: u64, length: u64) -> Result<()> {
         let name = rustix::net::getpeername(&self.file(descriptor)?.host)?;
         self.put_address(descriptor, address, length, name)
     }
 
-    pub(super) fn set_socket_option(
+    pub fn set_socket_option(
         &self,
         descriptor: i32,
         level: i32,
@@ -150,7 +149,7 @@ impl Thread {
         host::set_socket_option(&file.host, level, name, &value)
     }
 
-    pub(super) fn socket_option(
+    pub fn socket_option(
         &self,
         descriptor: i32,
         level: i32,
@@ -174,7 +173,7 @@ impl Thread {
         self.put_sized(value, length, &found)
     }
 
-    pub(super) fn send_to(
+    pub fn send_to(
         &mut self,
         descriptor: i32,
         data: u64,
@@ -192,7 +191,7 @@ impl Thread {
         )
     }
 
-    pub(super) fn send_message(&mut self, fd: i32, message: u64, flags: u32) -> Result<usize> {
+    pub fn send_message(&mut self, fd: i32, message: u64, flags: u32) -> Result<usize> {
         let message: Message = self.space().get(message)?;
         let files = self.files_to_send(message.control, message.control_length)?;
         let buffers = Buffers::vector(self.space(), message.buffers, message.buffer_count)?;
@@ -260,7 +259,7 @@ impl Thread {
         }
     }
 
-    pub(super) fn receive_from(
+    pub fn receive_from(
         &mut self,
         descriptor: i32,
         data: u64,
@@ -274,7 +273,7 @@ impl Thread {
         Ok(received.length)
     }
 
-    pub(super) fn receive_message(&mut self, fd: i32, address: u64, flags: u32) -> Result<usize> {
+    pub fn receive_message(&mut self, fd: i32, address: u64, flags: u32) -> Result<usize> {
         let mut message: Message = self.space().get(address)?;
         let buffers = Buffers::vector(self.space(), message.buffers, message.buffer_count)?;
         let received = self.receive(fd, buffers, flags)?;

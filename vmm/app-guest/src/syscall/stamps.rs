@@ -9,10 +9,10 @@ use rustix::io::Result;
 use tiervm_units::EmulatedInstant;
 
 use super::Argument;
-use crate::fs::times::{Moment, Nanos, SECOND, Touch};
-use crate::fs::{HostEntry, Kind, OpenFile, Status};
-use crate::host::through_descriptor;
-use crate::space::Protection;
+use crate::base::through_descriptor;
+use crate::files::{Kind, Moment, Nanos, OpenFile, SECOND, Status, Touch};
+use crate::machine::Protection;
+use crate::process::HostEntry;
 use crate::thread::Thread;
 
 impl Thread {
@@ -33,7 +33,7 @@ impl Thread {
     }
 
     /// A status from the host, as the program is to see it.
-    pub(super) fn as_seen(&self, status: Status) -> Status {
+    pub fn as_seen(&self, status: Status) -> Status {
         let mut status = self.with_stores(status);
         if status.is_made_up() {
             status = status.with_times([self.moment(EmulatedInstant::START).guest; 3]);
@@ -44,7 +44,7 @@ impl Thread {
     }
 
     /// A thread whose clock is ahead may have changed the file, which must not lie in the future.
-    pub(super) fn catch_up_with(&mut self, seen: &Status) {
+    pub fn catch_up_with(&mut self, seen: &Status) {
         /// Threads' clocks are much closer than this.
         const MOST_LEAD: Duration = Duration::from_secs(1);
         let ([.., changed], now) = (seen.times(), self.clock.now());
@@ -55,7 +55,7 @@ impl Thread {
     }
 
     /// To be called once the host has made the change.
-    pub(super) fn stamp(&self, file: impl AsFd, touch: Touch) {
+    pub fn stamp(&self, file: impl AsFd, touch: Touch) {
         self.stamp_with(|| rustix::fs::fstat(file).map(Status::from), touch);
     }
 
@@ -69,13 +69,13 @@ impl Thread {
     }
 
     /// The name has been made, or has come to stand for another file.
-    pub(super) fn stamp_entry(&self, entry: &HostEntry, touch: Touch) {
+    pub fn stamp_entry(&self, entry: &HostEntry, touch: Touch) {
         self.stamp_with(|| entry.status(), touch);
         self.stamp(&entry.folder, Touch::Written);
     }
 
     /// For a call on a descriptor that has returned `result`.
-    pub(super) fn stamp_after(&mut self, number: i64, arguments: [u64; 6], result: u64) {
+    pub fn stamp_after(&mut self, number: i64, arguments: [u64; 6], result: u64) {
         use libc::*;
         #[expect(non_upper_case_globals, reason = "the names of system calls")]
         let (descriptor, touch) = match (number, result) {
@@ -98,7 +98,7 @@ impl Thread {
     }
 
     /// The file whose time this fault may set.
-    pub(crate) fn stored_to(&self, address: u64, access: Protection) -> Option<Arc<OpenFile>> {
+    pub fn stored_to(&self, address: u64, access: Protection) -> Option<Arc<OpenFile>> {
         if access != Protection::WRITE {
             return None;
         }
@@ -111,7 +111,7 @@ impl Thread {
     }
 
     /// A memory file is never written back, so as on Linux only a store that maps a page counts.
-    pub(crate) fn stamp_after_fault(&self, address: u64, access: Protection) {
+    pub fn stamp_after_fault(&self, address: u64, access: Protection) {
         if let Some(file) = self.stored_to(address, access)
             && file.cached().is_ok_and(|it| it.segment.is_some())
         {
@@ -119,7 +119,7 @@ impl Thread {
         }
     }
 
-    pub(super) fn change_times(&self, folder: i32, path: u64, to: u64, flags: i32) -> Result<()> {
+    pub fn change_times(&self, folder: i32, path: u64, to: u64, flags: i32) -> Result<()> {
         super::valid(flags & !(libc::AT_SYMLINK_NOFOLLOW | libc::AT_EMPTY_PATH) == 0)?;
         let own = if path == 0 { libc::AT_EMPTY_PATH } else { 0 };
         let file = self.locate(folder, path, flags | own)?.to_change()?;

@@ -4,26 +4,26 @@ use rustix::io::{Errno, Result};
 
 use super::io::{Buffers, PIECE, in_pieces};
 use super::valid;
-use crate::kernel::RELEASE;
-use crate::process::Ids;
-use crate::space::Protection;
+use crate::base::Ids;
+use crate::machine::Protection;
+use crate::process::RELEASE;
 use crate::thread::Thread;
 
 impl Thread {
-    pub(super) fn user_id(&self, which: usize) -> Result<u32> {
+    pub fn user_id(&self, which: usize) -> Result<u32> {
         Ok(self.process.ids().user[which])
     }
 
-    pub(super) fn group_id(&self, which: usize) -> Result<u32> {
+    pub fn group_id(&self, which: usize) -> Result<u32> {
         Ok(self.process.ids().group[which])
     }
 
-    pub(super) fn user_ids(&self, real: u64, effective: u64, saved: u64) -> Result<()> {
+    pub fn user_ids(&self, real: u64, effective: u64, saved: u64) -> Result<()> {
         let ids = self.process.ids().user;
         self.put_ids([real, effective, saved], ids)
     }
 
-    pub(super) fn group_ids(&self, real: u64, effective: u64, saved: u64) -> Result<()> {
+    pub fn group_ids(&self, real: u64, effective: u64, saved: u64) -> Result<()> {
         let ids = self.process.ids().group;
         self.put_ids([real, effective, saved], ids)
     }
@@ -32,19 +32,19 @@ impl Thread {
         (addresses.into_iter().zip(ids)).try_for_each(|(to, id)| self.space().put(to, &id))
     }
 
-    pub(super) fn set_user_ids(&self, real: u32, effective: u32, saved: u32) -> Result<()> {
+    pub fn set_user_ids(&self, real: u32, effective: u32, saved: u32) -> Result<()> {
         self.set_ids([real, effective, saved], |ids| &mut ids.user)
     }
 
-    pub(super) fn set_group_ids(&self, real: u32, effective: u32, saved: u32) -> Result<()> {
+    pub fn set_group_ids(&self, real: u32, effective: u32, saved: u32) -> Result<()> {
         self.set_ids([real, effective, saved], |ids| &mut ids.group)
     }
 
-    pub(super) fn set_two_user_ids(&self, real: u32, effective: u32) -> Result<()> {
+    pub fn set_two_user_ids(&self, real: u32, effective: u32) -> Result<()> {
         self.set_two_ids(real, effective, |ids| &mut ids.user)
     }
 
-    pub(super) fn set_two_group_ids(&self, real: u32, effective: u32) -> Result<()> {
+    pub fn set_two_group_ids(&self, real: u32, effective: u32) -> Result<()> {
         self.set_two_ids(real, effective, |ids| &mut ids.group)
     }
 
@@ -64,7 +64,7 @@ impl Thread {
         self.set_ids([real, effective, saved], which)
     }
 
-    pub(super) fn groups(&self, room: i32, address: u64) -> Result<usize> {
+    pub fn groups(&self, room: i32, address: u64) -> Result<usize> {
         let groups = self.process.settings.lock().groups.clone();
         if room != 0 {
             valid(usize::try_from(room).is_ok_and(|room| room >= groups.len()))?;
@@ -73,7 +73,7 @@ impl Thread {
         Ok(groups.len())
     }
 
-    pub(super) fn set_groups(&self, count: u32, address: u64) -> Result<()> {
+    pub fn set_groups(&self, count: u32, address: u64) -> Result<()> {
         const MOST_GROUPS: u32 = 1 << 16;
         valid(count <= MOST_GROUPS)?;
         let groups = self.space().get_many(address, count as usize)?;
@@ -95,7 +95,7 @@ impl Thread {
     }
 
     /// Like the ids they are only reported: all for root, and none for others.
-    pub(super) fn capabilities(&self, header: u64, sets: u64) -> Result<()> {
+    pub fn capabilities(&self, header: u64, sets: u64) -> Result<()> {
         const FIRST_VERSION: u32 = 0x1998_0330;
         const LATER_VERSIONS: [u32; 2] = [0x2007_1026, 0x2008_0522];
         let version = self.space().get(header)?;
@@ -109,7 +109,7 @@ impl Thread {
     }
 
     /// The limits on descriptors, processes and the stack take effect; the others are only remembered.
-    pub(super) fn resource_limit(&self, id: i32, resource: u32, new: u64, old: u64) -> Result<()> {
+    pub fn resource_limit(&self, id: i32, resource: u32, new: u64, old: u64) -> Result<()> {
         let new = self.space().get_optional::<[u64; 2]>(new)?;
         let process = self.kernel.processes.find(self.id_or_own(id))?;
         let mut settings = process.settings.lock();
@@ -152,13 +152,13 @@ impl Thread {
         self.ignores(&format!("limits on {name}"), "a process may exceed its own");
     }
 
-    pub(super) fn system_name(&self, address: u64) -> Result<()> {
+    pub fn system_name(&self, address: u64) -> Result<()> {
         let names = ["Linux", "tiervm", RELEASE, "#1 SMP", "x86_64", "(none)"];
         let fields = names.map(|name| format!("{name:\0<65}"));
         self.space().write(address, fields.concat().as_bytes())
     }
 
-    pub(super) fn system_information(&self, address: u64) -> Result<()> {
+    pub fn system_information(&self, address: u64) -> Result<()> {
         let (held, limit) = (
             self.kernel.usage().held,
             self.kernel.platform.memory.limit(),
@@ -171,7 +171,7 @@ impl Thread {
         self.space().put(address, &words)
     }
 
-    pub(super) fn random_bytes(&mut self, address: u64, bytes: usize) -> Result<usize> {
+    pub fn random_bytes(&mut self, address: u64, bytes: usize) -> Result<usize> {
         let mut buffer = Buffers::one(address, bytes as u64)?;
         in_pieces(|_| {
             let mut data = vec![0; buffer.left.min(PIECE)];

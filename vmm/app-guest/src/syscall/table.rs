@@ -26,7 +26,7 @@ macro_rules! calls {
 }
 
 impl Thread {
-    pub(super) fn dispatch(&mut self, number: i64, [a, b, c, d, e, f]: [u64; 6]) -> Result<u64> {
+    pub fn dispatch(&mut self, number: i64, [a, b, c, d, e, f]: [u64; 6]) -> Result<u64> {
         calls! { self, number:
             SYS_brk => set_break(a);
             SYS_mmap => map(a, b, c, d, e, f);

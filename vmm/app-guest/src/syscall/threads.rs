@@ -5,9 +5,10 @@ use rustix::io::{Errno, Result};
 use tiervm_firmware::memory_map::PROGRAM_END;
 
 use super::valid;
-use crate::cpu::FloatState;
+use crate::base::ThreadId;
+use crate::machine::FloatState;
 use crate::signal::AlternateStack;
-use crate::thread::{NewThread, Thread, ThreadId};
+use crate::thread::{NewThread, Thread};
 
 /// What a new thread must share with its parent.
 const A_THREAD: [i32; 4] = [
@@ -84,7 +85,7 @@ impl Start {
 }
 
 impl Thread {
-    pub(super) fn clone_thread(
+    pub fn clone_thread(
         &mut self,
         flags: i32,
         stack: u64,
@@ -102,7 +103,7 @@ impl Thread {
         })
     }
 
-    pub(super) fn clone_with_arguments(&mut self, address: u64, size: usize) -> Result<ThreadId> {
+    pub fn clone_with_arguments(&mut self, address: u64, size: usize) -> Result<ThreadId> {
         valid(size >= size_of::<[u64; 8]>())?;
         let [
             flags,
@@ -156,7 +157,7 @@ impl Thread {
         start.spawn(self, child).map(|()| id)
     }
 
-    pub(super) fn start_of_child(&self, request: &CloneRequest) -> Result<Start> {
+    pub fn start_of_child(&self, request: &CloneRequest) -> Result<Start> {
         let shares_stack = request.has(libc::CLONE_VM) && !request.has(libc::CLONE_VFORK);
         Ok(Start {
             thread_pointer: match request.given(libc::CLONE_SETTLS, request.thread_pointer) {
@@ -188,33 +189,33 @@ impl Thread {
         })
     }
 
-    pub(super) fn exit_thread(&mut self, code: i32) -> Result<()> {
+    pub fn exit_thread(&mut self, code: i32) -> Result<()> {
         self.warn_of_shared_cpus(&[self.id]);
         self.exit_code = Some(code & 0xff);
         Ok(())
     }
 
-    pub(super) fn exit(&mut self, code: i32) -> Result<()> {
+    pub fn exit(&mut self, code: i32) -> Result<()> {
         self.warn_of_shared_cpus(&self.process.signals.thread_ids());
         self.exit_process(code & 0xff);
         Ok(())
     }
 
-    pub(super) fn thread_id(&self) -> Result<ThreadId> {
+    pub fn thread_id(&self) -> Result<ThreadId> {
         Ok(self.id)
     }
 
-    pub(super) fn set_exit_word(&mut self, address: u64) -> Result<ThreadId> {
+    pub fn set_exit_word(&mut self, address: u64) -> Result<ThreadId> {
         self.clear_on_exit = address;
         Ok(self.id)
     }
 
-    pub(super) fn set_robust_list(&mut self, head: u64) -> Result<()> {
+    pub fn set_robust_list(&mut self, head: u64) -> Result<()> {
         self.robust_list = head;
         Ok(())
     }
 
-    pub(super) fn control_processor(&mut self, request: i32, address: u64) -> Result<()> {
+    pub fn control_processor(&mut self, request: i32, address: u64) -> Result<()> {
         match request {
             ARCH_SET_FS if address >= PROGRAM_END => Err(Errno::PERM),
             ARCH_SET_FS => {

@@ -7,7 +7,7 @@ use tiervm_guest_kernel::vdso::{MONOTONIC_CLOCKS, REALTIME_CLOCKS};
 use tiervm_units::EmulatedInstant;
 
 use super::valid;
-use crate::kernel::ticks;
+use crate::base::ticks;
 use crate::process::Spent;
 use crate::thread::Thread;
 
@@ -32,13 +32,13 @@ impl Unit {
 
 impl Thread {
     /// Reads a time through a pointer that may be null.
-    pub(super) fn duration(&self, address: u64, unit: Unit) -> Result<Option<Duration>> {
+    pub fn duration(&self, address: u64, unit: Unit) -> Result<Option<Duration>> {
         let time = self.space().get_optional(address)?;
         time.map(|time| unit.join(time)).transpose()
     }
 
     /// What a clock read when the run began. Clocks of CPU time have no such thing.
-    pub(super) fn clock_origin(&self, clock: i32) -> Result<Duration> {
+    pub fn clock_origin(&self, clock: i32) -> Result<Duration> {
         match 1_u32.checked_shl(clock.cast_unsigned()).unwrap_or(0) {
             bit if bit & MONOTONIC_CLOCKS != 0 => Ok(Duration::ZERO),
             bit if bit & REALTIME_CLOCKS != 0 => Ok(self.kernel.platform.clock.realtime_offset()),
@@ -65,23 +65,23 @@ impl Thread {
         }
     }
 
-    pub(super) fn clock_time(&mut self, clock: i32, address: u64) -> Result<()> {
+    pub fn clock_time(&mut self, clock: i32, address: u64) -> Result<()> {
         let time = self.reading(clock)?;
         self.space().put(address, &NANOSECONDS.split(time))
     }
 
-    pub(super) fn clock_resolution(&mut self, clock: i32, address: u64) -> Result<()> {
+    pub fn clock_resolution(&mut self, clock: i32, address: u64) -> Result<()> {
         self.reading(clock)?;
         self.space().put_optional(address, &[0_u64, 1])
     }
 
-    pub(super) fn time_of_day(&mut self, address: u64, zone: u64) -> Result<()> {
+    pub fn time_of_day(&mut self, address: u64, zone: u64) -> Result<()> {
         let time = self.reading(libc::CLOCK_REALTIME)?;
         (self.space()).put_optional(address, &MICROSECONDS.split(time))?;
         self.space().put_optional(zone, &0_u64)
     }
 
-    pub(super) fn seconds(&mut self, address: u64) -> Result<u64> {
+    pub fn seconds(&mut self, address: u64) -> Result<u64> {
         let seconds = self.reading(libc::CLOCK_REALTIME)?.as_secs();
         self.space()
             .put_optional(address, &seconds)
@@ -89,20 +89,14 @@ impl Thread {
     }
 
     /// When a time is due that is relative, or with `TIMER_ABSTIME` a clock's reading.
-    pub(super) fn due(&mut self, time: Duration, flags: i32, origin: Duration) -> EmulatedInstant {
+    pub fn due(&mut self, time: Duration, flags: i32, origin: Duration) -> EmulatedInstant {
         match flags & libc::TIMER_ABSTIME {
             0 => self.clock.now() + time,
             _ => EmulatedInstant::START + time.saturating_sub(origin),
         }
     }
 
-    pub(super) fn sleep(
-        &mut self,
-        clock: i32,
-        flags: i32,
-        time: u64,
-        remainder: u64,
-    ) -> Result<()> {
+    pub fn sleep(&mut self, clock: i32, flags: i32, time: u64, remainder: u64) -> Result<()> {
         let time = self.duration(time, NANOSECONDS)?.ok_or(Errno::FAULT)?;
         let deadline = self.due(time, flags, self.clock_origin(clock)?);
         loop {
@@ -119,7 +113,7 @@ impl Thread {
         Err(Errno::INTR)
     }
 
-    pub(super) fn process_times(&mut self, address: u64) -> Result<u64> {
+    pub fn process_times(&mut self, address: u64) -> Result<u64> {
         let children = self
             .kernel
             .processes
@@ -131,7 +125,7 @@ impl Thread {
         self.reading(libc::CLOCK_MONOTONIC).map(ticks)
     }
 
-    pub(super) fn resource_usage(&mut self, who: i32, address: u64) -> Result<()> {
+    pub fn resource_usage(&mut self, who: i32, address: u64) -> Result<()> {
         let spent = match who {
             libc::RUSAGE_SELF => self.process.spent(),
             libc::RUSAGE_THREAD => Spent {

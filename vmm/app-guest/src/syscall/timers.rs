@@ -1,44 +1,20 @@
 //! Timers that send a signal or make a descriptor readable.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use rustix::event::EventfdFlags;
 use rustix::io::{Errno, Result};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::time::{MICROSECONDS, NANOSECONDS, Unit};
 use super::valid;
-use crate::errno;
-use crate::fs::Kind;
+use crate::base::{ThreadId, Timer, errno};
+use crate::files::Kind;
 use crate::signal::{Info, Signal};
-use crate::thread::{Thread, ThreadId};
-use crate::timer::Timer;
+use crate::thread::Thread;
 
 const MOST_TIMERS: i32 = 4096;
-
-#[derive(Default)]
-pub struct Timers {
-    /// The one of `alarm` and `setitimer`.
-    real: Mutex<Option<Arc<Timer>>>,
-    created: Mutex<BTreeMap<i32, Arc<Timer>>>,
-}
-
-impl Timers {
-    pub fn kept_by_exec(&self) -> Self {
-        Self {
-            real: Mutex::new(self.real.lock().clone()),
-            created: Mutex::default(),
-        }
-    }
-
-    pub fn clear(&self) {
-        self.real.lock().take();
-        self.created.lock().clear();
-    }
-}
 
 /// The start of `struct sigevent`.
 #[derive(FromBytes, IntoBytes)]
@@ -99,7 +75,7 @@ impl Thread {
         self.space().put_optional(old, &previous)
     }
 
-    pub(super) fn alarm(&mut self, seconds: u32) -> Result<u64> {
+    pub fn alarm(&mut self, seconds: u32) -> Result<u64> {
         let (timer, now) = (self.real_timer(), self.clock.now());
         let [_, left] = timer.setting(now);
         let deadline = (seconds > 0).then(|| now + Duration::from_secs(seconds.into()));
@@ -108,14 +84,14 @@ impl Thread {
         Ok(rounded.max((!left.is_zero()).into()))
     }
 
-    pub(super) fn interval_timer(&mut self, which: i32, new: u64, old: u64) -> Result<()> {
+    pub fn interval_timer(&mut self, which: i32, new: u64, old: u64) -> Result<()> {
         if which != libc::ITIMER_REAL {
             return Err(self.lacks("timers on CPU time", Errno::INVAL));
         }
         self.exchange(&self.real_timer(), MICROSECONDS, 0, new, old)
     }
 
-    pub(super) fn create_timer(&self, clock: i32, event: u64, id_address: u64) -> Result<()> {
+    pub fn create_timer(&self, clock: i32, event: u64, id_address: u64) -> Result<()> {
         let origin = self.clock_origin(clock);
         let origin = origin.map_err(|error| self.lacks("timers on CPU time", error))?;
         let event = self.space().get_optional::<Notification>(event)?;
@@ -137,21 +113,21 @@ impl Thread {
         Ok(())
     }
 
-    pub(super) fn set_timer(&mut self, id: i32, flags: i32, new: u64, old: u64) -> Result<()> {
+    pub fn set_timer(&mut self, id: i32, flags: i32, new: u64, old: u64) -> Result<()> {
         let timer = self.process.timers.created.lock().get(&id).cloned();
         self.exchange(&timer.ok_or(Errno::INVAL)?, NANOSECONDS, flags, new, old)
     }
 
-    pub(super) fn timer_overruns(&self, id: i32) -> Result<u64> {
+    pub fn timer_overruns(&self, id: i32) -> Result<u64> {
         valid(self.process.timers.created.lock().contains_key(&id))?;
         Ok(self.process.signals.overruns(id))
     }
 
-    pub(super) fn delete_timer(&self, id: i32) -> Result<()> {
+    pub fn delete_timer(&self, id: i32) -> Result<()> {
         valid(self.process.timers.created.lock().remove(&id).is_some())
     }
 
-    pub(super) fn create_timer_file(&self, clock: i32, flags: i32) -> Result<i32> {
+    pub fn create_timer_file(&self, clock: i32, flags: i32) -> Result<i32> {
         valid(flags & !(libc::TFD_CLOEXEC | libc::TFD_NONBLOCK) == 0)?;
         let origin = self.clock_origin(clock)?;
         let host = rustix::event::eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
@@ -169,7 +145,7 @@ impl Thread {
         )
     }
 
-    pub(super) fn set_timer_file(&mut self, fd: i32, flags: i32, new: u64, old: u64) -> Result<()> {
+    pub fn set_timer_file(&mut self, fd: i32, flags: i32, new: u64, old: u64) -> Result<()> {
         let file = self.file(fd)?;
         let Kind::Timer(timer) = &file.kind else {
             return Err(Errno::INVAL);
