@@ -239,3 +239,23 @@ fn a_stripped_program_gets_offsets_and_its_name_stays_text() {
     assert!(report.contains("&#60;b&#62;+0x") && !report.contains("<b>+0x"));
     ran.said("-- './<b>' 16 3");
 }
+
+#[test]
+#[ignore = "needs KVM"]
+fn a_delay_counts_in_full_while_one_thread_runs_alone() {
+    let program = compile("teams", &[]);
+    let caches = "--set cpu.last_level_cache=256KiB --set cpu.second_level_cache=128KiB";
+    let [near, far] = [
+        "advise --out out",
+        "run --out out --profile cxl --set dram.capacity=1MiB",
+    ]
+    .map(|command| {
+        let call = tiervm(command)
+            .words(caches)
+            .words("--set time.deterministic=true --");
+        call.arg(&program).arg("serial").succeeds()
+    });
+    let of_the_pair = far.figure("seconds") / near.figure("seconds") - 1.0;
+    let predicted = advice_of(&near)["tier"]["slowdown"].as_f64().unwrap();
+    assert_near("the slowdown", predicted, of_the_pair, 0.15);
+}

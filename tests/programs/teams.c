@@ -1,12 +1,13 @@
 // Four threads that each chase pointers in memory of their own. The first two's is touched first.
 //
-//   teams fixed|shared|barriers|helpers|locked
+//   teams fixed|shared|barriers|helpers|locked|serial
 //
 // fixed     Each has the same number of steps.
 // shared    They take steps from a common counter until none is left.
 // barriers  They meet after each step, in which one of them chases in the last one's memory.
 // helpers   The last two have a third of the steps that the first two have.
 // locked    As `fixed`, with each step under one mutex.
+// serial    The main thread chases alone first. The four then step on the spot, and miss no cache.
 
 #include <pthread.h>
 #include <stdatomic.h>
@@ -30,6 +31,12 @@ static uint64_t step(const volatile uint64_t *words, uint64_t state) {
         state += words[(state >> 48) * 8];
     }
     return state;
+}
+
+static void *step_on_the_spot(void *argument) {
+    for (volatile uint64_t state = 0; state < 200 * STEPS * LOADS; state++)
+        ;
+    return argument;
 }
 
 static void *work(void *argument) {
@@ -59,8 +66,10 @@ int main(int argc, char **argv) {
         for (int line = 0; line < LINES; line++)
             words[line * 8] = 0;
     }
+    if (is("serial"))
+        work(0);
     for (uint64_t own = 0; own < THREADS; own++)
-        pthread_create(&threads[own], NULL, work, (void *)own);
+        pthread_create(&threads[own], NULL, is("serial") ? step_on_the_spot : work, (void *)own);
     for (int own = 0; own < THREADS; own++)
         pthread_join(threads[own], NULL);
     return 0;

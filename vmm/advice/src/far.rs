@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use tiervm_devices::{Direction, TierSpec};
 use tiervm_machine::recorder::{Delays, Event, LATENCY_FACTORS, Look, Recording};
-use tiervm_units::{EmulatedInstant, Page};
+use tiervm_units::Page;
 
-/// The traffic within this many seconds is taken to be even.
-const WINDOW: f64 = 0.01;
+use crate::threads::{WINDOW, Weights, window_of};
+
 /// Enough for the load and the latency to settle on each other.
 const ROUNDS: usize = 24;
 
@@ -76,7 +76,7 @@ impl FarMisses {
     }
 
     /// Returns the share of the look's delay with every page far that it has with these.
-    #[expect(clippy::cast_possible_truncation, reason = "a window's number")]
+    #[expect(clippy::cast_possible_truncation, reason = "a count of windows")]
     pub fn add(&mut self, look: &Look, mut is_far: impl FnMut(Page) -> bool) -> f32 {
         // Each is of the far misses, and then of all.
         let [mut weights, mut lines, mut stored] = [[0.0, f32::MIN_POSITIVE]; 3];
@@ -93,7 +93,7 @@ impl FarMisses {
         let [share, of_reads] = [weights, lines].map(|[far, all]| far / all);
         // With no store among the samples, lines are written back where they were read.
         let of_writes = (stored[0] + of_reads) / (stored[1] + 1.0);
-        let first = ((look.start - EmulatedInstant::START).as_secs_f64() / WINDOW) as u64;
+        let first = window_of(look.start);
         // One copy may last for many windows.
         let parts = ((f64::from(look.seconds) / WINDOW).ceil() as u64).max(1);
         let part = 1.0 / parts as f32;
@@ -108,12 +108,16 @@ impl FarMisses {
         share
     }
 
-    /// In seconds summed over threads, on this tier but with this idle latency.
-    pub fn delay(&self, scale: Scale, tier: &TierSpec, latency: Duration) -> f64 {
-        let delays = self
-            .windows
-            .values()
-            .map(|it| it.delay(scale, tier, latency));
+    /// In weighted seconds summed over threads, on this tier but with this idle latency.
+    pub fn delay(
+        &self,
+        scale: Scale,
+        tier: &TierSpec,
+        latency: Duration,
+        weights: &Weights,
+    ) -> f64 {
+        let delays = (self.windows.iter())
+            .map(|(number, it)| it.delay(scale, tier, latency) * weights.at(*number));
         delays.sum::<f64>() + self.moves.as_secs_f64()
     }
 }
@@ -123,10 +127,19 @@ mod tests {
     use super::*;
     use crate::testing::{DRAM, chase, cxl};
 
+    fn even() -> Weights {
+        Weights::of(&Recording::default())
+    }
+
     fn second_of_chase(keys: &[(&str, &str)], nanos: u64, is_far: fn(Page) -> bool) -> f64 {
         let mut misses = FarMisses::default();
         (0..500).for_each(|nth| _ = misses.add(&chase(nth, &[0, 1, 2, 3]), is_far));
-        misses.delay(Scale(DRAM), &cxl(keys), Duration::from_nanos(nanos))
+        misses.delay(
+            Scale(DRAM),
+            &cxl(keys),
+            Duration::from_nanos(nanos),
+            &even(),
+        )
     }
 
     #[test]
@@ -136,7 +149,7 @@ mod tests {
         (look.delays.iter_mut().chain(&mut look.bytes)).for_each(|it| *it *= 500.0);
         let (keys, mut misses) = ([("read_bandwidth", "400MB/s")], FarMisses::default());
         misses.add(&look, |_| true);
-        let delay = misses.delay(Scale(DRAM), &cxl(&keys), DRAM * 2);
+        let delay = misses.delay(Scale(DRAM), &cxl(&keys), DRAM * 2, &even());
         let of_short_ones = second_of_chase(&keys, 200, |_| true);
         assert!((delay / of_short_ones - 1.0).abs() < 0.02, "{delay}");
     }

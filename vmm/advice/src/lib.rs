@@ -2,6 +2,7 @@
 //!
 //! - `replay` runs a policy over the recorded pages and misses, to find which would have been far.
 //! - `far` prices those on a byte-addressable tier, and `paging` has the pager rehearse on a page tier.
+//! - `threads` weighs a delay by how many threads ran at the time.
 //! - `curve` asks those for less and less DRAM, against the memory that `in_use` finds in use.
 //! - `blame` adds the delay up by function and by allocation site.
 
@@ -15,6 +16,7 @@ mod paging;
 mod replay;
 #[cfg(test)]
 mod testing;
+mod threads;
 
 use std::time::Duration;
 
@@ -30,6 +32,7 @@ use far::{FarMisses, Scale};
 pub use paging::PAGER_SCAN_PERIOD;
 use paging::Paging;
 use replay::Replay;
+use threads::Weights;
 
 /// What a run leaves for advice.
 pub struct Recorded {
@@ -86,8 +89,9 @@ pub struct Answer {
 pub fn advise(recorded: &Recorded, question: &Question) -> Answer {
     let (recording, tier) = (&recorded.recording, question.byte_tier);
     let scale = Scale(question.dram.latency());
+    let weights = Weights::of(recording);
     let slowdown = |misses: &FarMisses, tier: &TierSpec, latency| {
-        misses.delay(scale, tier, latency) * recorded.slowdown_a_second
+        misses.delay(scale, tier, latency, &weights) * recorded.slowdown_a_second
     };
     let (all_far, own_latency) = (FarMisses::all(recording), tier.latency(Direction::Read));
     let at = |tier: &TierSpec, latency: Duration| Device {

@@ -11,6 +11,7 @@ use tiervm_units::{EmulatedInstant, PAGE_BYTES, Page};
 
 use crate::Question;
 use crate::curve::Prediction;
+use crate::threads::{Weights, window_of};
 
 /// That of the profiles that check the advice.
 pub const PAGER_SCAN_PERIOD: Duration = Duration::from_secs(1);
@@ -26,8 +27,8 @@ enum Step {
     /// What it takes from now on in the compressed store.
     Change(Page, Option<u16>),
     Free(Page),
-    /// Milliseconds have passed.
-    Pass(u32),
+    /// Milliseconds have passed, and a delay has this weight from now on.
+    Pass(u32, f32),
     Warm,
 }
 
@@ -51,6 +52,7 @@ impl<'a> Paging<'a> {
         store: Option<usize>,
     ) -> Self {
         let (panel, mut steps) = (recording.panel, Vec::new());
+        let weights = Weights::of(recording);
         let block = |page| Page(panel.block_of(page));
         let (mut held, mut peaks) = ([0_u64; 2], [0; 2]);
         let (mut now, mut warm) = (EmulatedInstant::START, EmulatedInstant::START);
@@ -89,8 +91,9 @@ impl<'a> Paging<'a> {
                 }
                 Event::Pages(PageEvent::Used { at, pages, .. }) => {
                     let passed = u32::try_from((*at - now).as_millis()).unwrap_or(u32::MAX);
-                    steps.extend((passed > 0).then_some(Step::Pass(passed)));
                     now += Duration::from_millis(passed.into());
+                    let weight = weights.at(window_of(now)) as f32;
+                    steps.extend((passed > 0).then_some(Step::Pass(passed, weight)));
                     for &(page, used) in pages {
                         steps.push(Step::Touch(block(page), used == Use::ReadsOn));
                         if used == Use::Writes {
@@ -155,6 +158,7 @@ impl<'a> Paging<'a> {
         let mut is_warm = !self.steps.iter().any(|it| matches!(it, Step::Warm));
         let most = THRASHING.max(self.question.target * 2.0);
         let (mut slowdown, mut since_scan, mut scanned) = (0.0, 0.0, EmulatedInstant::START);
+        let mut weight = 1.0;
         for &step in &self.steps {
             match step {
                 Step::Take(page, is_file) => pager.take(page, is_file)?,
@@ -165,6 +169,7 @@ impl<'a> Paging<'a> {
                         Some(Refault::Storage) if reads_on => reading_on,
                         Some(Refault::Storage) => from_storage,
                     };
+                    let added = added * weight;
                     slowdown += added;
                     since_scan += added * self.measured.as_secs_f64();
                     if is_warm && slowdown > most {
@@ -173,7 +178,10 @@ impl<'a> Paging<'a> {
                 }
                 Step::Change(page, bytes) => pager.change(page, bytes),
                 Step::Free(page) => pager.free(page),
-                Step::Pass(milliseconds) => since_scan += f64::from(milliseconds) / 1e3,
+                Step::Pass(milliseconds, from_now) => {
+                    since_scan += f64::from(milliseconds) / 1e3;
+                    weight = from_now.into();
+                }
                 Step::Warm => (slowdown, is_warm) = (0.0, true),
             }
             while since_scan >= PAGER_SCAN_PERIOD.as_secs_f64() {
