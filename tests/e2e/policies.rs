@@ -1,5 +1,6 @@
 //! Policies on real guest runs.
 
+mod damon;
 mod external;
 mod google;
 mod memory_mode;

@@ -65,7 +65,7 @@ pub struct Activity {
 }
 
 /// Where a page has a frame that the guest can map.
-fn frame_of(state: State) -> Option<Place> {
+pub(crate) fn frame_of(state: State) -> Option<Place> {
     let has_frame = state.is_resident() || matches!(state, State::ReadAhead(_));
     state.place().filter(|_| has_frame)
 }

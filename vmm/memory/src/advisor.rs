@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use tiervm_policies::{Policy, Status, TierStatus};
+use tiervm_policies::{Intervention, Policy, Status, TierStatus};
 use tiervm_units::EmulatedInstant;
 
 use crate::locks::Walk;
@@ -39,6 +39,10 @@ impl Advisor {
     /// For what needs no status.
     pub fn policy(&mut self) -> &mut dyn Policy {
         self.policy.as_mut()
+    }
+
+    pub fn tell(&mut self, intervention: Intervention) {
+        self.policy.on_intervention(intervention);
     }
 
     pub fn generation(&self) -> u64 {

@@ -14,6 +14,7 @@ use crate::measure::measure;
 use crate::migrate::{promote, step_mover};
 use crate::pages::Lists;
 use crate::pressure::AVERAGING_PERIOD;
+use crate::probes::{self, Prober};
 use crate::vm::{MemoryEvent, Vm};
 use crate::{demoter, panel, reclaim, scan, watch};
 
@@ -106,7 +107,9 @@ pub(crate) fn run(vm: &Vm, messages: &Receiver<Message>, starting: Errand) -> Re
 }
 
 fn ticks_from(vm: &Vm, now: EmulatedInstant) -> Option<Beat> {
-    Some(Beat::starting(now, vm.book.lock().advisor.tick_period()?))
+    let book = &mut vm.book.lock();
+    probes::follow_policy(book);
+    Some(Beat::starting(now, book.advisor.tick_period()?))
 }
 
 struct Agent<'a> {
@@ -117,6 +120,7 @@ struct Agent<'a> {
     next_sample: Option<EmulatedInstant>,
     sampled_from: EmulatedInstant,
     hints: HintScanner,
+    prober: Prober,
     late_scans: u64,
     /// Of the panel, under a journal.
     next_poll: Option<EmulatedInstant>,
@@ -136,6 +140,7 @@ impl<'a> Agent<'a> {
             next_sample: (!vm.clock.is_real()).then_some(now + SAMPLE_GAPS[0]),
             sampled_from: EmulatedInstant::START,
             hints: HintScanner::default(),
+            prober: Prober::default(),
             late_scans: 0,
             next_poll: vm.config.keeps_journal.then_some(now),
             alarms: [None; 2],
@@ -221,11 +226,19 @@ impl<'a> Agent<'a> {
     ) -> Result<()> {
         let book = &mut self.vm.book.lock();
         reclaim::step_cores(self.vm, book, now)?;
+        if occasion == Occasion::Tick {
+            self.prober.report(self.vm, book)?;
+        }
         watch::census(self.vm, book, occasion, now);
         book.pressure.update(now, self.vm.clock.cpus());
         book.traffic.read(&self.vm.pool, now);
         let asked = book.advisor.generation();
-        for action in book.ask(now, question) {
+        let mut actions = book.ask(now, question);
+        if let Some(wait) = book.advisor.policy().answers_later() {
+            book.unlocked(wait);
+            actions.extend(book.advisor.policy().late_answer());
+        }
+        for action in actions {
             // An action unlocks the book, and another policy may take over meanwhile.
             if book.advisor.generation() == asked {
                 self.act(book, action, now)?;
@@ -247,7 +260,9 @@ impl<'a> Agent<'a> {
                 pages,
                 cost_per_page,
             } => promote(vm, book, from, min_accesses, pages, cost_per_page)?,
-            Action::Move(moves) => book.mover.add(moves, now),
+            Action::Move(moves) => book.queue_moves(moves, now),
+            Action::Probe(probes) => self.prober.probe(vm, book, probes)?,
+            Action::Sweep(sweep) => self.prober.sweep(vm, book, &sweep, now)?,
             Action::Split(pages) => pages.into_iter().for_each(|page| vm.huge.split(page)),
             Action::ArmHints { pages } => self.hints.arm(vm, book, pages)?,
             Action::LimitDram { pages } => {

@@ -36,6 +36,7 @@ mod places;
 mod pool;
 mod prefetch;
 mod pressure;
+mod probes;
 #[allow(unsafe_code, reason = "drops the mappings of guest RAM")]
 mod ram;
 mod reclaim;

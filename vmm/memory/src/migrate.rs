@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use tiervm_devices::Direction;
-use tiervm_policies::{MoveCost, Moves, Place, Status};
+use tiervm_policies::{Intervention, MoveCost, Moves, Place, Status};
 use tiervm_units::{EmulatedInstant, Page, TierId};
 
 use crate::activity::Reclaimer;
@@ -105,14 +105,18 @@ pub(crate) struct Mover {
     busy_until: EmulatedInstant,
 }
 
-impl Mover {
-    pub fn add(&mut self, moves: Moves, now: EmulatedInstant) {
-        let room = LONGEST_QUEUE - self.queue.len();
+impl Book {
+    pub fn queue_moves(&mut self, moves: Moves, now: EmulatedInstant) {
+        let room = LONGEST_QUEUE - self.mover.queue.len();
+        let beyond = moves.pages.len().saturating_sub(room);
         let pages = moves.pages.into_iter().take(room);
-        (self.queue).extend(pages.map(|page| (page, moves.to, moves.cost)));
-        self.busy_until = self.busy_until.max(now);
+        (self.mover.queue).extend(pages.map(|page| (page, moves.to, moves.cost)));
+        self.mover.busy_until = self.mover.busy_until.max(now);
+        (0..beyond).for_each(|_| self.advisor.tell(Intervention::SkippedMove));
     }
+}
 
+impl Mover {
     pub fn cancel(&mut self) {
         self.queue.clear();
     }
@@ -143,6 +147,8 @@ pub(crate) fn step_mover(vm: &Vm, book: &mut Locked, now: EmulatedInstant) {
             book.mover.busy_until = ends;
             book.ledgers.add_delay(tier, cost.stall);
             (stalled, has_moved) = (stalled + cost.stall, true);
+        } else if book.pages.get(page).state.place() != Some(to) {
+            book.advisor.tell(Intervention::SkippedMove);
         }
         if nth.is_multiple_of(CHUNK_PAGES) || vm.huge.is_held(page) {
             book.give_way();

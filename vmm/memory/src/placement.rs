@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 use tiervm_devices::Expose;
-use tiervm_policies::Place;
+use tiervm_policies::{Intervention, Place};
 use tiervm_units::{EmulatedInstant, Page, PageRange, TierId};
 
 use crate::book::Book;
@@ -129,5 +129,10 @@ pub(crate) fn choose(vm: &Vm, book: &mut Book, pages: PageRange, now: EmulatedIn
     let mut choices = [first, Place::Dram]
         .into_iter()
         .chain(nodes.map(Place::Tier));
-    choices.find(has_room).unwrap_or(Place::Dram)
+    let place = choices.find(has_room).unwrap_or(Place::Dram);
+    // A huge page that finds no room anywhere is placed again as small ones.
+    if place != first && wish.place.is_none() && (frames == 1 || has_room(&place)) {
+        book.advisor.tell(Intervention::PlacedElsewhere);
+    }
+    place
 }

@@ -5,6 +5,8 @@ use std::time::Duration;
 pub use tiervm_units::Place;
 use tiervm_units::{Age, Page, TierId};
 
+use crate::{Probe, Sweep};
+
 /// Tiers to try for a page, nearest first.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct TierSet(u32);
@@ -98,13 +100,20 @@ pub enum Action {
     },
     /// Queues pages for a thread that moves them one after another.
     Move(Moves),
+    /// These two are for a policy that [probes](crate::Policy::probes).
+    Probe(Vec<Probe>),
+    Sweep(Sweep),
     /// Makes base pages of the huge pages that these lie in.
     Split(Vec<Page>),
     /// Has the next touch of this many more pages of byte-addressable tiers take a hint fault. The
     /// pager goes round the guest's memory, and at most once for each of these.
-    ArmHints { pages: u64 },
+    ArmHints {
+        pages: u64,
+    },
     /// Lowers this VM's share of DRAM below the profile's, or lifts that limit again.
-    LimitDram { pages: Option<u64> },
+    LimitDram {
+        pages: Option<u64>,
+    },
     /// Compacts the compressed arenas.
     Compact,
     /// Lands in the run's warnings.

@@ -4,6 +4,7 @@
 
 mod colloid;
 mod context;
+mod damon;
 mod decision;
 mod fastswap;
 pub mod google;
@@ -20,6 +21,7 @@ mod none;
 mod numa_balancing;
 mod observation;
 mod policy;
+mod probes;
 mod senpai;
 pub mod soar;
 mod static_placement;
@@ -40,7 +42,8 @@ pub use observation::{
     Access, Contents, Context, Fault, Found, Group, HintFault, KindStatus, Occasion, Resident,
     Scan, Status, TierInfo, TierStatus, Traffic,
 };
-pub use policy::Policy;
+pub use policy::{Intervention, Policy};
+pub use probes::{Destination, Filter, Findings, Probe, Space, Span, Sweep, Swept};
 
 type Build = fn(&mut Settings, &Context) -> Result<Box<dyn Policy>, SettingError>;
 
@@ -52,6 +55,8 @@ struct Traits {
     counts_slow_loads_as_pressure: bool,
     needs_sites: bool,
     waits_for_scans: bool,
+    /// From its last state.
+    caveat: fn(&serde_json::Value) -> Option<String>,
 }
 
 const ANY_TIER: Traits = Traits {
@@ -60,6 +65,7 @@ const ANY_TIER: Traits = Traits {
     counts_slow_loads_as_pressure: false,
     needs_sites: false,
     waits_for_scans: false,
+    caveat: |_| None,
 };
 const NO_TIER: Traits = Traits {
     uses: |_| false,
@@ -111,6 +117,14 @@ const POLICIES: &[(&str, Build, Traits)] = &[
         },
     ),
     (
+        "damon",
+        damon::build,
+        Traits {
+            caveat: damon::caveat,
+            ..ANY_TIER
+        },
+    ),
+    (
         "hierarchy",
         hierarchy::build,
         Traits {
@@ -154,6 +168,11 @@ pub fn needs_sites(kind: &str) -> bool {
 /// Whether this is a built-in policy that decides nothing before the first scan.
 pub fn waits_for_scans(kind: &str) -> bool {
     traits(kind).is_some_and(|traits| traits.waits_for_scans)
+}
+
+/// A warning for a run at whose end this built-in policy had this state.
+pub fn caveat(kind: &str, state: &serde_json::Value) -> Option<String> {
+    (traits(kind)?.caveat)(state)
 }
 
 /// Builds the policy of this kind from the keys of the profile's `[policy]` table.

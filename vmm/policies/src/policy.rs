@@ -10,6 +10,20 @@ use tiervm_units::{PageRange, Site};
 
 use crate::decision::{Action, Background, HintAnswer, ListRules, Place, Reclaim, SwapIn, Watch};
 use crate::observation::{Access, Fault, HintFault, Occasion, Resident, Scan, Status};
+use crate::probes::{Findings, Swept};
+
+/// What the pager has done that the policy did not ask for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Intervention {
+    /// A new page found no room where it was to go.
+    PlacedElsewhere,
+    /// A named page was gone or locked, or found no room.
+    SkippedMove,
+    /// DRAM was full and the policy freed nothing, so a batch of file pages was dropped.
+    DroppedFilePages,
+    /// Nothing more could leave DRAM under [`Action::LimitDram`].
+    LiftedLimit,
+}
 
 pub trait Policy: Any + Send {
     /// The policy replaces another in a running VM, whose counters are no longer at zero. If
@@ -54,6 +68,16 @@ pub trait Policy: Any + Send {
     /// The pages that may move within `part`, which is as large as a huge page and aligned like one.
     fn on_census(&mut self, _part: PageRange, _residents: &[Resident]) {}
 
+    /// Asked once: whether it gets [`Policy::on_findings`] before each tick, and may probe and sweep.
+    fn probes(&self) -> bool {
+        false
+    }
+
+    fn on_findings(&mut self, _findings: &Findings) {}
+
+    /// Each [`Action::Sweep`] is answered, in order.
+    fn on_swept(&mut self, _swept: Swept) {}
+
     /// A scan has aged every page.
     fn on_scan(&mut self, _scan: &Scan, _status: &Status) -> Vec<Action> {
         Vec::new()
@@ -66,6 +90,16 @@ pub trait Policy: Any + Send {
 
     /// When a scan and a tick fall together, the scan comes first.
     fn on_tick(&mut self, _status: &Status) -> Vec<Action> {
+        Vec::new()
+    }
+
+    /// After a scan or a tick: a wait, which the pager makes with its books unlocked and the
+    /// emulated clock at a standstill, before it asks for [`Policy::late_answer`].
+    fn answers_later(&mut self) -> Option<Box<dyn FnOnce()>> {
+        None
+    }
+
+    fn late_answer(&mut self) -> Vec<Action> {
         Vec::new()
     }
 
@@ -96,6 +130,8 @@ pub trait Policy: Any + Send {
     fn at_limit(&mut self, _status: &Status) -> Option<Reclaim> {
         None
     }
+
+    fn on_intervention(&mut self, _intervention: Intervention) {}
 
     /// The policy's state, for the timeline.
     fn state(&self) -> serde_json::Value {

@@ -318,7 +318,10 @@ impl Vm {
                 profile.policy_kind,
                 tiervm_settings::format_duration(profile.scan_period)
             )),
-            false => self.external_policy.as_ref()?.caveat(),
+            false => match &self.external_policy {
+                Some(policy) => policy.caveat(),
+                None => tiervm_policies::caveat(profile.policy_kind, &end.snapshot.policy),
+            },
         }
     }
 

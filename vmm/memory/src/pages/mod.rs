@@ -33,6 +33,7 @@ mod frames;
 mod hints;
 mod journal;
 mod lists;
+mod nodes;
 mod queues;
 mod table;
 
@@ -41,7 +42,7 @@ use std::sync::Arc;
 use tiervm_policies::{ListRules, Place, Status};
 use tiervm_units::{PAGE_BYTES, Page, PageRange, Site, TierId};
 
-use crate::activity::Activity;
+use crate::activity::{Activity, frame_of};
 use crate::huge::HugePages;
 use crate::places::Places;
 use crate::pool::Pool;
@@ -55,6 +56,7 @@ use hints::Hints;
 use journal::Journal;
 pub use journal::PageEvent;
 pub(crate) use lists::{Label, List, Lists};
+use nodes::Nodes;
 use queues::Queues;
 use table::Table;
 pub(crate) use table::{CHUNK_PAGES, EVERY_PAGE, chunk_around};
@@ -75,6 +77,8 @@ pub(crate) struct Pages {
     queues: Queues,
     /// Kept only for a policy that asks for them.
     lists: Option<Lists>,
+    /// Likewise.
+    nodes: Option<Nodes>,
     huge: Arc<HugePages>,
     places: Arc<Places>,
     hints: Hints,
@@ -104,6 +108,7 @@ impl Pages {
             frames: Frames::new(pool, config.dram_limit / PAGE_BYTES),
             queues: Queues::default(),
             lists: lists.map(Lists::new),
+            nodes: None,
             huge,
             places,
             hints: Hints::default(),
@@ -128,6 +133,11 @@ impl Pages {
     /// The first part of `range` that has entries. It lies in one chunk.
     pub fn first_known(&self, range: PageRange) -> Option<PageRange> {
         self.table.first_known(range)
+    }
+
+    /// In ascending order.
+    pub fn known_chunks(&self) -> impl Iterator<Item = PageRange> {
+        self.table.known_chunks()
     }
 
     /// No page from here on has an entry.
@@ -183,6 +193,9 @@ impl Pages {
         self.queues.join(page, entry);
         if let Some(lists) = &mut self.lists {
             lists.follow(page, old, *entry);
+        }
+        if let Some(nodes) = &mut self.nodes {
+            nodes.seat(page, frame_of(entry.state));
         }
         if matches!(old.state, State::Mapped(_)) && entry.state != old.state {
             self.hints.forget(page);
@@ -248,6 +261,33 @@ impl Pages {
             && !lists.is_listed(page)
         {
             lists.put(page, list(entry.kind()));
+        }
+    }
+
+    pub fn nodes(&self) -> Option<&Nodes> {
+        self.nodes.as_ref()
+    }
+
+    pub fn nodes_mut(&mut self) -> Option<&mut Nodes> {
+        self.nodes.as_mut()
+    }
+
+    /// Returns whether they are new, and so lack the pages so far, which must each be [reseated](Self::reseat).
+    pub fn keep_nodes(&mut self, keeps: bool) -> bool {
+        let are_new = keeps && self.nodes.is_none();
+        self.nodes = keeps.then(|| self.nodes.take().unwrap_or_default());
+        are_new
+    }
+
+    pub fn reseat(&mut self, page: Page) {
+        let place = frame_of(self.get(page).state);
+        (self.nodes.iter_mut()).for_each(|nodes| nodes.seat(page, place));
+    }
+
+    /// For whoever has found a page's accessed bit set.
+    pub fn end_idleness(&mut self, page: Page) {
+        if let Some(nodes) = &mut self.nodes {
+            nodes.set_idle(self.huge.unit_of(page).start, false);
         }
     }
 
@@ -357,6 +397,7 @@ impl Pages {
             self.touch_first(page, place);
         }
         self.set_flags(page, flag::REFERENCED | flag::YOUNG);
+        self.end_idleness(page);
         if let State::Mapped(_) = entry.state {
             self.hints.note_touch(self.huge.unit_of(page).start);
         }

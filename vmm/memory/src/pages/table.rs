@@ -53,6 +53,10 @@ impl<T: Copy + Default> Table<T> {
         (start < end).then(|| PageRange::new(start, end.0 - start.0))
     }
 
+    pub fn known_chunks(&self) -> impl Iterator<Item = PageRange> {
+        self.known.iter().copied().map(chunk_around)
+    }
+
     pub fn end(&self) -> Page {
         (self.known.last()).map_or(Page(0), |start| chunk_around(*start).end())
     }

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tiervm_policies::{Demotion, PageKind, Place, Status, TierSet};
+use tiervm_policies::{Demotion, Intervention, PageKind, Place, Status, TierSet};
 use tiervm_units::{EmulatedInstant, PAGE_BYTES};
 
 use super::cores::{end_batch, end_next_batch};
@@ -81,7 +81,9 @@ pub(crate) fn make_room(
             // Another thread may be in the middle of evicting all that can go.
             patience -= 1;
             book.wait_for_progress(BACK_OFF);
-        } else if book.pages.frames_mut().set_policy_limit(None).is_none() {
+        } else if book.pages.frames_mut().set_policy_limit(None).is_some() {
+            book.advisor.tell(Intervention::LiftedLimit);
+        } else {
             give_up(vm, book, shared_is_full)?;
         }
     }
@@ -143,7 +145,11 @@ fn reclaim_directly(
     {
         return Ok(Some(ends));
     }
-    Ok(drop_file_pages(vm, book, Place::Dram)?.then_some(now))
+    if !drop_file_pages(vm, book, Place::Dram)? {
+        return Ok(None);
+    }
+    book.advisor.tell(Intervention::DroppedFilePages);
+    Ok(Some(now))
 }
 
 /// The lowest priority gives first; among equals, the VM with the most to spare.

@@ -276,6 +276,7 @@ impl Choice<'_> {
                 book.pages.clear_flags(page, flag::YOUNG);
                 if touched && !entry.state.is_unwritten() && !entry.is_prepared() {
                     book.pages.set_flags(page, flag::REFERENCED);
+                    book.pages.end_idleness(page);
                 }
                 if may_go && (last_lap || !young) {
                     self.take(book, page);
