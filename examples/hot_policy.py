@@ -19,15 +19,16 @@ def answer(message: dict[str, object]) -> None:
 
 def main() -> None:
     far = json.loads(sys.stdin.readline())["tiers"][0]["name"]
-    answer({"version": 2, "tick_seconds": 0.25, "sample_period": 100, "census": True})
+    wishes = {"tick_seconds": 0.25, "sample_period": 100}
+    answer({"version": 3, **wishes, "orders": {"census": True}})
 
     counts: Counter[int] = Counter()
     for number, line in enumerate(sys.stdin, 1):
         tick = json.loads(line)
-        if tick["type"] != "tick":
+        counts.update(sample["page"] for sample in tick.get("samples", []))
+        if tick["type"] != "tick" or tick["pending_moves"]:
             answer({})
             continue
-        counts.update(sample["page"] for sample in tick["samples"])
         near = [
             p for first, n in tick["pages"]["dram"] for p in range(first, first + n)
         ]

@@ -141,6 +141,55 @@ fn an_external_policy_answers_at_the_same_times() {
 
 #[test]
 #[ignore = "needs KVM"]
+fn damon_probes_the_same_pages() {
+    let keys = "--set dram.capacity=4MiB --set policy.kind=damon --set time.scale=5 \
+                --set policy.aggregation_interval=10ms";
+    for (tier, figure) in [
+        ("cxl", "migrate_hot"),
+        ("rdma --set policy.min_age=20ms", "pageout"),
+    ] {
+        let ran = repeats(&format!("{keys} --set tier.far.kind={tier}"), sqlite);
+        assert!(ran.figure(&format!("policy/{figure}_applied_bytes")) > 0.0);
+    }
+}
+
+/// Every figure of the two runs is the same, and far memory has had its part in them.
+fn assert_same_outside(options: &str, built_in: &str, command: &[&str]) {
+    let outside = run(options).words("--set policy.kind=external --set");
+    let outside = sqlite(outside.arg(format!("policy.command={command:?}"))).succeeds();
+    let inside = sqlite(run(options).words(built_in)).succeeds();
+    outside.lacked_nothing();
+    assert_same(built_in, [&inside, &outside]);
+    assert!(inside.figure("tiers/far/injected_seconds") > 0.0);
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn static_as_an_external_policy_gives_its_result() {
+    let example = in_repository("examples/static_policy.py");
+    let command = ["python3", example.to_str().unwrap(), "3", "1"];
+    let options = "--profile cxl --set dram.capacity=4MiB --set tracker.period=5ms";
+    assert_same_outside(options, "", &command[..2]);
+    let interleaved = "--set policy.placement=interleave --set policy.weights=[3,1]";
+    assert_same_outside(options, interleaved, &command);
+}
+
+#[test]
+#[ignore = "needs KVM"]
+fn so_does_lru_and_a_policy_that_does_nothing_gives_statics() {
+    let greeting = |it: &str| format!("read it; echo '{it}'; while read it; do echo {{}}; done");
+    let options = "--profile cxl --set dram.capacity=4MiB --set tracker.period=5ms";
+    let lru = greeting(
+        r#"{"version": 3, "orders": {"at_limit": {"pages": 16, "page_ns": 0, "free_writes": true}}}"#,
+    );
+    let paged = format!("{options} --set tier.far.kind=rdma");
+    assert_same_outside(&paged, "--set policy.kind=lru", &["sh", "-c", &lru]);
+    let idle = greeting(r#"{"version": 3}"#);
+    assert_same_outside(options, "", &["sh", "-c", &idle]);
+}
+
+#[test]
+#[ignore = "needs KVM"]
 fn with_a_seed_so_do_threads_and_random_hashes() {
     let options = format!("--profile hermit-rdma --set dram.capacity=12MiB {SEEDED}");
     repeats(&options, |it| it.words("-- perl -e").arg(PERL));

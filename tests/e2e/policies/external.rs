@@ -1,7 +1,7 @@
 use std::path::Path;
 
 use super::{number, phases};
-use crate::common::{Call, Finished, fuzz_seeds, in_repository, run, wait_for};
+use crate::common::{Call, Finished, SMALL_CACHES, fuzz_seeds, in_repository, run, wait_for};
 
 const GREETS: &str = r#"echo $$ > pid; read hello; echo '{"version": 1}'; read scan; "#;
 
@@ -159,6 +159,112 @@ fn the_second_version_moves_named_pages_at_a_cost_and_hears_of_hint_faults() {
 
 #[test]
 #[ignore = "needs KVM"]
+fn whatever_is_done_for_a_policy_or_against_its_wish_is_said() {
+    let greets = |greeting: &str, answer: &str| {
+        let script = format!("read it; echo '{greeting}'; while read it; do echo '{answer}'; done");
+        external(&["sh", "-c", &script])
+    };
+    let second = greets(r#"{"version": 2}"#, "{}");
+    second.succeeds().said("`lru` evicted for it");
+    let third = greets(r#"{"version": 3}"#, "{}").finish();
+    assert_eq!(third.summary()["vms"][0]["status"], "out-of-memory");
+
+    let all_far = r#"{"version": 3, "orders": {"place": [{"to": ["far"]}]}}"#;
+    let limit =
+        r#"{"actions": [{"do": "limit_dram", "pages": 256}, {"do": "warn", "text": "Hm"}]}"#;
+    let options = "--set tier.far.kind=cxl --set tier.far.capacity=8MiB --set tracker.period=1ms";
+    let script = format!("read it; echo '{all_far}'; while read it; do echo '{limit}'; done");
+    let ran = phases(
+        &format!("--profile external.toml {options}"),
+        "--size 10MiB --duration 10ms",
+    );
+    let ran = ran.file("external.toml", profile(&["sh", "-c", &script], "1min"));
+    let ran = ran.succeeds().said("where there was no room");
+    ran.said("that was lifted").said("policy says: Hm");
+}
+
+/// Keeps the ticks, and with a site as its argument sends that site's pages far.
+const BY_SITE: &str = r#"
+import json, sys
+input()
+place = [{"site": site, "to": ["far"]} for site in sys.argv[1:]]
+print(json.dumps({"version": 3, "tick_seconds": 0.05, "sites": True, "sample_period": 50,
+                  "orders": {"census": True, "place": place}}), flush=True)
+state, sampled = {}, set()
+for line in sys.stdin:
+    tick = json.loads(line)
+    sampled.update(sample["site"] for sample in tick["samples"])
+    pages, site = max((sum(n for _, n in runs), site) for site, runs in tick["sites"].items())
+    if pages >= state.get("pages", 0):
+        state = {"pages": pages, "site": site, "is_sampled": site in sampled}
+    print(json.dumps({"state": state}), flush=True)
+"#;
+
+#[test]
+#[ignore = "needs KVM"]
+fn a_site_that_one_run_has_named_is_placed_by_the_next() {
+    let under = |argument: &str| {
+        let options = format!(
+            "--profile cxl --set dram.capacity=100% --set policy.kind=external \
+             --set policy.command=['python3','policy.py',{argument}] {SMALL_CACHES}"
+        );
+        let call = phases(&options, "--size 16MiB --duration 200ms");
+        call.file("policy.py", BY_SITE).succeeds()
+    };
+    let first = under("");
+    let state = &first.summary()["vms"][0]["policy"];
+    assert!(state["is_sampled"] == true && first.figure("tiers/far/peak_pages") == 0.0);
+    let second = under(&state["site"].to_string());
+    second.lacked_nothing();
+    assert!(first.figure("policy/pages") >= 4096.0);
+    assert_eq!(
+        second.figure("tiers/far/peak_pages"),
+        first.figure("policy/pages")
+    );
+}
+
+/// Probes every eighth frame for a while, and then twice pages out whatever is idle.
+const PROBING: &str = r#"
+import json, sys
+input()
+print(json.dumps({"version": 3, "tick_seconds": 0.05, "probes": True, "faults": True,
+                  "orders": {"on_fault": {"before_ns": 50000}}}), flush=True)
+state = {"faults": 0}
+for nth, line in enumerate(sys.stdin):
+    tick = json.loads(line)
+    frames, actions = tick["frames"]["dram"], []
+    state["faults"] += len(tick["faults"])
+    if nth == 3:
+        actions = [{"do": "probe", "in": "dram", "at": list(range(0, frames, 8))}]
+    if nth == 4:
+        state["accessed"] = 8 * sum(tick["accessed"])
+    if nth in (4, 5):
+        actions = [{"do": "sweep", "ranges": tick["used"], "to": ["far"], "only": "idle", "kind": "anon"}]
+    if nth in (5, 6):
+        state[f"swept_{nth}"] = sum(swept["pages"] for swept in tick["swept"])
+    print(json.dumps({"actions": actions, "state": state}), flush=True)
+"#;
+
+#[test]
+#[ignore = "needs KVM"]
+fn the_third_version_probes_sweeps_and_prices_its_faults() {
+    let options = "--set tier.far.kind=rdma --set policy.kind=external \
+                   --set policy.command=['python3','policy.py']";
+    let call = phases(options, "--size 16MiB --hot 25% --duration 500ms --verify");
+    let run = call.file("policy.py", PROBING).succeeds();
+    run.lacked_nothing();
+    let [accessed, first, second] =
+        ["accessed", "swept_5", "swept_6"].map(|it| run.figure(&format!("policy/{it}")));
+    assert!((1000.0..1100.0).contains(&accessed), "{accessed}");
+    // Only the probed pages were marked before the first sweep.
+    assert!((384.0..430.0).contains(&first), "{first}");
+    assert!((3072.0..3400.0).contains(&(first + second)), "{second}");
+    assert!(run.figure("policy/faults") > 0.0);
+    assert!(run.figure("tiers/far/injected_seconds") > 3072.0 * 50e-6);
+}
+
+#[test]
+#[ignore = "needs KVM"]
 fn a_policy_that_hangs_fails_a_run_that_is_shorter_than_its_timeout_and_is_killed() {
     let run = fails_for("no answer in 5s", shell("exec sleep 1000").finish());
     let pid = std::fs::read_to_string(run.path("pid")).unwrap();
@@ -173,7 +279,7 @@ fn a_policy_that_cannot_start_or_does_not_greet_stops_the_run() {
         .finish()
         .exited(2)
         .said("cannot be started");
-    external(&["sh", "-c", r#"read hello; echo '{"version": 3}'"#])
+    external(&["sh", "-c", r#"read hello; echo '{"version": 4}'"#])
         .finish()
         .exited(2)
         .said(r#"not {"version":1}"#);
@@ -195,15 +301,15 @@ fn a_policy_that_cannot_start_or_does_not_greet_stops_the_run() {
 
 #[test]
 #[ignore = "needs KVM"]
-fn wild_answers_of_the_second_version_lose_no_page() {
+fn wild_answers_lose_no_page() {
     let policy = in_repository("tests/programs/wild_policy.py");
-    for seed in 0..fuzz_seeds() {
+    for (seed, version) in (0..fuzz_seeds()).flat_map(|seed| [(seed, 2), (seed, 3)]) {
         let profile = format!(
             "vm.huge_pages = {}\ndram.capacity = '8MiB'\ntracker.period = '50ms'\n\
              tier = [{{ name = 'a', kind = 'cxl', capacity = '4MiB' }}, \
              {{ name = 'b', kind = 'nvm', capacity = '4MiB' }}, \
              {{ name = 'c', kind = 'compressed', capacity = '2MiB' }}, {{ name = 'd', kind = 'rdma' }}]\n\
-             policy = {{ kind = 'external', command = ['python3', {policy:?}, '{seed}'] }}",
+             policy = {{ kind = 'external', command = ['python3', {policy:?}, '{seed}', '{version}'] }}",
             seed % 2 == 1
         );
         let call = phases(
