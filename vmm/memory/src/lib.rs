@@ -34,6 +34,7 @@ mod places;
 mod pool;
 mod prefetch;
 mod pressure;
+mod probes;
 mod ram;
 mod reclaim;
 mod rehearsal;
