@@ -297,7 +297,8 @@ mod tests {
         let machine = testing::Machine::default();
         let question = machine.question(&tier);
         let replay = Replay::new(policy, &[ranking_item(Site(2), 4 << 20)], &question);
-        (replay.run(&recording, 1100)).delay(Scale(DRAM), &tier, DRAM * 2)
+        let weights = crate::threads::Weights::of(&recording);
+        (replay.run(&recording, 1100)).delay(Scale(DRAM), &tier, DRAM * 2, &weights)
     }
 
     #[test]
