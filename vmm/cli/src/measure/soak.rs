@@ -52,6 +52,11 @@ const HURRIED: &[(&str, Range<usize>, &str)] = &[
     ("colloid", BYTE, "period = '1ms'\nload_period = 9"),
     ("soar", BYTE, "period = '20ms'"),
     ("static", BYTE, ""),
+    (
+        "damon",
+        ALL,
+        "sample_interval = '1ms'\naggregation_interval = '3ms'",
+    ),
 ];
 /// Each checks what it reads, and every byte at the end.
 const WORKLOADS: [&str; 5] = [
