@@ -28,7 +28,7 @@ enum Step {
     Change(Page, Option<u16>),
     Free(Page),
     /// Milliseconds have passed, and a delay has this weight from now on.
-    Pass(u32, f32),
+    Pass(u32, f64),
     Warm,
 }
 
@@ -92,7 +92,7 @@ impl<'a> Paging<'a> {
                 Event::Pages(PageEvent::Used { at, pages, .. }) => {
                     let passed = u32::try_from((*at - now).as_millis()).unwrap_or(u32::MAX);
                     now += Duration::from_millis(passed.into());
-                    let weight = weights.at(window_of(now)) as f32;
+                    let weight = weights.at(window_of(now));
                     steps.extend((passed > 0).then_some(Step::Pass(passed, weight)));
                     for &(page, used) in pages {
                         steps.push(Step::Touch(block(page), used == Use::ReadsOn));
@@ -180,7 +180,7 @@ impl<'a> Paging<'a> {
                 Step::Free(page) => pager.free(page),
                 Step::Pass(milliseconds, from_now) => {
                     since_scan += f64::from(milliseconds) / 1e3;
-                    weight = from_now.into();
+                    weight = from_now;
                 }
                 Step::Warm => (slowdown, is_warm) = (0.0, true),
             }
