@@ -1,6 +1,6 @@
 //! The memory in use: all but the page cache that is used only as it is brought in.
 //!
-//! Linux drops such pages at no cost, so nobody buys DRAM for them. The panel's members show which
+//! Linux drops such pages at no cost, so nobody buys DRAM for them. The sample's members show which
 //! they are: those whose uses all come within a moment.
 
 use std::collections::{HashMap, HashSet};
@@ -12,7 +12,7 @@ use tiervm_units::{PAGE_BYTES, Page};
 use crate::Recorded;
 use crate::recording::{Event, Recording};
 
-/// A smaller share of the peak is within the panel's error.
+/// A smaller share of the peak is within the sample's error.
 const LEAST_USED_ONCE: f64 = 0.01;
 
 /// A page that is used for no longer than this is used once.
@@ -32,7 +32,7 @@ type Stay = (Page, usize);
 
 /// The stays in which the page was used again, after the warm-up if there is one.
 fn used_again(recording: &Recording) -> HashSet<Stay> {
-    let (mut again, mut arrivals, panel) = (HashSet::new(), HashMap::new(), recording.panel);
+    let (mut again, mut arrivals, sample) = (HashSet::new(), HashMap::new(), recording.sample);
     for (number, event) in recording.events.iter().enumerate() {
         match event {
             Event::Pages(PageEvent::Taken {
@@ -40,10 +40,10 @@ fn used_again(recording: &Recording) -> HashSet<Stay> {
                 are_files: true,
                 ..
             }) => {
-                arrivals.extend(panel.members(*pages).map(|page| (page, (number, None))));
+                arrivals.extend(sample.members(*pages).map(|page| (page, (number, None))));
             }
             Event::Pages(PageEvent::Freed(pages)) => {
-                panel
+                sample
                     .members(*pages)
                     .for_each(|page| _ = arrivals.remove(&page));
             }
@@ -61,7 +61,7 @@ fn used_again(recording: &Recording) -> HashSet<Stay> {
 }
 
 fn peak_pages(recording: &Recording) -> u64 {
-    let (again, panel) = (used_again(recording), recording.panel);
+    let (again, sample) = (used_again(recording), recording.sample);
     let (mut is_anon, mut counted) = (Vec::new(), HashSet::new());
     let (mut anon, mut peak) = (0, 0);
     for (number, event) in recording.events.iter().enumerate() {
@@ -72,7 +72,7 @@ fn peak_pages(recording: &Recording) -> u64 {
                 ..
             }) => {
                 counted.extend(
-                    panel
+                    sample
                         .members(*pages)
                         .filter(|page| again.contains(&(*page, number))),
                 );
@@ -87,25 +87,25 @@ fn peak_pages(recording: &Recording) -> u64 {
                     .pages()
                     .filter(|it| is_anon.get_mut(it.index()).is_some_and(std::mem::take));
                 anon -= freed.count() as u64;
-                panel
+                sample
                     .members(*pages)
                     .for_each(|page| _ = counted.remove(&page));
             }
             _ => {}
         }
-        peak = peak.max(anon + ((counted.len() as u64) << panel.level));
+        peak = peak.max(anon + ((counted.len() as u64) << sample.level));
     }
     peak
 }
 
 #[cfg(test)]
 mod tests {
-    use tiervm_memory::{Panel, Use};
+    use tiervm_memory::{PageSample, Use};
     use tiervm_units::{EmulatedInstant, PageRange, Site};
 
     use super::*;
 
-    const PANEL: Panel = Panel { level: 4 };
+    const SAMPLE: PageSample = PageSample { level: 4 };
 
     fn pages(first: u32, count: u32) -> PageRange {
         PageRange::new(Page(first), count)
@@ -123,8 +123,11 @@ mod tests {
     fn uses(used: PageRange) -> Event {
         Event::Pages(PageEvent::Used {
             at: EmulatedInstant::START,
-            panel: PANEL,
-            pages: PANEL.members(used).map(|page| (page, Use::Reads)).collect(),
+            sample: SAMPLE,
+            pages: SAMPLE
+                .members(used)
+                .map(|page| (page, Use::Reads))
+                .collect(),
         })
     }
 

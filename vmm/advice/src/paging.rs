@@ -1,10 +1,10 @@
-//! What `lru` on a page tier costs with less DRAM, from a rehearsal of the pager over the panel's uses.
+//! What `lru` on a page tier costs with less DRAM, from a rehearsal of the pager over the sample's uses.
 
 use std::collections::HashMap;
 use std::time::Duration;
 
 use tiervm_devices::{Direction, TierSpec};
-use tiervm_memory::{PageEvent, Panel, Refault, Rehearsal, Stage, Use};
+use tiervm_memory::{PageEvent, PageSample, Refault, Rehearsal, Stage, Use};
 use tiervm_settings::Settings;
 use tiervm_units::{EmulatedInstant, PAGE_BYTES, Page};
 
@@ -32,11 +32,11 @@ enum Step {
     Warm,
 }
 
-/// What a recording has of the panel's members, for one tier.
+/// What a recording has of the sample's members, for one tier.
 pub struct Paging<'a> {
     question: &'a Question<'a>,
     tier: &'a TierSpec,
-    panel: Panel,
+    sample: PageSample,
     steps: Vec<Step>,
     /// The most that were held at once: of members, and of all pages.
     peaks: [u64; 2],
@@ -51,9 +51,9 @@ impl<'a> Paging<'a> {
         tier: &'a TierSpec,
         store: Option<usize>,
     ) -> Self {
-        let (panel, mut steps) = (recording.panel, Vec::new());
+        let (sample, mut steps) = (recording.sample, Vec::new());
         let weights = Weights::of(recording);
-        let block = |page| Page(panel.block_of(page));
+        let block = |page| Page(sample.block_of(page));
         let (mut held, mut peaks) = ([0_u64; 2], [0; 2]);
         let (mut now, mut warm) = (EmulatedInstant::START, EmulatedInstant::START);
         // A page is weighed some time after a write, and has that size from the write on.
@@ -71,7 +71,7 @@ impl<'a> Paging<'a> {
                 Event::Pages(PageEvent::Taken {
                     pages, are_files, ..
                 }) => {
-                    for page in panel.members(*pages) {
+                    for page in sample.members(*pages) {
                         steps.push(Step::Take(block(page), *are_files));
                         if !are_files {
                             change(&mut steps, page);
@@ -82,7 +82,7 @@ impl<'a> Paging<'a> {
                     peaks = [0, 1].map(|it| held[it].max(peaks[it]));
                 }
                 Event::Pages(PageEvent::Freed(pages)) => {
-                    for page in panel.members(*pages) {
+                    for page in sample.members(*pages) {
                         steps.push(Step::Free(block(page)));
                         unweighed.remove(&page);
                         held[0] = held[0].saturating_sub(1);
@@ -118,7 +118,7 @@ impl<'a> Paging<'a> {
         Self {
             question,
             tier,
-            panel,
+            sample,
             steps,
             peaks,
             measured: now - warm,
@@ -130,7 +130,7 @@ impl<'a> Paging<'a> {
         let context = self.question.context(self.tier, dram_pages);
         let policy = tiervm_policies::build("lru", &mut Settings::default(), &context);
         let stage = Stage {
-            panel: self.panel,
+            sample: self.sample,
             // So that the lot does not decide whether all of them fit.
             dram_pages: (dram_pages * self.peaks[0].max(1)).div_ceil(self.peaks[1].max(1)),
             dram: self.question.dram,
@@ -154,7 +154,7 @@ impl<'a> Paging<'a> {
             storage.latency(Direction::Read).as_secs_f64(),
             rate.map_or(0.0, |it| PAGE_BYTES as f64 / it as f64),
         ]
-        .map(|seconds| seconds * f64::from(1_u32 << self.panel.level) * slowdown_a_second);
+        .map(|seconds| seconds * f64::from(1_u32 << self.sample.level) * slowdown_a_second);
         let mut is_warm = !self.steps.iter().any(|it| matches!(it, Step::Warm));
         let most = THRASHING.max(self.question.target * 2.0);
         let (mut slowdown, mut since_scan, mut scanned) = (0.0, 0.0, EmulatedInstant::START);
@@ -201,7 +201,7 @@ mod tests {
     use super::*;
     use crate::testing::{Machine, tier};
 
-    const PANEL: Panel = Panel { level: 2 };
+    const SAMPLE: PageSample = PageSample { level: 2 };
     const PAGES: u32 = 8000;
 
     /// All pages are taken. The first `looped` are then used in order ten times, after one lap of warm-up.
@@ -214,11 +214,11 @@ mod tests {
             are_files,
         }));
         for lap in 0..11 {
-            let members = PANEL.members(PageRange::new(Page(0), looped));
+            let members = SAMPLE.members(PageRange::new(Page(0), looped));
             recording.events.extend((lap == 1).then_some(Event::Warm));
             recording.push(Event::Pages(PageEvent::Used {
                 at: EmulatedInstant::START + Duration::from_millis(10) * lap,
-                panel: PANEL,
+                sample: SAMPLE,
                 pages: members.map(|page| (page, used)).collect(),
             }));
         }
@@ -266,7 +266,7 @@ mod tests {
     fn pages_that_do_not_compress_stay_in_dram_and_the_rest_take_their_size() {
         let mut recording = recording(4000, false, Use::Reads);
         let size = |page: Page| (page, (page.0 >= 4000).then_some(1024));
-        let all = PANEL.members(PageRange::new(Page(0), PAGES));
+        let all = SAMPLE.members(PageRange::new(Page(0), PAGES));
         recording.push(Event::Pages(PageEvent::Weighed {
             store: 0,
             pages: all.map(size).collect(),

@@ -9,7 +9,7 @@ use crate::clock::HostThread;
 use crate::memory::Memory;
 use crate::pages::{Entry, Kind, State};
 use crate::vm::Vm;
-use crate::{touches, windows};
+use crate::{prepared, touches};
 
 /// A major fault waits for a read from a page tier or from storage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -143,7 +143,7 @@ impl Memory {
     pub fn charge_first_touches(&self) {
         let vm = &self.vm;
         let mut book = vm.book.lock();
-        let counted = windows::count_touched(vm, &mut book);
+        let counted = prepared::count_touched(vm, &mut book);
         touches::count(vm, &mut book);
         drop(book);
         vm.or_fail(counted);

@@ -16,7 +16,7 @@ use crate::pages::Lists;
 use crate::pressure::AVERAGING_PERIOD;
 use crate::probes::{self, Prober};
 use crate::vm::{MemoryEvent, Vm};
-use crate::{demoter, panel, reclaim, scan, watch};
+use crate::{demoter, reclaim, scan, use_sample, watch};
 
 /// A VM is measured at gaps of one such part of its time since the start or the mark: the first while that lies in this range,
 /// and the second in a long run.
@@ -122,7 +122,7 @@ struct Agent<'a> {
     hints: HintScanner,
     prober: Prober,
     late_scans: u64,
-    /// Of the panel, under a journal.
+    /// Of the sample, under a journal.
     next_poll: Option<EmulatedInstant>,
     /// The deadlines that the clock was last given: for samples, and for all else.
     alarms: [Option<EmulatedInstant>; 2],
@@ -179,7 +179,7 @@ impl<'a> Agent<'a> {
         let scanned = self.scans.strikes(now);
         // A scan would take the members' bits.
         if self.next_poll.is_some_and(|due| scanned || now >= due) {
-            self.next_poll = Some(panel::poll(vm, &mut vm.book.lock(), now)?);
+            self.next_poll = Some(use_sample::poll(vm, &mut vm.book.lock(), now)?);
         }
         if scanned {
             scan::scan(vm, now)?;

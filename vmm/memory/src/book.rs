@@ -15,18 +15,18 @@ use crate::huge::HugePages;
 use crate::ledgers::Ledgers;
 use crate::migrate::Mover;
 use crate::pages::{Pages, State};
-use crate::panel::Following;
 use crate::placement::Placement;
 use crate::pool::Pool;
+use crate::prepared::Batches;
 use crate::pressure::PressureGauge;
 use crate::reclaim::{DirectReclaim, ReclaimCores};
+use crate::sampled_scan::SampledScan;
 use crate::scan::LastScan;
-use crate::scouts::Scouts;
 use crate::touches::TouchLedger;
 use crate::traffic::TrafficGauges;
+use crate::use_sample::Following;
 use crate::victims::Victims;
 use crate::vm::VmConfig;
-use crate::windows::Windows;
 use crate::zeros::Filled;
 
 pub(crate) struct Book {
@@ -34,7 +34,7 @@ pub(crate) struct Book {
     pub ledgers: Ledgers,
     pub advisor: Advisor,
     pub placement: Placement,
-    pub windows: Windows,
+    pub batches: Batches,
     pub zeros: Filled,
     pub touches: TouchLedger,
     pub bindings: Bindings,
@@ -48,7 +48,7 @@ pub(crate) struct Book {
     pub following: Following,
     pub traffic: TrafficGauges,
     pub last_scan: LastScan,
-    pub scouts: Scouts,
+    pub sampled_scan: SampledScan,
     pub pressure: PressureGauge,
 }
 
@@ -65,7 +65,7 @@ impl Book {
             ledgers: Ledgers::new(pool.clone()),
             advisor: Advisor::new(policy, pool.tiers().len()),
             placement: Placement::default(),
-            windows: Windows::default(),
+            batches: Batches::default(),
             zeros: Filled::default(),
             touches: TouchLedger::default(),
             bindings: Bindings::default(),
@@ -79,7 +79,7 @@ impl Book {
             following: Following::default(),
             traffic: TrafficGauges::new(pool.tiers().len()),
             last_scan: LastScan::default(),
-            scouts: Scouts::default(),
+            sampled_scan: SampledScan::default(),
             pressure: PressureGauge::default(),
         }
     }

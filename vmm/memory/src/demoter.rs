@@ -12,8 +12,8 @@ use crate::activity::Reclaimer;
 use crate::error::Result;
 use crate::evict::{self, BATCH_PAGES};
 use crate::locks::Locked;
+use crate::prepared;
 use crate::vm::Vm;
-use crate::windows;
 
 const TOO_FAST: &str = "the policy demotes faster than the tiers can be written, so pages move \
      later than it asks; time.scale speeds up the policy and not the devices";
@@ -60,6 +60,6 @@ pub(crate) fn demote_coldest(vm: &Vm, pages: u64) -> Result<u64> {
     let hidden = |tier: &_| vm.pool.tier(*tier).expose == Expose::Hidden;
     let to = vm.pool.tier_ids().filter(hidden).collect();
     let book = &mut vm.book.lock();
-    windows::close_all(vm, book)?;
+    prepared::give_back_all(vm, book)?;
     demote(vm, book, Demotion::coldest(pages, to), None)
 }

@@ -82,14 +82,13 @@ impl Moved {
         self.traffic.push((to, Direction::Write));
     }
 
-    fn record_move(&mut self, book: &mut Book, page: Page, state: State, word: u32) {
+    fn record_move(&mut self, book: &mut Book, page: Page, state: State, slot: Slot) {
         match state.place() {
             Some(Place::Tier(tier)) => book.ledgers.count_demotion(tier),
             _ => book.files.count_drop(),
         }
         book.pages.update(page, |entry| {
-            entry.state = state;
-            entry.word = word;
+            entry.enter_with(state, slot);
             entry.flags &= !flag::YOUNG;
         });
         self.pages += 1;
@@ -233,18 +232,18 @@ impl Job {
                 book.ledgers.adopt_slot(tier, slot);
                 book.ledgers.set_full(tier, false);
                 moved.record_traffic(book, page, Some(tier));
-                moved.record_move(book, page, State::Stored(tier), slot.0);
+                moved.record_move(book, page, State::Stored(tier), slot);
             }
             (Plan::UseCopy(tier), _) => {
-                moved.record_move(book, page, State::Stored(*tier), self.entry.word);
+                moved.record_move(book, page, State::Stored(*tier), self.entry.slot());
             }
             (Plan::DropClean, _) => {
                 book.reads.take_read_ahead(page);
-                moved.record_move(book, page, State::Dropped, 0);
+                moved.record_move(book, page, State::Dropped, Slot(0));
             }
             (Plan::WriteAndDrop, _) => {
                 moved.record_traffic(book, page, None);
-                moved.record_move(book, page, State::Dropped, 0);
+                moved.record_move(book, page, State::Dropped, Slot(0));
             }
         }
     }
@@ -323,7 +322,7 @@ impl<'a> Batch<'a> {
         };
         for page in pages.pages() {
             moved.record_traffic(book, page, Some(tier));
-            moved.record_move(book, page, State::Mapped(tier), 0);
+            moved.record_move(book, page, State::Mapped(tier), Slot(0));
         }
         moved.tails += u64::from(pages.count - 1);
         self.gone.push(pages);
@@ -336,7 +335,7 @@ impl<'a> Batch<'a> {
         let (pool, entry) = (&self.vm.pool, book.pages.get(page));
         if let State::ReadAhead(tier) = entry.state {
             book.reads.take_read_ahead(page);
-            moved.record_move(book, page, State::Stored(tier), entry.word);
+            moved.record_move(book, page, State::Stored(tier), entry.slot());
             return None;
         }
         let takes_it = |tier: &TierId| {
@@ -356,7 +355,7 @@ impl<'a> Batch<'a> {
         {
             book.drop_copy(page);
             moved.record_traffic(book, page, Some(tier));
-            moved.record_move(book, page, State::Mapped(tier), 0);
+            moved.record_move(book, page, State::Mapped(tier), Slot(0));
 
             return None;
         }

@@ -16,7 +16,7 @@ use crate::pages::{Entry, State, chunk_around};
 use crate::snapshot::HugeSnapshot;
 use crate::userfault::PageFault;
 use crate::vm::Vm;
-use crate::{placement, reclaim, touches, windows};
+use crate::{placement, prepared, reclaim, touches};
 
 const SMALL: u8 = 0;
 /// Untouched, and to be huge from its first touch.
@@ -110,9 +110,9 @@ impl Memory {
     pub fn offer_huge(&self, first: Page) {
         let book = &mut self.vm.book.lock();
         (self.vm.huge.state(first).iter()).for_each(|state| state.store(OFFERED, Relaxed));
-        // A window may have reached into them. If it cannot be closed, they stay small.
+        // A batch may have reached into them. If it cannot be closed, they stay small.
         if book.pages.any(chunk_around(first), Entry::is_prepared) {
-            windows::close_all(&self.vm, book).ok();
+            prepared::give_back_all(&self.vm, book).ok();
         }
     }
 
@@ -167,7 +167,7 @@ pub(crate) fn touch_first(
     vm.huge.peak.fetch_max(held, Relaxed);
     others().for_each(|other| book.pages.claim(other));
     (chunk.pages()).for_each(|page| book.pages.touch_first(page, place));
-    book.touches.note_window(chunk, thread);
+    book.touches.note_batch(chunk, thread);
     let allocated = book.unlocked_briefly(|| vm.ram.allocate(chunk));
     if allocated.is_err() {
         vm.huge.dissolve(page);

@@ -197,7 +197,8 @@ impl Locked<'_> {
         // The pager looks at prepared pages often, and mostly leaves them where they are.
         self.wait_for_prepared(page.into());
         let entry = self.pages.get(page);
-        (entry.state.is_resident() && !entry.is_busy() && !entry.is_hollow()).then_some(entry.state)
+        (entry.state.is_resident() && !entry.is_busy() && !entry.lacks_data())
+            .then_some(entry.state)
     }
 
     pub fn announce_progress(&self) {

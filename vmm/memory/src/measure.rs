@@ -5,11 +5,11 @@ use tiervm_units::PAGE_BYTES;
 use crate::pages::Kind;
 use crate::snapshot::{ReclaimSnapshot, Snapshot};
 use crate::vm::Vm;
-use crate::{touches, windows};
+use crate::{prepared, touches};
 
 pub(crate) fn measure(vm: &Vm) -> Snapshot {
     let mut book = vm.book.lock();
-    if let Err(error) = windows::count_touched(vm, &mut book) {
+    if let Err(error) = prepared::count_touched(vm, &mut book) {
         book.unlocked(|| vm.warn(format!("some first touches are not counted: {error}")));
     }
     touches::count(vm, &mut book);

@@ -12,13 +12,13 @@ use vm_memory::GuestMemoryMmap;
 use crate::clock::Clock;
 use crate::error::Error;
 use crate::files::{Backing, HostFile};
-use crate::first_touch::{Neighbour, Sequel};
 use crate::pages::{CHUNK_PAGES, Entry, State, flag};
 use crate::places::Places;
 use crate::pool::Pool;
+use crate::prepared::{Neighbour, Sequel};
 use crate::snapshot::Snapshot;
 use crate::vm::{Events, Vm, VmConfig};
-use crate::{advisor, demoter, fault, files, release, scan, swap, windows};
+use crate::{advisor, demoter, fault, files, prepared, release, scan, swap};
 
 pub struct Memory {
     pub(crate) vm: Arc<Vm>,
@@ -77,7 +77,7 @@ impl Memory {
     /// Where each page of `range` is, if the guest holds it.
     pub fn holdings(&self, range: PageRange) -> Vec<Option<Holding>> {
         self.vm
-            .or_fail(windows::count_touched_among(&self.vm, range));
+            .or_fail(prepared::count_touched_among(&self.vm, range));
         self.look_at(range, |entry| {
             Some(Holding {
                 place: entry.state.place()?,

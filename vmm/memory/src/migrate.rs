@@ -78,7 +78,7 @@ pub(crate) fn move_page(
     }
     for page in pages.pages() {
         book.drop_copy(page);
-        (book.pages).update(page, |entry| (entry.state, entry.word) = (State::at(to), 0));
+        (book.pages).update(page, |entry| entry.enter(State::at(to)));
         match to {
             Place::Dram => book.ledgers.count_promotion(tier),
             Place::Tier(_) => book.ledgers.count_demotion(tier),
@@ -169,10 +169,11 @@ pub(crate) fn promote(
     most: u64,
     cost_per_page: Duration,
 ) -> Result<()> {
-    let is_due = |entry: Entry| entry.state == State::Mapped(from) && entry.word >= min_accesses;
+    let is_due =
+        |entry: Entry| entry.state == State::Mapped(from) && entry.streak() >= min_accesses;
     let mut due = book.select(|book, page, entry| is_due(entry) && book.placement.may_move(page));
     let start = book.unlocked(|| {
-        due.sort_by_key(|(_, entry)| Reverse(entry.word));
+        due.sort_by_key(|(_, entry)| Reverse(entry.streak()));
         vm.clock.now()
     });
     let mut now = start;

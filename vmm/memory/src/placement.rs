@@ -10,7 +10,7 @@ use crate::error::{Error, Result};
 use crate::locks::Locked;
 use crate::pages::{CHUNK_PAGES, chunk_around};
 use crate::vm::Vm;
-use crate::{reclaim, windows};
+use crate::{prepared, reclaim};
 
 /// What a guest's kernel asks for one page.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -86,7 +86,7 @@ pub(crate) fn admit(
         reclaim::step_cores(vm, book, now)?;
         let frames = book.pages.frames();
         if frames.free(Place::Dram) == 0 && frames.taken() > book.pages.counts().in_dram() {
-            windows::close_all(vm, book)?;
+            prepared::give_back_all(vm, book)?;
         }
         let (place, wish) = (
             choose(vm, book, page.into(), now),

@@ -13,7 +13,7 @@ use crate::locks::Locked;
 use crate::memory::Memory;
 use crate::pages::{State, flag};
 use crate::vm::Vm;
-use crate::{placement, reclaim, windows};
+use crate::{placement, prepared, reclaim};
 
 /// Twice Linux's default of 128 KiB, as it reads for a file that is advised to be sequential.
 const READ_AHEAD_PAGES: u32 = 64;
@@ -130,7 +130,7 @@ fn swap_in(
     Ok(now + waits)
 }
 
-/// The page stays hollow, so that a touch before its arrival is seen, and waits.
+/// The page gets no data yet, so that a touch before its arrival is seen, and waits.
 fn read_from_file(
     vm: &Vm,
     book: &mut Locked,
@@ -144,8 +144,8 @@ fn read_from_file(
         book.files.count_prefetch();
     }
     book.pages.update(page, |entry| {
-        (entry.state, entry.word) = (State::at(place), 0);
-        entry.flags |= flag::FILE | flag::CLEAN | flag::HOLLOW;
+        entry.enter(State::at(place));
+        entry.flags |= flag::FILE | flag::CLEAN | flag::NO_DATA;
     });
     Ok(now)
 }
@@ -153,7 +153,7 @@ fn read_from_file(
 fn drop_file_pages(vm: &Vm, range: PageRange) -> Result<()> {
     let book = &mut vm.book.lock();
     if book.pages.any(range, |entry| entry.is_prepared()) {
-        windows::close_all(vm, book)?;
+        prepared::give_back_all(vm, book)?;
     }
     let mut held = Vec::new();
     for page in vm.ram.clip(range).pages() {

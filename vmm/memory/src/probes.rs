@@ -5,7 +5,9 @@
 
 use std::time::Duration;
 
-use tiervm_policies::{Destination, Findings, Moves, PageKind, Probe, Space, Span, Sweep, Swept};
+use tiervm_policies::{
+    Destination, Moves, PageKind, Probe, ProbeResults, Space, Span, Sweep, Swept,
+};
 use tiervm_units::{EmulatedInstant, Page, PageRange};
 
 use crate::activity::Reclaimer;
@@ -58,7 +60,7 @@ impl Prober {
         self.forget_other_policies(book);
         let probes = std::mem::take(&mut self.probes).into_iter();
         let accessed = probes.map(|probe| is_accessed(vm, book, probe));
-        let findings = Findings {
+        let findings = ProbeResults {
             accessed: accessed.collect::<Result<_>>()?,
             used: used(book),
         };

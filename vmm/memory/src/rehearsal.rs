@@ -1,12 +1,12 @@
 //! The pager with no RAM under it, for advice: a book, the policy, the ageing and the choice of victims.
 //!
-//! It has only a panel's members, numbered by their blocks, and DRAM and batches to the same scale. A
+//! It has only a sample's members, numbered by their blocks, and DRAM and batches to the same scale. A
 //! page leaves and comes back by its entry alone.
 
 use std::cell::RefCell;
 use std::sync::Arc;
 
-use tiervm_devices::{DramSpec, Storage, TierSpec};
+use tiervm_devices::{DramSpec, Slot, Storage, TierSpec};
 use tiervm_policies::{Place, Policy};
 use tiervm_units::{EmulatedInstant, PAGE_BYTES, Page, PageRange, Shortcuts, TierId, TrackerKind};
 
@@ -18,13 +18,13 @@ use crate::places::Places;
 use crate::pool::{Pool, PoolConfig};
 use crate::victims::{self, Sight};
 use crate::vm::VmConfig;
-use crate::{Panel, scan};
+use crate::{PageSample, scan};
 
 const TIER: TierId = TierId(0);
 
 /// The machine that a rehearsal is of.
 pub struct Stage<'a> {
-    pub panel: Panel,
+    pub sample: PageSample,
     /// In members.
     pub dram_pages: u64,
     pub dram: &'a DramSpec,
@@ -103,9 +103,9 @@ impl Stage<'_> {
                 pool,
                 touched: RefCell::default(),
             },
-            level: self.panel.level,
+            level: self.sample.level,
             sizes: Vec::new(),
-            capacity: self.tier.capacity() >> self.panel.level,
+            capacity: self.tier.capacity() >> self.sample.level,
             stored_bytes: 0,
             peak_stored_bytes: 0,
         })
@@ -134,7 +134,7 @@ impl Rehearsal<'_> {
             }
         };
         self.bring_in(page, 0)?;
-        self.stored_bytes -= u64::from(entry.word);
+        self.stored_bytes -= u64::from(entry.slot().0);
         Some(Some(refault))
     }
 
@@ -147,7 +147,7 @@ impl Rehearsal<'_> {
     }
 
     pub fn free(&mut self, page: Page) {
-        self.stored_bytes -= u64::from(self.book.pages.get(page).word);
+        self.stored_bytes -= u64::from(self.book.pages.get(page).slot().0);
         self.book.pages.reset(page);
         self.bits.bits(page.into(), true).ok();
     }
@@ -171,7 +171,7 @@ impl Rehearsal<'_> {
             self.reclaim()?;
         }
         self.book.pages.update(page, |entry| {
-            (entry.state, entry.word) = (State::Dram, 0);
+            entry.enter(State::Dram);
             entry.flags |= flags | flag::REFERENCED;
         });
         self.bits.touched.get_mut()[page.index()] = true;
@@ -202,7 +202,8 @@ impl Rehearsal<'_> {
             return Some(());
         };
         self.book.pages.update(page, |entry| {
-            (entry.state, entry.word) = (state, bytes.into());
+            // With no store, a page's slot is its size.
+            entry.enter_with(state, Slot(bytes.into()));
             entry.flags &= !flag::YOUNG;
         });
         self.bits.touched.get_mut()[page.index()] = false;

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::locks::{Locked, Walk};
 use crate::pages::State;
 use crate::vm::Vm;
-use crate::{files, panel, touches, windows};
+use crate::{files, prepared, touches, use_sample};
 
 pub(crate) fn release(vm: &Vm, range: PageRange) -> Result<()> {
     let range = vm.ram.clip(range);
@@ -17,9 +17,9 @@ pub(crate) fn release(vm: &Vm, range: PageRange) -> Result<()> {
     (files::write_back(vm, range)).or_else(|error| vm.is_halted().then_some(()).ok_or(error))?;
     let now = vm.clock.now();
     let mut book = vm.book.lock();
-    windows::note_peak(vm, &mut book)?;
+    prepared::note_peak(vm, &mut book)?;
     if vm.config.keeps_journal {
-        panel::see_off(vm, &mut book, range, now)?;
+        use_sample::see_off(vm, &mut book, range, now)?;
     }
     vm.huge.forget(range);
     let unbound = book.bindings.remove(range);
@@ -39,9 +39,9 @@ fn release_parts(vm: &Vm, book: &mut Locked, range: PageRange) -> Result<()> {
 
 fn release_part(vm: &Vm, book: &mut Locked, part: PageRange) -> Result<()> {
     // A page that was touched and freed unseen would never be paid for.
-    windows::count_touched_in(vm, book, part)?;
-    book.windows.note_release(part);
-    book.scouts.forget(part);
+    prepared::count_touched_in(vm, book, part)?;
+    book.batches.note_release(part);
+    book.sampled_scan.forget(part);
     book.wait_until_settled(part);
     // Only after a halt can a page still be busy, and it is then left to its claimant.
     let is_settled = |page: &Page| !book.pages.get(*page).is_busy();

@@ -8,7 +8,7 @@ use crate::locks::{Locked, Walk};
 use crate::pages::{Entry, Epoch, State, flag};
 use crate::snapshot::Heat;
 use crate::vm::Vm;
-use crate::{scouts, windows};
+use crate::{prepared, sampled_scan};
 
 const HEAT_ROWS: u32 = 128;
 
@@ -90,7 +90,7 @@ impl LastScan {
             }
         }
         if let State::Mapped(_) = entry.state {
-            entry.word = entry.word.saturating_add(1) * u32::from(touched);
+            entry.count_scan(touched);
         }
         if let Some(place) = place {
             self.scan.count(place, entry.contents(), entry.age);
@@ -104,14 +104,14 @@ impl LastScan {
 
 pub(crate) fn scan(vm: &Vm, now: EmulatedInstant) -> Result<()> {
     let book = &mut vm.book.lock();
-    windows::close_all(vm, book)?;
+    prepared::give_back_all(vm, book)?;
     let last_working_set = book.last_scan.scan.working_set_pages;
-    scouts::weigh(vm, book, last_working_set, true);
+    sampled_scan::weigh(vm, book, last_working_set, true);
     age_pages(book, now, |book, chunk, working_set| {
         let mut inferred = 0;
         if book.pages.any(chunk, |entry| entry.state.is_resident()) {
-            scouts::weigh(vm, book, working_set, false);
-            inferred = scouts::take_bits(vm, book, chunk)?;
+            sampled_scan::weigh(vm, book, working_set, false);
+            inferred = sampled_scan::take_bits(vm, book, chunk)?;
         }
         // One small page's touch is the whole huge page's.
         if vm.huge.is_held(chunk.start) && book.pages.any(chunk, |it| it.has(flag::REFERENCED)) {
@@ -168,7 +168,7 @@ pub(crate) fn flush(vm: &Vm, range: PageRange) -> Result<()> {
         let epoch = book.pages.epoch();
         let mut bits = book.unlocked(|| vm.tracker.peek(part))?;
         book.wait_for_prepared(part);
-        book.scouts.hide_followers(part, &mut bits);
+        book.sampled_scan.hide_followers(part, &mut bits);
         book.pages.note_bits(part, &bits, epoch);
         book.unlocked(|| vm.ram.unmap(part))?;
     }

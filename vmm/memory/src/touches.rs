@@ -8,19 +8,19 @@ use crate::locks::{Locked, Walk};
 use crate::memory::Memory;
 use crate::pages::{EVERY_PAGE, State, chunk_around};
 use crate::vm::Vm;
-use crate::{activity, windows};
+use crate::{activity, prepared};
 
 #[derive(Default)]
 pub(crate) struct TouchLedger {
-    /// For each chunk, the thread that last opened a window in it, which is taken for its toucher.
+    /// For each chunk, the thread that last opened a batch in it, which is taken for its toucher.
     touchers: FxHashMap<Page, HostThread>,
     pages: u64,
 }
 
 impl TouchLedger {
-    pub fn note_window(&mut self, window: PageRange, thread: HostThread) {
-        // No window is longer than a chunk.
-        for page in [window.start, Page(window.end().0 - 1)] {
+    pub fn note_batch(&mut self, batch: PageRange, thread: HostThread) {
+        // No batch is longer than a chunk.
+        for page in [batch.start, Page(batch.end().0 - 1)] {
             self.touchers.insert(chunk_around(page).start, thread);
         }
     }
@@ -47,7 +47,7 @@ impl Memory {
     pub fn fill_written_pages(&self) {
         let (vm, mut walk) = (&self.vm, Walk::over(EVERY_PAGE));
         let mut book = vm.book.lock();
-        let counted = windows::count_touched(vm, &mut book);
+        let counted = prepared::count_touched(vm, &mut book);
         while let Some(chunk) = walk.next(&mut book) {
             let is_held = |page: &Page| book.pages.get(*page).state.place().is_some();
             (chunk.pages().filter(is_held)).for_each(|page| _ = vm.places.fill(page));

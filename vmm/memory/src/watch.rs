@@ -11,9 +11,9 @@ use crate::error::Result;
 use crate::locks::{Locked, Walk};
 use crate::memory::Memory;
 use crate::pages::{EVERY_PAGE, PageEvent};
-use crate::panel::{self, Use};
+use crate::prepared;
+use crate::use_sample::{self, Use};
 use crate::vm::Vm;
-use crate::windows;
 
 /// The policy's [`Watch`], to be read without the book.
 #[derive(Default)]
@@ -22,7 +22,7 @@ pub(crate) struct Watching {
     sample_period: AtomicU32,
     store_period: AtomicU32,
     sites: AtomicBool,
-    /// Advice's own, in which the panel's members are weighed.
+    /// Advice's own, in which the sample's members are weighed.
     pub scales: OnceLock<Vec<Box<dyn PageStore>>>,
 }
 
@@ -77,21 +77,21 @@ impl Memory {
         }
     }
 
-    /// Has the journal say what the panel's members would take in these compressed stores.
+    /// Has the journal say what the sample's members would take in these compressed stores.
     pub fn weigh_in(&self, stores: Vec<Box<dyn PageStore>>) {
         self.vm.watching.scales.get_or_init(|| stores);
     }
 
     /// Enters in the journal what a thread has been counted to use, in that order.
     pub fn note_uses(&self, uses: &[(Page, Use)], now: EmulatedInstant) {
-        panel::note_uses(&mut self.vm.book.lock(), uses, now);
+        use_sample::note_uses(&mut self.vm.book.lock(), uses, now);
     }
 
     /// Brings the journal up to date, at the end of a run.
-    pub fn poll_panel(&self, now: EmulatedInstant) -> Result<()> {
+    pub fn poll_sample(&self, now: EmulatedInstant) -> Result<()> {
         let book = &mut self.vm.book.lock();
-        windows::count_touched(&self.vm, book)?;
-        panel::see_off(&self.vm, book, EVERY_PAGE, now)
+        prepared::count_touched(&self.vm, book)?;
+        use_sample::see_off(&self.vm, book, EVERY_PAGE, now)
     }
 
     /// What has happened since the last call, under [`crate::VmConfig::keeps_journal`].

@@ -15,7 +15,7 @@ use crate::migrate::{self, Migration};
 use crate::pages::{CHUNK_PAGES, flag};
 use crate::placement::Wish;
 use crate::vm::Vm;
-use crate::{activity, windows};
+use crate::{activity, prepared};
 
 /// The kernel's work for each page of a batch, beside the copy.
 const WORK_A_PAGE: Duration = MoveCost::USUAL.work;
@@ -61,7 +61,7 @@ impl Memory {
     pub fn migrate(&self, moves: &[(Page, Place)]) -> usize {
         let vm = &self.vm;
         for run in PageRange::runs(moves.iter().map(|(page, _)| *page)) {
-            vm.or_fail(windows::count_touched_among(vm, run));
+            vm.or_fail(prepared::count_touched_among(vm, run));
         }
         moves
             .chunks(CHUNK_PAGES as usize)
@@ -84,7 +84,7 @@ fn direct(vm: &Vm, wishes: &[(Page, Wish)]) -> Result<()> {
         }
         // A prepared page has its place already.
         if is_stale {
-            windows::close_all(vm, book)?;
+            prepared::give_back_all(vm, book)?;
         }
     }
     Ok(())
@@ -123,7 +123,7 @@ fn cool(vm: &Vm, range: PageRange, pages_out: bool) -> Result<()> {
     let began = vm.clock.fault_begins(thread);
     let (mut book, mut walk, mut now) = (vm.book.lock(), Walk::over(vm.ram.clip(range)), began);
     while let Some(part) = walk.next(&mut book) {
-        windows::count_touched_in(vm, &mut book, part)?;
+        prepared::count_touched_in(vm, &mut book, part)?;
         let is_held = |book: &crate::locks::Locked, page: Page| {
             let entry = book.pages.get(page);
             entry.state.place() == Some(Place::Dram)

@@ -41,7 +41,7 @@ pub use observation::{
     Scan, Status, TierInfo, TierStatus, Traffic,
 };
 pub use policy::{Intervention, Policy};
-pub use probes::{Destination, Filter, Findings, Probe, Space, Span, Sweep, Swept};
+pub use probes::{Destination, Filter, Probe, ProbeResults, Space, Span, Sweep, Swept};
 
 type Build = fn(&mut Settings, &Context) -> Result<Box<dyn Policy>, SettingError>;
 

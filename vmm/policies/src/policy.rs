@@ -10,7 +10,7 @@ use tiervm_units::{PageRange, Site};
 
 use crate::decision::{Action, Background, HintAnswer, ListRules, Place, Reclaim, SwapIn, Watch};
 use crate::observation::{Access, Fault, HintFault, Occasion, Resident, Scan, Status};
-use crate::probes::{Findings, Swept};
+use crate::probes::{ProbeResults, Swept};
 
 /// What the pager has done that the policy did not ask for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,7 +73,7 @@ pub trait Policy: Any + Send {
         false
     }
 
-    fn on_findings(&mut self, _findings: &Findings) {}
+    fn on_findings(&mut self, _findings: &ProbeResults) {}
 
     /// Each [`Action::Sweep`] is answered, in order.
     fn on_swept(&mut self, _swept: Swept) {}

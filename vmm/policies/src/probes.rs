@@ -30,7 +30,7 @@ pub struct Probe {
 }
 
 #[derive(Clone, Debug, Default)]
-pub struct Findings {
+pub struct ProbeResults {
     /// For each probe since the last tick, in order. A page that has come there since is accessed,
     /// and an address with no page in memory is not.
     pub accessed: Vec<bool>,

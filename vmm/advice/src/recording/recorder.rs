@@ -7,7 +7,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 pub use tiervm_cpu::LATENCY_FACTORS;
 use tiervm_devices::TierSpec;
-use tiervm_memory::{Memory, PageEvent, Panel};
+use tiervm_memory::{Memory, PageEvent, PageSample};
 use tiervm_symbols::{Frame, Origin};
 use tiervm_units::{EmulatedInstant, Page, Site};
 
@@ -69,7 +69,7 @@ pub struct Recording {
     /// The run went on for longer than could be kept.
     pub is_cut_short: bool,
     /// As the run left it. Its members were followed throughout.
-    pub panel: Panel,
+    pub sample: PageSample,
     misses: usize,
     halvings: u32,
 }
@@ -112,10 +112,10 @@ fn halve(misses: &mut Vec<Miss>) {
 
 impl Recording {
     pub fn push(&mut self, event: Event) {
-        if let Event::Pages(PageEvent::Used { panel, .. }) = event
-            && panel != self.panel
+        if let Event::Pages(PageEvent::Used { sample, .. }) = event
+            && sample != self.sample
         {
-            self.narrow_to(panel);
+            self.narrow_to(sample);
         }
         self.is_cut_short |= self.events.len() >= MOST_EVENTS;
         if !self.is_cut_short {
@@ -124,16 +124,16 @@ impl Recording {
     }
 
     /// Forgets the pages that are members no longer.
-    fn narrow_to(&mut self, panel: Panel) {
-        fn narrow<T>(pages: &mut Vec<(Page, T)>, panel: Panel) -> bool {
-            pages.retain(|(page, _)| panel.has(*page));
+    fn narrow_to(&mut self, sample: PageSample) {
+        fn narrow<T>(pages: &mut Vec<(Page, T)>, sample: PageSample) -> bool {
+            pages.retain(|(page, _)| sample.has(*page));
             pages.shrink_to_fit();
             !pages.is_empty()
         }
-        self.panel = panel;
+        self.sample = sample;
         self.events.retain_mut(|event| match event {
-            Event::Pages(PageEvent::Used { pages, .. }) => narrow(pages, panel),
-            Event::Pages(PageEvent::Weighed { pages, .. }) => narrow(pages, panel),
+            Event::Pages(PageEvent::Used { pages, .. }) => narrow(pages, sample),
+            Event::Pages(PageEvent::Weighed { pages, .. }) => narrow(pages, sample),
             _ => true,
         });
     }

@@ -33,7 +33,7 @@ impl Witness for Recorder {
     }
 
     fn ends(&self, memory: &Memory, now: EmulatedInstant) {
-        memory.poll_panel(now).ok();
+        memory.poll_sample(now).ok();
     }
 
     fn has_ended(&self, memory: &Memory) {

@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::locks::Locked;
 use crate::pages::State;
 use crate::vm::Vm;
-use crate::{reclaim, windows};
+use crate::{prepared, reclaim};
 
 pub(super) struct Cost {
     /// When the thread goes on.
@@ -32,7 +32,7 @@ pub(super) fn swap_in(
 ) -> Result<Cost> {
     // Prepared pages are the emulator's own. Reclaim threads must not evict the guest's for them.
     if book.cores.are_at_work() && book.pages.counts().prepared > 0 {
-        windows::close_all(vm, book)?;
+        prepared::give_back_all(vm, book)?;
     }
     reclaim::step_cores(vm, book, now)?;
     let on_its_way = book.reads.take_read_ahead(page);

@@ -12,13 +12,13 @@ use tiervm_units::{EmulatedInstant, PAGE_BYTES, PAGE_SIZE, PageRange, TierId};
 use crate::activity::{self, FaultKind};
 use crate::clock::{Awaited, Clock, HostThread, Stall};
 use crate::error::Result;
-use crate::first_touch::Sequel;
 use crate::locks::Locked;
 use crate::pages::{State, flag};
 use crate::pool::Pool;
+use crate::prepared::Sequel;
 use crate::userfault::PageFault;
 use crate::vm::Vm;
-use crate::{files, first_touch, prefetch, reclaim, zeros};
+use crate::{files, prefetch, prepared, reclaim, zeros};
 pub(crate) use cost::start_read_ahead;
 use reads::Read;
 pub(crate) use reads::Reads;
@@ -84,7 +84,7 @@ pub(crate) fn prefault(
             files::read_many(vm, PageRange::new(page, range.end().0 - page.0), began)?;
         }
         let entry = vm.book.lock().pages.get(page);
-        if entry.state.is_resident() && !entry.is_hollow() || vm.is_halted() {
+        if entry.state.is_resident() && !entry.lacks_data() || vm.is_halted() {
             return Ok(());
         }
         let now = if entry.state == State::Dropped {
@@ -125,8 +125,8 @@ fn serve(
     if vm.is_halted() {
         return Ok(());
     }
-    if book.pages.get(page).is_hollow() {
-        now = files::fill_hollow(vm, book, fault, now)?;
+    if book.pages.get(page).lacks_data() {
+        now = files::fill_in(vm, book, fault, now)?;
     }
     let state = book.pages.get(page).state;
     if state.is_resident() {
@@ -154,7 +154,7 @@ fn serve(
             None if !fault.write && zeros::may_serve(vm, book, page) => {
                 zeros::serve(vm, book, page, now, resume)
             }
-            None => first_touch::serve(vm, book, fault, sequel, now, resume),
+            None => prepared::serve_first_touch(vm, book, fault, sequel, now, resume),
         }
     };
     if served.is_err() {

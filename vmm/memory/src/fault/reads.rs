@@ -29,7 +29,7 @@ struct Recent {
 pub(crate) struct Reads {
     /// The latest first.
     recent: VecDeque<Recent>,
-    /// When each page that is `ReadAhead`, or hollow and prefetched, arrives.
+    /// When each page that is `ReadAhead`, or prefetched with no data, arrives.
     ahead: FxHashMap<Page, EmulatedInstant>,
 }
 

@@ -12,7 +12,6 @@ use crate::locks::Locked;
 use crate::pages::{Entry, State, flag};
 use crate::userfault::PageFault;
 use crate::vm::Vm;
-use crate::windows::Window;
 use crate::{placement, reclaim};
 
 /// After a fault so many pages are prepared, or the most where a row of them has been read.
@@ -26,8 +25,7 @@ fn is_roomy(book: &Book, place: Place) -> bool {
 /// Enters a page that the guest reads now.
 fn enter_read(book: &mut Book, page: Page, place: Place, flags: u8) {
     book.pages.update(page, |entry| {
-        entry.state = State::at(place);
-        entry.word = 0;
+        entry.enter(State::at(place));
         entry.flags |= flag::FILE | flag::CLEAN | flag::REFERENCED | flags;
     });
 }
@@ -109,11 +107,11 @@ pub(crate) fn count_as_read(
     now: EmulatedInstant,
 ) -> Result<Option<Vec<Place>>> {
     let enter =
-        |book: &mut Book, page, place| enter_read(book, page, place, flag::HOLLOW | flag::YOUNG);
+        |book: &mut Book, page, place| enter_read(book, page, place, flag::NO_DATA | flag::YOUNG);
     let book = &mut vm.book.lock();
     // The last read may have ended within the first page.
     let first = book.pages.get(range.start);
-    let is_begun = first.is_hollow() && !first.is_busy() && range.count > 1;
+    let is_begun = first.lacks_data() && !first.is_busy() && range.count > 1;
     let rest = PageRange::new(
         Page(range.start.0 + u32::from(is_begun)),
         range.count - u32::from(is_begun),
@@ -137,9 +135,9 @@ pub(crate) fn count_as_read(
     Ok(if claimed == rest { places } else { None })
 }
 
-/// Gives a hollow page its data, and the hollow ones after it. They stay untouched, and so unmapped.
+/// Gives a page the data that it lacks, and those after it that lack theirs. They stay untouched, and so unmapped.
 /// Returns when the last has come from the storage, if they were prefetched.
-pub(crate) fn fill_hollow(
+pub(crate) fn fill_in(
     vm: &Vm,
     book: &mut Locked,
     PageFault { page, thread, .. }: PageFault,
@@ -149,12 +147,12 @@ pub(crate) fn fill_hollow(
         return Ok(now);
     };
     let is_due =
-        |page: &Page| book.pages.get(*page).is_hollow() && !book.pages.get(*page).is_busy();
+        |page: &Page| book.pages.get(*page).lacks_data() && !book.pages.get(*page).is_busy();
     let due = bound.pages().take(FEWEST_PAGES as usize).take_while(is_due);
     let pages = PageRange::new(page, due.fold(0, |count, _| count + 1));
     pages.pages().for_each(|page| book.pages.claim(page));
     load(book, (pages, backing), |data| put_unmapped(vm, pages, data))?;
-    (pages.pages()).for_each(|page| book.pages.clear_flags(page, flag::HOLLOW));
+    (pages.pages()).for_each(|page| book.pages.clear_flags(page, flag::NO_DATA));
     let arrivals = pages
         .pages()
         .filter_map(|page| book.reads.take_read_ahead(page));
@@ -192,6 +190,6 @@ pub(super) fn read_around(
         return Ok(());
     };
     let pages = claimed.0;
-    book.windows.add(Window::unmapped(pages));
+    book.batches.add_unmapped(pages);
     load(book, claimed, |data| put_unmapped(vm, pages, data))
 }

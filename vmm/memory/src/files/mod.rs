@@ -17,7 +17,7 @@ use crate::pages::{Entry, State, flag};
 use crate::userfault::PageFault;
 use crate::vm::Vm;
 use crate::{placement, reclaim, release};
-pub(crate) use batches::{count_as_read, fill_hollow, read_many};
+pub(crate) use batches::{count_as_read, fill_in, read_many};
 pub(crate) use bindings::{Backing, Bindings};
 pub use host_file::HostFile;
 pub(crate) use ledger::FileLedger;
@@ -92,14 +92,14 @@ pub(crate) fn expect_stores(
 
 /// Makes the file pages that pass `test` show what their file holds now, their own stores included.
 pub(crate) fn refresh(vm: &Vm, range: PageRange, test: impl Fn(Entry) -> bool) -> Result<()> {
-    // A hollow page that is claimed may be getting what the file held before.
-    let test = |entry: Entry| (!entry.is_hollow() || entry.is_busy()) && test(entry);
+    // A page with no data that is claimed may be getting what the file held before.
+    let test = |entry: Entry| (!entry.lacks_data() || entry.is_busy()) && test(entry);
     for_file_pages(vm, range, test, |book, page, backing| {
         if book.pages.get(page).state == State::Dropped {
             // A write leaves its data in the page cache, so the next read is no refault.
             book.pages.update(page, |entry| {
                 entry.state = State::Untouched;
-                entry.flags &= !(flag::FILE | flag::CLEAN | flag::HOLLOW);
+                entry.flags &= !(flag::FILE | flag::CLEAN | flag::NO_DATA);
             });
             return Ok(());
         }
@@ -163,10 +163,9 @@ pub(crate) fn read_in(
         true => flag::FILE,
     };
     book.pages.update(page, |entry| {
-        entry.state = State::at(place);
-        entry.word = 0;
+        entry.enter(State::at(place));
         entry.flags =
-            entry.flags & !(flag::FILE | flag::CLEAN | flag::HOLLOW) | kind | flag::REFERENCED;
+            entry.flags & !(flag::FILE | flag::CLEAN | flag::NO_DATA) | kind | flag::REFERENCED;
     });
     let stall = Stall::reading(admitted..done, book.pages.is_pressure(page), Wait::Sleeps);
     if !is_refault && !fault.write {

@@ -98,7 +98,7 @@ pub(crate) mod flag {
     pub const INCOMPRESSIBLE: u8 = 1 << 5;
     /// A clean file page that the memfd lacks: it has only been prefetched, or read by `read`
     /// straight from the host's file.
-    pub const HOLLOW: u8 = 1 << 6;
+    pub const NO_DATA: u8 = 1 << 6;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -112,12 +112,9 @@ pub(crate) struct Entry {
     pub state: State,
     pub age: Age,
     pub flags: u8,
-    /// The slot in [`State::store`]; for a `Mapped` page, the scans in a row that saw it touched;
-    /// for a prepared one, the epoch in which it was prepared.
-    pub word: u32,
-    /// In DRAM, when it joined its queue; for a prepared page, whether it is mapped ahead; elsewhere,
-    /// how many evictions came before its own.
-    pub stamp: u32,
+    /// What these two hold follows from the state, and each meaning has its own methods.
+    pub(super) slot_streak_or_epoch: u32,
+    pub(super) turn_or_mapping: u32,
 }
 
 impl Entry {
@@ -133,13 +130,13 @@ impl Entry {
         self.state.prepared_for().is_some()
     }
 
-    pub fn is_hollow(self) -> bool {
-        self.state.is_resident() && self.has(flag::HOLLOW)
+    pub fn lacks_data(self) -> bool {
+        self.state.is_resident() && self.has(flag::NO_DATA)
     }
 
     /// Its accessed bit says nothing.
     pub fn is_mapped_ahead(self) -> bool {
-        self.is_prepared() && self.stamp != 0
+        self.is_prepared() && self.turn_or_mapping != 0
     }
 
     pub fn kind(self) -> Kind {
@@ -162,8 +159,44 @@ impl Entry {
         self.age >= Age::COLD && matches!(self.state.place(), Some(Place::Tier(_)))
     }
 
+    /// For a state that has no slot.
+    pub fn enter(&mut self, state: State) {
+        self.enter_with(state, Slot(0));
+    }
+
+    pub fn enter_with(&mut self, state: State, slot: Slot) {
+        (self.state, self.slot_streak_or_epoch) = (state, slot.0);
+    }
+
+    /// In [`State::store`].
     pub fn slot(self) -> Slot {
-        Slot(self.word)
+        Slot(self.slot_streak_or_epoch)
+    }
+
+    /// For a `Mapped` page, the scans in a row that saw it touched.
+    pub fn streak(self) -> u32 {
+        self.slot_streak_or_epoch
+    }
+
+    pub fn count_scan(&mut self, is_touched: bool) {
+        self.slot_streak_or_epoch = self.streak().saturating_add(1) * u32::from(is_touched);
+    }
+
+    pub(super) fn prepared_in_epoch(self) -> u32 {
+        self.slot_streak_or_epoch
+    }
+
+    pub(super) fn set_preparation(&mut self, epoch: u32, is_mapped: bool) {
+        (self.slot_streak_or_epoch, self.turn_or_mapping) = (epoch, is_mapped.into());
+    }
+
+    /// How many pages had joined its queue in DRAM before it; or, once evicted, had been evicted.
+    pub(super) fn turn(self) -> u32 {
+        self.turn_or_mapping
+    }
+
+    pub(super) fn set_turn(&mut self, turn: u32) {
+        self.turn_or_mapping = turn;
     }
 }
 

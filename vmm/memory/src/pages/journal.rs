@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tiervm_units::{EmulatedInstant, Page, PageRange, Site};
 
-use crate::panel::{Panel, Use};
+use crate::use_sample::{PageSample, Use};
 
 /// Uses within this time share an event.
 const ONE_MOMENT: Duration = Duration::from_millis(1);
@@ -18,10 +18,10 @@ pub enum PageEvent {
         are_files: bool,
     },
     Freed(PageRange),
-    /// The panel's members in the order of their use, without repeats that follow closely.
+    /// The sample's members in the order of their use, without repeats that follow closely.
     Used {
         at: EmulatedInstant,
-        panel: Panel,
+        sample: PageSample,
         pages: Vec<(Page, Use)>,
     },
     /// What members that have changed would take in the compressed store of this number. None if it
@@ -41,13 +41,13 @@ impl Journal {
     }
 
     pub(super) fn add(&mut self, event: PageEvent) {
-        if let Some(PageEvent::Used { at, panel, pages }) = self.0.last_mut()
+        if let Some(PageEvent::Used { at, sample, pages }) = self.0.last_mut()
             && let PageEvent::Used {
                 at: now,
-                panel: same,
+                sample: same,
                 pages: more,
             } = &event
-            && panel == same
+            && sample == same
             && *now - *at < ONE_MOMENT
         {
             return pages.extend_from_slice(more);

@@ -17,7 +17,7 @@
 //! *settles* it. The invariants:
 //!
 //! - Unless a page is `BUSY`, the memfd holds it exactly when it is `Zeros`, or
-//!   [`State::is_resident`] and not `HOLLOW`.
+//!   [`State::is_resident`] and not `NO_DATA`.
 //! - Nobody but its claimant changes the state of a `BUSY` page. Others may note that it was
 //!   touched, and age it.
 //! - Only its claimant fills, allocates, punches, protects or unprotects a page. So nothing lifts
@@ -62,7 +62,7 @@ pub(crate) use table::{CHUNK_PAGES, EVERY_PAGE, chunk_around};
 
 /// The flags that no count or queue depends on.
 const PLAIN_FLAGS: u8 =
-    flag::REFERENCED | flag::YOUNG | flag::CLEAN | flag::INCOMPRESSIBLE | flag::HOLLOW;
+    flag::REFERENCED | flag::YOUNG | flag::CLEAN | flag::INCOMPRESSIBLE | flag::NO_DATA;
 
 /// The moment before accessed bits were read. See [`Pages::begin_epoch`].
 #[derive(Clone, Copy)]
@@ -171,7 +171,7 @@ impl Pages {
 
     /// Pages that have left DRAM since this one did.
     pub fn refault_distance(&self, page: Page) -> u64 {
-        self.evictions.wrapping_sub(self.get(page).stamp).into()
+        self.evictions.wrapping_sub(self.get(page).turn()).into()
     }
 
     /// Changes a page's entry, and with it every count that the page is in.
@@ -186,7 +186,7 @@ impl Pages {
         self.frames.exchange(old.state.frame(), entry.state.frame());
         let in_dram = |state: State| state.place() == Some(Place::Dram);
         if in_dram(old.state) && !in_dram(entry.state) && entry.state != State::Untouched {
-            entry.stamp = self.evictions;
+            entry.set_turn(self.evictions);
             self.evictions = self.evictions.wrapping_add(1);
         }
         self.queues.join(page, entry);
@@ -345,8 +345,7 @@ impl Pages {
         self.writes.watch(page, !is_mapped);
         self.update(page, |entry| {
             entry.state = State::prepared_at(place);
-            entry.word = epoch;
-            entry.stamp = is_mapped.into();
+            entry.set_preparation(epoch, is_mapped);
         });
     }
 
@@ -368,7 +367,7 @@ impl Pages {
     /// A prepared page's mapping has gone, so from now on its bit shows a touch.
     pub fn forget_mapping_ahead(&mut self, page: Page) {
         let epoch = self.epoch;
-        self.update(page, |entry| (entry.word, entry.stamp) = (epoch, 0));
+        self.update(page, |entry| entry.set_preparation(epoch, false));
     }
 
     /// Pages have left the memfd, or lost a mapping that was made ahead. Bits that were read before
@@ -405,8 +404,8 @@ impl Pages {
     /// Makes an untouched anonymous page, or any prepared one, a page that the guest holds.
     pub fn touch_first(&mut self, page: Page, place: Place) {
         self.update(page, |entry| {
-            entry.state = State::at(place);
-            (entry.word, entry.stamp) = (0, 0);
+            entry.enter(State::at(place));
+            entry.set_turn(0);
             entry.flags |= flag::REFERENCED;
         });
         if !self.get(page).has(flag::FILE) {
@@ -423,8 +422,12 @@ impl Pages {
     pub fn note_bits(&mut self, range: PageRange, bits: &[bool], epoch: Epoch) {
         for (page, _) in range.pages().zip(bits).filter(|(_, bit)| **bit) {
             let entry = self.get(page);
-            let is_newer =
-                entry.is_prepared() && entry.word.wrapping_sub(epoch.0).cast_signed() > 0;
+            let is_newer = entry.is_prepared()
+                && entry
+                    .prepared_in_epoch()
+                    .wrapping_sub(epoch.0)
+                    .cast_signed()
+                    > 0;
             let was_only_read = entry.is_prepared() && self.writes.have_missed(page);
             if !is_newer && !entry.is_mapped_ahead() && !was_only_read {
                 self.note_touch(page);

@@ -35,7 +35,7 @@ impl Queues {
             && self.members.get(page) & in_queue(kind) == 0
         {
             *self.members.get_mut(page) |= in_queue(kind);
-            entry.stamp = self.arrivals;
+            entry.set_turn(self.arrivals);
             self.arrivals = self.arrivals.wrapping_add(1);
             self.by_kind[kind as usize].push_back(page);
         }
@@ -45,9 +45,9 @@ impl Queues {
     pub fn leave(&mut self, table: &Table, kinds: &[Kind]) -> Option<(Page, Kind)> {
         let waited = |&kind: &Kind| {
             let head = table.get(*self.by_kind[kind as usize].front()?);
-            // A page that has changed its kind has the other queue's stamp, which may never grow old.
+            // A page that has changed its kind has the other queue's turn, which may never grow old.
             let stale = head.state.place() != Some(Place::Dram) || head.kind() != kind;
-            Some((stale, self.arrivals.wrapping_sub(head.stamp), kind))
+            Some((stale, self.arrivals.wrapping_sub(head.turn()), kind))
         };
         let (.., kind) = kinds.iter().filter_map(waited).max()?;
         let page = self.by_kind[kind as usize].pop_front()?;

@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::locks::Locked;
 use crate::pool::Pool;
 use crate::vm::Vm;
-use crate::{evict, windows};
+use crate::{evict, prepared};
 
 /// File pages dropped at once when the policy has no answer.
 const FILE_BATCH: u64 = 32;
@@ -60,7 +60,7 @@ pub(crate) fn make_room(
     let mut patience = 3;
     while is_dram_full(book) {
         if book.pages.counts().prepared > 0 {
-            windows::close_all(vm, book)?;
+            prepared::give_back_all(vm, book)?;
             continue;
         }
         let shared_is_full = book.pages.frames().under_own_limit() > 0;
@@ -100,7 +100,7 @@ pub(crate) fn make_room_for(
 ) -> Result<EmulatedInstant> {
     let mut now = asked;
     if (1..frames).contains(&book.pages.frames().free(Place::Dram)) {
-        windows::close_all(vm, book)?;
+        prepared::give_back_all(vm, book)?;
     }
     // With none free `make_room` reclaims, and knows which VM should give.
     if (1..frames).contains(&book.pages.frames().free(Place::Dram))
@@ -118,7 +118,7 @@ pub(crate) fn make_room_for(
 pub(crate) fn stay_under_limit(vm: &Vm, book: &mut Locked) -> Result<()> {
     while book.pages.room_under_limit() == 0 {
         if book.pages.counts().prepared > 0 {
-            windows::close_all(vm, book)?;
+            prepared::give_back_all(vm, book)?;
             continue;
         }
         let byte_tiers = (vm.pool.tier_ids()).filter(|tier| vm.pool.store(*tier).is_none());
@@ -164,7 +164,7 @@ fn reclaim_from_any_vm(pool: &Pool, now: EmulatedInstant) -> Result<Option<Emula
     for vm in vms {
         let book = &mut vm.book.lock();
         let taken = book.pages.frames().taken();
-        windows::close_all(&vm, book)?;
+        prepared::give_back_all(&vm, book)?;
         while end_batch(book, now).is_some() {}
         if book.pages.frames().taken() < taken {
             return Ok(Some(now));

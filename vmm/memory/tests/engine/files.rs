@@ -99,12 +99,12 @@ fn a_prefetched_page_waits_only_for_what_is_left_of_its_read() {
 
 #[test]
 #[ignore = "needs userfaultfd"]
-fn a_hollow_page_is_not_taken_for_an_incompressible_one() {
-    for is_hollow in [false, true] {
+fn a_page_with_no_data_is_not_taken_for_an_incompressible_one() {
+    for lacks_data in [false, true] {
         let rig = lru(4096, &[("compressed", "1GiB"), ("cxl", "1GiB")]).start();
         let all = range(0, 64);
         rig.memory.bind_file(all, HostFile::new(file_of(64)), 0);
-        match is_hollow {
+        match lacks_data {
             true => assert!(rig.memory.count_as_read(all, Default::default()).is_some()),
             false => rig.check(0..64, noise),
         }

@@ -78,7 +78,7 @@ fn a_large_working_set_is_sampled_without_bias_and_a_small_one_is_exact() {
     assert!(pages(half.sampled_bytes) > u64::from(ALL / 2));
     assert_eq!(pages(half.working_set_bytes), u64::from(ALL / 2));
 
-    // The error of 512 scouts is about 700 pages.
+    // The error of 512 leaders is about 700 pages.
     let scattered = || (ALL / 2..ALL).filter(|page| page % 4 != 0);
     scan_after(&mut scattered());
     let ages = scan_after(&mut scattered()).age_histogram;

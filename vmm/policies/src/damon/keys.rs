@@ -17,7 +17,7 @@ use super::scheme::{Prefers, Priorities, Scheme, Treatment, Watermarks};
 use super::target::LargestAllocation;
 use crate::context::{cost, refuse_all, share, whole};
 use crate::{
-    Context, Destination, Filter, Findings, MoveCost, PageKind, Policy, Space, Status, TierSet,
+    Context, Destination, Filter, MoveCost, PageKind, Policy, ProbeResults, Space, Status, TierSet,
     linux,
 };
 
@@ -327,7 +327,7 @@ pub fn build(keys: &mut Settings, context: &Context) -> Result<Box<dyn Policy>> 
         headroom: 0.0,
         huge_pages: context.huge_pages,
         random: SmallRng::seed_from_u64(keys.integer("seed", 1, 0..=u32::MAX.into(), doc)?),
-        findings: Findings::default(),
+        findings: ProbeResults::default(),
         sweeping: VecDeque::new(),
     };
     match damon.nodes.len() {

@@ -22,8 +22,8 @@ use tiervm_units::{HUGE_PAGES, PAGE_BYTES, PageRange};
 
 use crate::context::whole;
 use crate::{
-    Action, Destination, Fault, Findings, ListRules, Occasion, Place, Policy, Reclaim, Resident,
-    Span, Status, SwapIn, Sweep, Swept, Watch,
+    Action, Destination, Fault, ListRules, Occasion, Place, Policy, ProbeResults, Reclaim,
+    Resident, Span, Status, SwapIn, Sweep, Swept, Watch,
 };
 use kdamond::Kdamond;
 pub use keys::build;
@@ -43,7 +43,7 @@ struct Damon {
     headroom: f64,
     huge_pages: bool,
     random: SmallRng,
-    findings: Findings,
+    findings: ProbeResults,
     /// The thread and the scheme of each sweep that has yet to be answered.
     sweeping: VecDeque<(usize, usize)>,
 }
@@ -133,7 +133,7 @@ impl Policy for Damon {
         (self.threads[0].target.iter_mut()).for_each(|target| target.count(residents));
     }
 
-    fn on_findings(&mut self, findings: &Findings) {
+    fn on_findings(&mut self, findings: &ProbeResults) {
         self.findings.clone_from(findings);
     }
 

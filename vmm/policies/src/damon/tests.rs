@@ -42,7 +42,7 @@ impl Machine {
         });
         while self.status.now.seconds() < end {
             self.status.now += self.policy.tick_period().unwrap();
-            self.policy.on_findings(&Findings {
+            self.policy.on_findings(&ProbeResults {
                 accessed: Vec::from_iter(self.probes.drain(..).map(|it| HOT.contains(&it.address))),
                 used: used.to_vec(),
             });

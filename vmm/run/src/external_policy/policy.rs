@@ -11,8 +11,8 @@ use std::time::Duration;
 use serde_json::{Map, Value};
 use tiervm_clock::VmClock;
 use tiervm_policies::{
-    Access, Action, Background, Context, Fault, Findings, HintAnswer, HintFault, Intervention,
-    ListRules, Occasion, Place, Policy, Reclaim, Resident, Scan, Status, SwapIn, Swept, Watch,
+    Access, Action, Background, Context, Fault, HintAnswer, HintFault, Intervention, ListRules,
+    Occasion, Place, Policy, ProbeResults, Reclaim, Resident, Scan, Status, SwapIn, Swept, Watch,
 };
 use tiervm_settings::{SettingError, Settings};
 use tiervm_units::{EmulatedInstant, PageRange, Site};
@@ -148,7 +148,7 @@ impl Policy for External {
         self.tick.add_samples(accesses);
     }
 
-    fn on_findings(&mut self, findings: &Findings) {
+    fn on_findings(&mut self, findings: &ProbeResults) {
         self.tick.findings.clone_from(findings);
     }
 

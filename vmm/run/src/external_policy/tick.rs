@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::Serialize;
 use serde_json::{Value, json};
 use tiervm_policies::{
-    Access, Context, Fault, Findings, Found, HintFault, Place, Resident, Space, Swept,
+    Access, Context, Fault, Found, HintFault, Place, ProbeResults, Resident, Space, Swept,
 };
 use tiervm_units::{PageRange, Site, nanos};
 
@@ -35,7 +35,7 @@ pub struct Tick {
     by_place: Runs<Place>,
     by_site: Runs<Site>,
     huge_pages: Vec<u32>,
-    pub findings: Findings,
+    pub findings: ProbeResults,
     pub swept: Vec<Swept>,
 }
 

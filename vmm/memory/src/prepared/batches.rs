@@ -1,16 +1,4 @@
-//! Windows: ranges whose pages are prepared, that is, allocated ahead of their first touch.
-//!
-//! A prepared page holds a frame, but joins the counts only once it is seen touched. Closing its
-//! window gives it back if it was not: at the next scan, or as soon as room is short.
-//!
-//! - Every prepared page lies in a window that is open, passed or closing. So a thread that needs exact
-//!   counts finds even the pages that another thread is closing, and waits for those.
-//! - A prepared page is claimed while it is allocated, looked at or given back, and for nothing
-//!   else. Such a claim lasts a few system calls, and its holder waits for no other page.
-//! - The guest may touch a prepared page at any moment, claimed or not, without a fault.
-
-mod ahead;
-mod findings;
+//! The open batches, and how they are opened, counted and closed.
 
 use std::collections::VecDeque;
 
@@ -18,70 +6,74 @@ use rustc_hash::FxHashMap;
 use tiervm_policies::Place;
 use tiervm_units::{EmulatedInstant, Page, PageRange};
 
+use super::ahead::{self, History, Mapping};
+use super::first_touch::Neighbour;
+use super::inspect::{Purpose, inspect};
 use crate::error::Result;
-use crate::first_touch::Neighbour;
 use crate::locks::{Locked, Walk};
 use crate::pages::{CHUNK_PAGES, State, chunk_around};
 use crate::placement;
 use crate::vm::Vm;
-pub(crate) use ahead::{Mapping, Stream};
-use findings::{Look, inspect};
 
-/// How many of the latest windows a touch may continue: one for each stream of first touches.
+/// How many of the latest batches a touch may continue: one for each stream of first touches.
 const STREAMS: usize = 32;
-/// A stream may skip one such part of its last window.
+/// A stream may skip one such part of its last batch.
 const GAPS: u32 = 8;
-const MOST_WINDOWS: usize = 16_384;
+const MOST_BATCHES: usize = 16_384;
 /// With more pages prepared, looking at all of them before each release would cost more than
 /// giving them back.
 const MOST_KEPT_OVER_A_RELEASE: u64 = 8 * CHUNK_PAGES as u64;
 
 #[derive(Clone, Copy)]
-pub(crate) struct Window {
+pub(super) struct Batch {
     pub pages: PageRange,
     /// The first touches that led up to it.
-    pub stream: Stream,
+    pub stream: History,
     pub mapping: Mapping,
 }
 
-impl Window {
+impl Batch {
     pub fn unmapped(pages: PageRange) -> Self {
         Self {
             pages,
-            stream: Stream::default(),
+            stream: History::default(),
             mapping: Mapping::None,
         }
     }
 }
 
 #[derive(Default)]
-pub(crate) struct Windows {
+pub(crate) struct Batches {
     /// Oldest first.
-    open: VecDeque<Window>,
+    open: VecDeque<Batch>,
     /// Those whose touches may not have been told yet, each with the page at which its stream went on.
     passed: VecDeque<(PageRange, Page)>,
     closing: Vec<PageRange>,
     /// For each chunk, the first touches that came to the pager since it was last prepared whole.
     faults: FxHashMap<Page, u32>,
-    mapped: ahead::Mapped,
+    pub(super) mapped: ahead::Mapped,
 }
 
-impl Windows {
+impl Batches {
     /// Counts a first touch that faulted, and returns the count of its chunk.
-    pub fn count_fault(&mut self, page: Page) -> u32 {
+    pub(super) fn count_fault(&mut self, page: Page) -> u32 {
         let count = self.faults.entry(chunk_around(page).start).or_default();
         *count += 1;
         *count
     }
 
-    pub fn forget_faults(&mut self, page: Page) {
+    pub(super) fn forget_faults(&mut self, page: Page) {
         self.faults.remove(&chunk_around(page).start);
     }
 
-    /// Lists a window whose pages the caller prepares.
-    pub fn add(&mut self, window: Window) {
-        self.mapped.add(window);
-        self.open.push_back(window);
+    /// Lists pages that the caller prepares.
+    pub fn add_unmapped(&mut self, pages: PageRange) {
+        self.add(Batch::unmapped(pages));
+    }
+
+    fn add(&mut self, batch: Batch) {
+        self.mapped.add(batch);
+        self.open.push_back(batch);
     }
 
     /// What follows in these frames has nothing to do with their neighbours.
@@ -93,24 +85,24 @@ impl Windows {
         self.open.len() + self.passed.len()
     }
 
-    fn take_latest(&mut self, test: impl Fn(PageRange) -> bool) -> Option<Window> {
+    fn take_latest(&mut self, test: impl Fn(PageRange) -> bool) -> Option<Batch> {
         let mut latest = self.open.iter().enumerate().rev().take(STREAMS);
-        let (index, _) = latest.find(|(_, window)| test(window.pages))?;
+        let (index, _) = latest.find(|(_, batch)| test(batch.pages))?;
         self.open.remove(index)
     }
 }
 
-/// Prepares the untouched pages of `window`, as far as there is room. If there are any, it
+/// Prepares the untouched pages of `batch`, as far as there is room. If there are any, it
 /// allocates `touched` along with them, which the caller has claimed, and returns true.
-pub(crate) fn open(
+pub(super) fn open(
     vm: &Vm,
     book: &mut Locked,
-    window: Window,
+    batch: Batch,
     touched: Page,
     now: EmulatedInstant,
 ) -> Result<bool> {
     let (mut prepared, mut protected) = (Vec::new(), Vec::new());
-    for page in window.pages.pages() {
+    for page in batch.pages.pages() {
         let entry = book.pages.get(page);
         let is_spoken_for = book.bindings.find(page).is_some() || vm.huge.is_offered(page);
         if !entry.state.is_unwritten() || entry.is_busy() || is_spoken_for {
@@ -120,17 +112,17 @@ pub(crate) fn open(
         if place == Place::Dram && book.pages.frames().free(place) == 0 {
             break;
         }
-        book.pages.prepare(page, place, window.maps(page));
+        book.pages.prepare(page, place, batch.maps(page));
         book.pages.claim(page);
         prepared.push(page);
         protected.extend((entry.state == State::Zeros).then_some(page));
     }
-    book.windows.add(window);
+    book.batches.add(batch);
     if prepared.is_empty() {
         return Ok(false);
     }
     let pages = [touched].into_iter().chain(prepared.iter().copied());
-    let (mapped, unmapped): (Vec<Page>, Vec<Page>) = pages.partition(|page| window.maps(*page));
+    let (mapped, unmapped): (Vec<Page>, Vec<Page>) = pages.partition(|page| batch.maps(*page));
     let allocated = book.unlocked_briefly(|| {
         for run in PageRange::runs(protected) {
             // An earlier read is no touch.
@@ -144,27 +136,27 @@ pub(crate) fn open(
     allocated.map(|()| true)
 }
 
-/// Makes way for a window at `page`: closes the one that it continues, if any, and the oldest if
+/// Makes way for a batch at `page`: closes the one that it continues, if any, and the oldest if
 /// there are too many. Returns the length of the first, and the stream up to its end.
 ///
-/// A window continues the one that ends at its start or shortly before, unless a `neighbour` is named.
-pub(crate) fn close_before(
+/// A batch continues the one that ends at its start or shortly before, unless a `neighbour` is named.
+pub(super) fn close_before(
     vm: &Vm,
     book: &mut Locked,
     page: Page,
     neighbour: Option<Neighbour>,
-) -> Result<Option<(u32, Stream)>> {
-    let last = book.windows.take_latest(|window| match neighbour {
-        Some(Neighbour::Below(frame) | Neighbour::Above(frame)) => window.contains(frame),
+) -> Result<Option<(u32, History)>> {
+    let last = book.batches.take_latest(|batch| match neighbour {
+        Some(Neighbour::Below(frame) | Neighbour::Above(frame)) => batch.contains(frame),
         None => page
             .0
-            .checked_sub(window.end().0)
-            .is_some_and(|gap| gap <= window.count / GAPS),
+            .checked_sub(batch.end().0)
+            .is_some_and(|gap| gap <= batch.count / GAPS),
     });
     let mut continued = None;
     if let Some(last) = last.filter(|_| ahead::is_told(vm)) {
-        book.windows.passed.push_back((last.pages, page));
-        continued = Some((last.pages.count, Stream::default()));
+        book.batches.passed.push_back((last.pages, page));
+        continued = Some((last.pages.count, History::default()));
     } else if let Some(last) = last {
         let has_inferred = close(vm, book, last.pages)?;
         let (start, end) = match neighbour {
@@ -176,30 +168,30 @@ pub(crate) fn close_before(
         let stream = ahead::judge(vm, book, last, passed, has_inferred)?;
         continued = Some((last.pages.count, stream));
     }
-    if book.windows.count() > MOST_WINDOWS {
+    if book.batches.count() > MOST_BATCHES {
         close_oldest(vm, book)?;
     }
     Ok(continued)
 }
 
-/// Closes the windows whose touches have all been told.
-pub(crate) fn close_passed(vm: &Vm, book: &mut Locked) -> Result<()> {
+/// Closes the batches whose touches have all been told.
+pub(super) fn close_passed(vm: &Vm, book: &mut Locked) -> Result<()> {
     let is_told = |it: &mut (_, Page)| vm.places.of(it.1).is_filled;
-    while let Some((window, _)) = book.windows.passed.pop_front_if(is_told) {
-        close(vm, book, window)?;
+    while let Some((batch, _)) = book.batches.passed.pop_front_if(is_told) {
+        close(vm, book, batch)?;
     }
     Ok(())
 }
 
-/// Counts the prepared pages that were touched, and gives the others back. Windows that are opened
+/// Counts the prepared pages that were touched, and gives the others back. Batches that are opened
 /// meanwhile may stay open.
-pub(crate) fn close_all(vm: &Vm, book: &mut Locked) -> Result<()> {
-    for _ in 0..book.windows.count() {
+pub(crate) fn give_back_all(vm: &Vm, book: &mut Locked) -> Result<()> {
+    for _ in 0..book.batches.count() {
         close_oldest(vm, book)?;
         book.give_way();
     }
-    let others = book.windows.closing.clone();
-    (others.into_iter()).try_for_each(|window| close(vm, book, window).map(drop))
+    let others = book.batches.closing.clone();
+    (others.into_iter()).try_for_each(|batch| close(vm, book, batch).map(drop))
 }
 
 /// Before pages are freed: the peak must not miss those touched but not yet counted.
@@ -208,25 +200,25 @@ pub(crate) fn note_peak(vm: &Vm, book: &mut Locked) -> Result<()> {
     let most_held = counts.held + counts.dax + counts.prepared;
     if most_held <= counts.peak_held && frames.taken() <= counts.peak_dram {
         Ok(())
-    } else if counts.prepared <= MOST_KEPT_OVER_A_RELEASE && book.windows.count() <= STREAMS {
+    } else if counts.prepared <= MOST_KEPT_OVER_A_RELEASE && book.batches.count() <= STREAMS {
         count_touched(vm, book)
     } else {
-        close_all(vm, book)
+        give_back_all(vm, book)
     }
 }
 
 /// Counts the prepared pages that were touched, and leaves the others prepared.
 pub(crate) fn count_touched(vm: &Vm, book: &mut Locked) -> Result<()> {
-    let Windows {
+    let Batches {
         open,
         passed,
         closing,
         ..
-    } = &book.windows;
+    } = &book.batches;
     let open = (passed.iter().map(|it| it.0)).chain(open.iter().map(|it| it.pages));
-    for window in Vec::from_iter(open.chain(closing.iter().copied())) {
-        count_touched_in(vm, book, window)?;
-        ahead::unmap_if_abandoned(vm, book, window)?;
+    for batch in Vec::from_iter(open.chain(closing.iter().copied())) {
+        count_touched_in(vm, book, batch)?;
+        ahead::unmap_if_abandoned(vm, book, batch)?;
         book.give_way();
     }
     Ok(())
@@ -234,7 +226,7 @@ pub(crate) fn count_touched(vm: &Vm, book: &mut Locked) -> Result<()> {
 
 /// The same within `range`, which is no longer than a chunk.
 pub(crate) fn count_touched_in(vm: &Vm, book: &mut Locked, range: PageRange) -> Result<()> {
-    inspect(vm, book, range, Look::Count)?;
+    inspect(vm, book, range, Purpose::Count)?;
     ahead::infer(vm, book, range)
 }
 
@@ -248,22 +240,22 @@ pub(crate) fn count_touched_among(vm: &Vm, range: PageRange) -> Result<()> {
 }
 
 fn close_oldest(vm: &Vm, book: &mut Locked) -> Result<()> {
-    let Windows { open, passed, .. } = &mut book.windows;
+    let Batches { open, passed, .. } = &mut book.batches;
     let oldest = (passed.pop_front().map(|it| it.0)).or_else(|| Some(open.pop_front()?.pages));
-    oldest.map_or(Ok(()), |window| close(vm, book, window).map(drop))
+    oldest.map_or(Ok(()), |batch| close(vm, book, batch).map(drop))
 }
 
 /// Returns whether any of its touches was inferred.
-fn close(vm: &Vm, book: &mut Locked, window: PageRange) -> Result<bool> {
-    book.windows.closing.push(window);
-    if book.windows.mapped.infers_in(window) {
-        count_touched_in(vm, book, window)?;
+fn close(vm: &Vm, book: &mut Locked, batch: PageRange) -> Result<bool> {
+    book.batches.closing.push(batch);
+    if book.batches.mapped.infers_in(batch) {
+        count_touched_in(vm, book, batch)?;
     }
-    let has_inferred = book.windows.mapped.remove(window);
-    // After an error the window stays, since it may still have prepared pages.
-    inspect(vm, book, window, Look::GiveBack)?;
-    let closing = &mut book.windows.closing;
-    if let Some(index) = closing.iter().position(|other| *other == window) {
+    let has_inferred = book.batches.mapped.remove(batch);
+    // After an error the batch stays, since it may still have prepared pages.
+    inspect(vm, book, batch, Purpose::GiveBack)?;
+    let closing = &mut book.batches.closing;
+    if let Some(index) = closing.iter().position(|other| *other == batch) {
         closing.swap_remove(index);
     }
     Ok(has_inferred)

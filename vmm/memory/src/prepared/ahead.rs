@@ -1,11 +1,11 @@
-//! Mapping a window's pages ahead of their first touch.
+//! Mapping a batch's pages ahead of their first touch.
 //!
 //! Shadow paging enters eight pages at one fault if the host has them mapped, which makes a first
 //! touch several times cheaper. But the mapping then says nothing of a touch. Where the clock follows
 //! the guest's stores, it tells of each, and counts are exact.
 //!
 //! Elsewhere only contents do: a page that holds anything but zeros was written. So pages are mapped ahead
-//! where the touches before them left such proof. Programs also clear memory in bulk. So a stream's window
+//! where the touches before them left such proof. Programs also clear memory in bulk. So a stream's batch
 //! keeps some *guards* unmapped, and in a stream that has skipped no page and has been seen to leave zeros,
 //! a page of zeros between two touched guards counts as touched.
 
@@ -14,8 +14,8 @@ use std::time::Duration;
 
 use tiervm_units::{EmulatedInstant, Page, PageRange, Shortcuts};
 
-use super::Window;
-use super::findings::{Look, inspect};
+use super::batches::Batch;
+use super::inspect::{Purpose, inspect};
 use crate::error::Result;
 use crate::locks::Locked;
 use crate::pages::CHUNK_PAGES;
@@ -28,12 +28,12 @@ const SHORTEST_HISTORY: u32 = 64;
 /// The zeros after a stream's last guard go uncounted until they are touched again. That is at most
 /// 1.5% of this many pages.
 const SHORTEST_STREAM_OF_ZEROS: u32 = 2048;
-/// Reading pages of zeros at every look is not free, so a window with no touch for this long is
+/// Reading pages of zeros at every look is not free, so a batch with no touch for this long is
 /// unmapped.
 const PATIENCE: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Mapping {
+pub(super) enum Mapping {
     None,
     /// For touches that are told, or come in no order.
     Whole,
@@ -42,14 +42,14 @@ pub(crate) enum Mapping {
     },
 }
 
-/// What a row of windows has shown of the program.
+/// What a row of batches has shown of the program.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Stream {
+pub(super) struct History {
     /// The pages since the last one that it skipped.
     unbroken: u32,
     /// In those, a page that was certainly touched held only zeros.
     leaves_zeros: bool,
-    /// Its last window was mostly touched, and each touch showed in its page.
+    /// Its last batch was mostly touched, and each touch showed in its page.
     shows_touches: bool,
 }
 
@@ -58,7 +58,7 @@ pub(super) fn is_told(vm: &Vm) -> bool {
     vm.config.shortcuts >= Shortcuts::FirstTouch && vm.clock.follows_stores()
 }
 
-impl Stream {
+impl History {
     pub fn mapping(self, vm: &Vm) -> Mapping {
         if is_told(vm) {
             return Mapping::Whole;
@@ -73,11 +73,11 @@ impl Stream {
     }
 }
 
-fn is_guard(window: PageRange, page: Page) -> bool {
-    page.0.is_multiple_of(GUARD_SPACING) || page == window.start || page.0 + 1 == window.end().0
+fn is_guard(batch: PageRange, page: Page) -> bool {
+    page.0.is_multiple_of(GUARD_SPACING) || page == batch.start || page.0 + 1 == batch.end().0
 }
 
-impl Window {
+impl Batch {
     pub(super) fn maps(self, page: Page) -> bool {
         match self.mapping {
             Mapping::None => false,
@@ -88,14 +88,14 @@ impl Window {
 
     /// One for touches in no order, mapped ahead if those so far but `latest` all left proof.
     pub fn thick(vm: &Vm, book: &mut Locked, pages: PageRange, latest: Page) -> Result<Self> {
-        let mut window = Self::unmapped(pages);
+        let mut batch = Self::unmapped(pages);
         if is_told(vm)
             || vm.config.shortcuts >= Shortcuts::FirstTouch
                 && !any_left_zeros(vm, book, pages.pages().filter(|page| *page != latest))?
         {
-            window.mapping = Mapping::Whole;
+            batch.mapping = Mapping::Whole;
         }
-        Ok(window)
+        Ok(batch)
     }
 }
 
@@ -119,33 +119,33 @@ fn show_clearing(vm: &Vm, book: &mut Locked, guards: &[Page], index: usize) -> R
     Ok(first && (second || has_one_before) || second && has_one_after)
 }
 
-/// The stream after it has `passed` that part of a window, which is closed.
+/// The stream after it has `passed` that part of a batch, which is closed.
 pub(super) fn judge(
     vm: &Vm,
     book: &mut Locked,
-    window: Window,
+    batch: Batch,
     passed: PageRange,
     has_inferred: bool,
-) -> Result<Stream> {
-    if vm.config.shortcuts < Shortcuts::FirstTouch || window.pages.count < SHORTEST_HISTORY {
-        return Ok(Stream::default());
+) -> Result<History> {
+    if vm.config.shortcuts < Shortcuts::FirstTouch || batch.pages.count < SHORTEST_HISTORY {
+        return Ok(History::default());
     }
-    // One that another window has prepared since was skipped too.
+    // One that another batch has prepared since was skipped too.
     let is_skipped = |page: &Page| !book.pages.is_held(*page);
     let skipped = passed.pages().filter(is_skipped).count();
-    let certain = passed.pages().filter(|page| !window.maps(*page));
+    let certain = passed.pages().filter(|page| !batch.maps(*page));
     let left_zeros = any_left_zeros(vm, book, certain)?;
-    Ok(Stream {
+    Ok(History {
         unbroken: match skipped {
-            0 => window.stream.unbroken.saturating_add(passed.count),
+            0 => batch.stream.unbroken.saturating_add(passed.count),
             _ => 0,
         },
-        leaves_zeros: skipped == 0 && (left_zeros || window.stream.leaves_zeros),
+        leaves_zeros: skipped == 0 && (left_zeros || batch.stream.leaves_zeros),
         shows_touches: !left_zeros && !has_inferred && skipped * 2 < passed.count as usize,
     })
 }
 
-/// The open windows that are mapped ahead, by their first pages.
+/// The open batches that are mapped ahead, by their first pages.
 #[derive(Default)]
 pub(super) struct Mapped(BTreeMap<Page, Progress>);
 
@@ -159,22 +159,22 @@ struct Progress {
 }
 
 impl Mapped {
-    pub fn add(&mut self, window: Window) {
-        if window.mapping != Mapping::None {
+    pub fn add(&mut self, batch: Batch) {
+        if batch.mapping != Mapping::None {
             let progress = Progress {
-                pages: window.pages,
-                infers: window.mapping == Mapping::Guarded { infers: true },
-                leaves_zeros: window.stream.leaves_zeros,
+                pages: batch.pages,
+                infers: batch.mapping == Mapping::Guarded { infers: true },
+                leaves_zeros: batch.stream.leaves_zeros,
                 has_inferred: false,
                 waiting: (usize::MAX, EmulatedInstant::START),
             };
-            self.0.insert(window.pages.start, progress);
+            self.0.insert(batch.pages.start, progress);
         }
     }
 
     /// Returns whether any of its touches was inferred.
-    pub fn remove(&mut self, window: PageRange) -> bool {
-        (self.0.remove(&window.start)).is_some_and(|it| it.has_inferred)
+    pub fn remove(&mut self, batch: PageRange) -> bool {
+        (self.0.remove(&batch.start)).is_some_and(|it| it.has_inferred)
     }
 
     pub fn infers_in(&mut self, range: PageRange) -> bool {
@@ -194,12 +194,12 @@ impl Mapped {
 
 /// Counts the pages of zeros between touched guards. `range` has just been inspected.
 pub(super) fn infer(vm: &Vm, book: &mut Locked, range: PageRange) -> Result<()> {
-    let windows = book.windows.mapped.inferring(range);
-    for (window, leaves_zeros) in Vec::from_iter(windows.map(|it| (it.pages, it.leaves_zeros))) {
-        if window != range {
-            inspect(vm, book, window, Look::Count)?;
+    let batches = book.batches.mapped.inferring(range);
+    for (batch, leaves_zeros) in Vec::from_iter(batches.map(|it| (it.pages, it.leaves_zeros))) {
+        if batch != range {
+            inspect(vm, book, batch, Purpose::Count)?;
         }
-        let guards = Vec::from_iter(window.pages().filter(|page| is_guard(window, *page)));
+        let guards = Vec::from_iter(batch.pages().filter(|page| is_guard(batch, *page)));
         let mut has_inferred = false;
         for (index, pair) in guards.windows(2).enumerate() {
             let zeros = |book: &Locked| {
@@ -210,34 +210,34 @@ pub(super) fn infer(vm: &Vm, book: &mut Locked, range: PageRange) -> Result<()> 
             if is_passed
                 && !zeros(book).is_empty()
                 && (leaves_zeros || show_clearing(vm, book, &guards, index)?)
-                && book.windows.mapped.infers_in(window)
+                && book.batches.mapped.infers_in(batch)
             {
                 (zeros(book).into_iter()).for_each(|page| book.pages.note_touch(page));
                 has_inferred = true;
             }
         }
-        if let Some(progress) = book.windows.mapped.0.get_mut(&window.start) {
+        if let Some(progress) = book.batches.mapped.0.get_mut(&batch.start) {
             progress.has_inferred |= has_inferred;
         }
     }
     Ok(())
 }
 
-pub(super) fn unmap_if_abandoned(vm: &Vm, book: &mut Locked, window: PageRange) -> Result<()> {
-    if !book.windows.mapped.0.contains_key(&window.start) {
+pub(super) fn unmap_if_abandoned(vm: &Vm, book: &mut Locked, batch: PageRange) -> Result<()> {
+    if !book.batches.mapped.0.contains_key(&batch.start) {
         return Ok(());
     }
     let is_waiting = |page: &Page| book.pages.get(*page).is_mapped_ahead();
-    let waiting = window.pages().filter(is_waiting).count();
-    let Some(progress) = book.windows.mapped.0.get_mut(&window.start) else {
+    let waiting = batch.pages().filter(is_waiting).count();
+    let Some(progress) = book.batches.mapped.0.get_mut(&batch.start) else {
         return Ok(());
     };
     let now = vm.clock.now();
     if progress.waiting.0 != waiting {
         progress.waiting = (waiting, now);
     } else if now - progress.waiting.1 > PATIENCE {
-        book.windows.mapped.remove(window);
-        inspect(vm, book, window, Look::Unmap)?;
+        book.batches.mapped.remove(batch);
+        inspect(vm, book, batch, Purpose::Unmap)?;
     }
     Ok(())
 }

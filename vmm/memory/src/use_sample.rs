@@ -1,4 +1,4 @@
-//! The panel: a sample of the pages, whose uses and compressed sizes are kept for advice.
+//! A sample of the pages, whose uses and compressed sizes are kept for advice.
 //!
 //! Most uses are accesses that the processor's model has counted. Polls find the rest by the members'
 //! accessed bits: those of code, of the stack, and of a warm-up that is fast-forwarded.
@@ -12,10 +12,10 @@ use tiervm_units::{EmulatedInstant, PAGE_BYTES, PAGE_SIZE, Page, PageRange, SMAL
 use crate::error::Result;
 use crate::locks::{Locked, Walk};
 use crate::pages::{CHUNK_PAGES, EVERY_PAGE, Kind, PageEvent, chunk_around};
+use crate::prepared;
 use crate::vm::Vm;
-use crate::windows;
 
-/// The panel is halved when it holds more members than this.
+/// The sample is halved when it holds more members than this.
 const MOST_HELD: u64 = 1 << 14;
 /// And when more uses are kept than the first of these; with few members left, than the second.
 const MOST_USES: [u64; 2] = [1 << 22, 1 << 25];
@@ -39,11 +39,11 @@ pub enum Use {
 
 /// One page of every `2^level` in a row. Its members are among those of every lower level.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Panel {
+pub struct PageSample {
     pub level: u32,
 }
 
-impl Panel {
+impl PageSample {
     /// By lot, so that no stride of the program's keeps step with them.
     pub fn member(self, block: u32) -> Page {
         let halve = |block: u32, level: u32| {
@@ -83,7 +83,7 @@ struct Mark {
 
 #[derive(Default)]
 pub(crate) struct Following {
-    panel: Panel,
+    sample: PageSample,
     marks: FxHashMap<Page, Mark>,
     rounds: u64,
     round_began: EmulatedInstant,
@@ -95,13 +95,13 @@ pub(crate) struct Following {
 
 impl Following {
     fn thin_out(&mut self, held: u64) {
-        while let members = held >> self.panel.level
+        while let members = held >> self.sample.level
             && (members > MOST_HELD
                 || members > 1 && self.kept_uses > MOST_USES[usize::from(members < FEW_HELD)])
         {
-            self.panel.level += 1;
+            self.sample.level += 1;
             self.kept_uses /= 2;
-            self.marks.retain(|page, _| self.panel.has(*page));
+            self.marks.retain(|page, _| self.sample.has(*page));
         }
     }
 
@@ -113,7 +113,7 @@ impl Following {
         now: EmulatedInstant,
         is_counted: bool,
     ) -> Option<(Page, Use)> {
-        if self.in_round << self.panel.level >= SMALLEST_DRAM / PAGE_BYTES
+        if self.in_round << self.sample.level >= SMALLEST_DRAM / PAGE_BYTES
             || now - self.round_began > LONGEST_ROUND
         {
             self.rounds += 1;
@@ -149,20 +149,20 @@ pub(crate) fn note_uses(book: &mut Locked, uses: &[(Page, Use)], now: EmulatedIn
 fn record(book: &mut Locked, uses: &[(Page, Use)], at: EmulatedInstant, is_counted: bool) {
     let held = book.pages.counts().held;
     book.following.thin_out(held);
-    let (panel, mut pages) = (book.following.panel, Vec::new());
+    let (sample, mut pages) = (book.following.sample, Vec::new());
     for &(page, used) in uses {
-        if panel.has(page) && book.pages.is_held(page) {
+        if sample.has(page) && book.pages.is_held(page) {
             pages.extend(book.following.keep(page, used, at, is_counted));
         }
     }
     if !pages.is_empty() {
-        book.pages.record(PageEvent::Used { at, panel, pages });
+        book.pages.record(PageEvent::Used { at, sample, pages });
     }
 }
 
 /// Finds the uses that were not counted, weighs the members that have changed, and says when to go on.
 pub(crate) fn poll(vm: &Vm, book: &mut Locked, now: EmulatedInstant) -> Result<EmulatedInstant> {
-    windows::count_touched(vm, book)?;
+    prepared::count_touched(vm, book)?;
     let (members, mut work) = (held_members(book, EVERY_PAGE), 0);
     for part in members.chunk_by(|a, b| chunk_around(*a) == chunk_around(*b)) {
         work += find_uncounted(vm, book, part, now)?;
@@ -236,7 +236,7 @@ pub(crate) fn see_off(
 fn held_members(book: &mut Locked, range: PageRange) -> Vec<Page> {
     let (mut walk, mut members) = (Walk::over(range), Vec::new());
     while let Some(part) = walk.next(book) {
-        let all = book.following.panel.members(part);
+        let all = book.following.sample.members(part);
         members.extend(all.filter(|page| book.pages.is_held(*page)));
     }
     members
@@ -290,10 +290,10 @@ mod tests {
 
     #[test]
     fn a_member_lies_anywhere_in_its_block_and_is_one_of_the_level_below() {
-        let (panel, below) = (Panel { level: 4 }, Panel { level: 3 });
+        let (sample, below) = (PageSample { level: 4 }, PageSample { level: 3 });
         let mut at_offset = [0; 16];
-        for (block, page) in (0..1600).map(|block| (block, panel.member(block))) {
-            assert_eq!(panel.block_of(page), block);
+        for (block, page) in (0..1600).map(|block| (block, sample.member(block))) {
+            assert_eq!(sample.block_of(page), block);
             assert_eq!(below.member(below.block_of(page)), page);
             at_offset[page.index() % 16] += 1;
         }
@@ -314,9 +314,9 @@ mod tests {
     fn a_long_run_keeps_fewer_members() {
         let mut following = Following::default();
         following.thin_out(MOST_HELD * 4);
-        assert_eq!(following.panel.level, 2);
+        assert_eq!(following.sample.level, 2);
         following.kept_uses = MOST_USES[0] * 64;
         following.thin_out(MOST_HELD * 4);
-        assert_eq!((MOST_HELD * 4) >> following.panel.level, FEW_HELD / 2);
+        assert_eq!((MOST_HELD * 4) >> following.sample.level, FEW_HELD / 2);
     }
 }

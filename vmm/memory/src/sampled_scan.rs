@@ -1,8 +1,8 @@
 //! Sampling a large working set, so that a scan need not make each of its pages fault again.
 //!
 //! Pages that a scan finds touched are put in groups of neighbours, and one of each group is drawn
-//! as its *scout*. That one is tracked as ever. The others *follow*: they stay mapped, and count as
-//! touched whenever their scout is. So the histograms are those of a stratified random sample, and
+//! as its *leader*. That one is tracked as ever. The others *follow*: they stay mapped, and count as
+//! touched whenever their leader is. So the histograms are those of a stratified random sample, and
 //! exact for pages that are used together. Once the working set is small, all are tracked again.
 
 use rand::{Rng, SeedableRng, rngs::SmallRng};
@@ -20,13 +20,13 @@ const SMALLEST_GROUP: usize = 8;
 /// never below as many. It ends below half of that.
 const EXACT_PAGES: f64 = 16_384.0;
 
-/// For each place in a chunk, that of its scout. A scout is its own.
+/// For each place in a chunk, that of its leader. A leader is its own.
 struct Groups(Box<[Option<u16>; CHUNK_PAGES as usize]>);
 
 impl Groups {
     fn followers(&self) -> impl Iterator<Item = (u16, u16)> {
         let places = (0..).zip(self.0.iter());
-        places.filter_map(|(own, scout)| Some((own, scout.filter(|it| *it != own)?)))
+        places.filter_map(|(own, leader)| Some((own, leader.filter(|it| *it != own)?)))
     }
 
     fn hide_followers(&self, first: usize, bits: &mut [bool]) {
@@ -45,20 +45,20 @@ impl Groups {
             .chunks(LARGEST_GROUP)
             .filter(|it| it.len() >= SMALLEST_GROUP)
         {
-            let scout = group[random.random_range(..group.len())];
-            (group.iter()).for_each(|place| self.0[usize::from(*place)] = Some(scout));
+            let leader = group[random.random_range(..group.len())];
+            (group.iter()).for_each(|place| self.0[usize::from(*place)] = Some(leader));
         }
     }
 }
 
 #[derive(Default)]
-pub(crate) struct Scouts {
+pub(crate) struct SampledScan {
     /// By the chunks' first pages.
     groups: FxHashMap<Page, Groups>,
     is_sampling: bool,
 }
 
-impl Scouts {
+impl SampledScan {
     /// The pages are being freed. They lie in one chunk.
     pub fn forget(&mut self, pages: PageRange) {
         let first = chunk_around(pages.start).start;
@@ -67,14 +67,14 @@ impl Scouts {
         };
         let freed = pages.start.index() - first.index()..pages.end().index() - first.index();
         groups[freed.clone()].fill(None);
-        // Another of a freed scout's group takes its place. It is still mapped, and so seems touched once.
+        // Another of a freed leader's group takes its place. It is still mapped, and so seems touched once.
         let mut heirs = FxHashMap::default();
-        for (own, scout) in (0..).zip(groups.iter_mut()) {
-            if let Some(scout) = scout
+        for (own, leader) in (0..).zip(groups.iter_mut()) {
+            if let Some(leader) = leader
                 .as_mut()
                 .filter(|it| freed.contains(&usize::from(**it)))
             {
-                *scout = *heirs.entry(*scout).or_insert(own);
+                *leader = *heirs.entry(*leader).or_insert(own);
             }
         }
     }
@@ -95,14 +95,14 @@ pub(crate) fn weigh(vm: &Vm, book: &mut Locked, working_set: u64, is_whole: bool
         && !vm.config.keeps_journal
         && !book.advisor.policy().reads_ages();
     let size = working_set as f64 / EXACT_PAGES / vm.config.scan_period.as_secs_f64().max(1.0);
-    let goes_on = book.scouts.is_sampling && (!is_whole || size > 0.5);
-    book.scouts.is_sampling = is_allowed && (goes_on || size > 1.0);
+    let goes_on = book.sampled_scan.is_sampling && (!is_whole || size > 0.5);
+    book.sampled_scan.is_sampling = is_allowed && (goes_on || size > 1.0);
 }
 
-/// Takes a chunk's accessed bits as `scan::take_bits` does. Returns how many were a scout's.
+/// Takes a chunk's accessed bits as `scan::take_bits` does. Returns how many were a leader's.
 pub(crate) fn take_bits(vm: &Vm, book: &mut Locked, chunk: PageRange) -> Result<u64> {
-    let is_sampling = book.scouts.is_sampling;
-    if !is_sampling && !book.scouts.groups.contains_key(&chunk.start) {
+    let is_sampling = book.sampled_scan.is_sampling;
+    if !is_sampling && !book.sampled_scan.groups.contains_key(&chunk.start) {
         return crate::scan::take_bits(vm, book, chunk).map(|()| 0);
     }
     let (epoch, range) = (book.pages.epoch(), vm.ram.clip(chunk));
@@ -113,15 +113,15 @@ pub(crate) fn take_bits(vm: &Vm, book: &mut Locked, chunk: PageRange) -> Result<
             vm.tracker.take(range)
         }
     })?;
-    book.scouts.hide_followers(chunk, &mut bits);
+    book.sampled_scan.hide_followers(chunk, &mut bits);
     crate::scan::enter_bits(book, chunk, &bits, epoch);
 
     let page = |place: u16| Page(chunk.start.0 + u32::from(place));
-    let groups = book.scouts.groups.remove(&chunk.start);
+    let groups = book.sampled_scan.groups.remove(&chunk.start);
     let mut groups = groups.unwrap_or_else(|| Groups(Box::new([None; _])));
     let followers = Vec::from_iter(groups.followers());
-    for &(own, scout) in &followers {
-        if book.pages.get(page(scout)).has(flag::REFERENCED) {
+    for &(own, leader) in &followers {
+        if book.pages.get(page(leader)).has(flag::REFERENCED) {
             book.pages.note_touch(page(own));
         }
     }
@@ -138,9 +138,10 @@ pub(crate) fn take_bits(vm: &Vm, book: &mut Locked, chunk: PageRange) -> Result<
             touched().filter(is_held),
             &mut SmallRng::seed_from_u64(seed),
         );
-        let is_tracked = |own: &u16| groups.0[usize::from(*own)].is_none_or(|scout| scout == *own);
+        let is_tracked =
+            |own: &u16| groups.0[usize::from(*own)].is_none_or(|leader| leader == *own);
         let runs = PageRange::runs(touched().filter(is_held).filter(is_tracked).map(page));
-        book.scouts.groups.insert(chunk.start, groups);
+        book.sampled_scan.groups.insert(chunk.start, groups);
         book.unlocked(|| runs.into_iter().try_for_each(|run| vm.ram.unmap(run)))?;
     }
     Ok(followers.len() as u64)

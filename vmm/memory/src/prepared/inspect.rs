@@ -11,7 +11,7 @@ use crate::zeros::Writes;
 
 /// What is to become of the pages that are not found touched.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Look {
+pub(super) enum Purpose {
     Count,
     /// Those that were mapped ahead are so no longer.
     Unmap,
@@ -20,32 +20,37 @@ pub(super) enum Look {
 
 type Claimed = (Page, Entry);
 
-/// Claims the prepared pages of `window`, looks at them with the book unlocked, and enters what it
+/// Claims the prepared pages of `batch`, looks at them with the book unlocked, and enters what it
 /// has found, even if it then failed.
-pub(super) fn inspect(vm: &Vm, book: &mut Locked, window: PageRange, look: Look) -> Result<()> {
-    book.wait_for_prepared(window);
-    let entries = window.pages().map(|page| (page, book.pages.get(page)));
+pub(super) fn inspect(
+    vm: &Vm,
+    book: &mut Locked,
+    batch: PageRange,
+    purpose: Purpose,
+) -> Result<()> {
+    book.wait_for_prepared(batch);
+    let entries = batch.pages().map(|page| (page, book.pages.get(page)));
     let pages = Vec::from_iter(entries.filter(|(_, it)| it.is_prepared() && !it.is_busy()));
     if pages.is_empty() {
         return Ok(());
     }
     pages.iter().for_each(|(page, _)| book.pages.claim(*page));
-    let mut findings = Findings {
+    let mut inspection = Inspection {
         writes: book.pages.writes().clone(),
-        ..Findings::default()
+        ..Inspection::default()
     };
-    let looked = book.unlocked_briefly(|| findings.gather(&vm.ram, window, &pages, look));
+    let looked = book.unlocked_briefly(|| inspection.gather(&vm.ram, batch, &pages, purpose));
     book.settle(pages.iter().map(|(page, _)| *page));
-    if look != Look::Count && pages.iter().any(|(_, entry)| entry.is_mapped_ahead()) {
+    if purpose != Purpose::Count && pages.iter().any(|(_, entry)| entry.is_mapped_ahead()) {
         book.pages.begin_epoch();
     }
-    for page in findings.unmapped {
+    for page in inspection.unmapped {
         book.pages.forget_mapping_ahead(page);
     }
-    for page in findings.touched {
+    for page in inspection.touched {
         book.pages.note_touch(page);
     }
-    for page in findings.punched {
+    for page in inspection.punched {
         book.pages.reset(page);
     }
     looked
@@ -53,7 +58,7 @@ pub(super) fn inspect(vm: &Vm, book: &mut Locked, window: PageRange, look: Look)
 
 /// What has become of claimed prepared pages. Those neither touched nor punched stay prepared.
 #[derive(Default)]
-struct Findings {
+struct Inspection {
     writes: Writes,
     touched: Vec<Page>,
     punched: Vec<Page>,
@@ -64,16 +69,22 @@ fn runs(pages: &[Claimed], test: impl Fn(Entry) -> bool) -> Vec<PageRange> {
     PageRange::runs((pages.iter().filter(|(_, entry)| test(*entry))).map(|(page, _)| *page))
 }
 
-impl Findings {
-    fn gather(&mut self, ram: &Ram, range: PageRange, pages: &[Claimed], look: Look) -> Result<()> {
+impl Inspection {
+    fn gather(
+        &mut self,
+        ram: &Ram,
+        range: PageRange,
+        pages: &[Claimed],
+        purpose: Purpose,
+    ) -> Result<()> {
         let rest = self.sort(ram, range, pages)?;
-        match look {
-            Look::Count => Ok(()),
-            Look::Unmap => {
+        match purpose {
+            Purpose::Count => Ok(()),
+            Purpose::Unmap => {
                 let mapped = runs(&rest, Entry::is_mapped_ahead);
                 mapped.into_iter().try_for_each(|run| self.unmap(ram, run))
             }
-            Look::GiveBack => {
+            Purpose::GiveBack => {
                 for run in runs(&rest, |entry| entry.has(flag::FILE)) {
                     // They have been write-protected from the start, so they equal their file.
                     ram.punch(run)?;

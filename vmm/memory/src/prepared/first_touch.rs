@@ -1,12 +1,14 @@
 //! First touches of anonymous memory.
 //!
 //! A fault through userfaultfd costs ten times what the kernel takes to map a page that is already
-//! in the memfd. So where touches run in sequence or thick in one chunk, a window of pages around
+//! in the memfd. So where touches run in sequence or thick in one chunk, a batch of pages around
 //! them is prepared too, and if it can be, mapped ahead.
 
 use tiervm_policies::Place;
 use tiervm_units::{EmulatedInstant, Page, PageRange};
 
+use super::ahead::{History, Mapping};
+use super::batches::{self, Batch};
 use crate::book::Book;
 use crate::error::Result;
 use crate::fault::Resume;
@@ -15,10 +17,9 @@ use crate::memory::Memory;
 use crate::pages::{CHUNK_PAGES, State, chunk_around};
 use crate::userfault::PageFault;
 use crate::vm::Vm;
-use crate::windows::{Mapping, Stream, Window};
-use crate::{huge, placement, reclaim, touches, windows};
+use crate::{huge, placement, reclaim, touches};
 
-/// How much longer a window is than the one that it continues.
+/// How much longer a batch is than the one that it continues.
 const GROWTH: u32 = 8;
 /// Allocating a chunk in vain costs about as much as this many faults.
 const THICK_TOUCHES: u32 = 16;
@@ -52,10 +53,10 @@ impl Memory {
             }
             book.give_way();
         }
-        // Their windows were closed before this was known. Another thread may have freed them since.
+        // Their batches were closed before this was known. Another thread may have freed them since.
         missing
             .retain(|it| book.pages.get(*it).state.is_unwritten() && vm.places.of(*it).is_filled);
-        let closed = windows::close_passed(vm, &mut book);
+        let closed = batches::close_passed(vm, &mut book);
         drop(book);
         vm.or_fail(closed);
         (PageRange::runs(missing).into_iter()).for_each(|run| self.prefault(run, true));
@@ -63,7 +64,7 @@ impl Memory {
 }
 
 /// Gives `page`, which the caller has claimed, its memory.
-pub(crate) fn serve(
+pub(crate) fn serve_first_touch(
     vm: &Vm,
     book: &mut Locked,
     fault: PageFault,
@@ -76,17 +77,17 @@ pub(crate) fn serve(
     }
     let PageFault { page, thread, .. } = fault;
     let is_protected = book.pages.get(page).state == State::Zeros;
-    let continued = windows::close_before(vm, book, page, sequel.map(|it| it.from))?;
+    let continued = batches::close_before(vm, book, page, sequel.map(|it| it.from))?;
     let (place, now) = placement::admit(vm, book, page, now)?;
     book.pages.touch_first(page, place);
     let run = sequel.map(|it| it.run);
-    let mut window = choose_window(vm, book, page, place, continued, run)?;
-    window.pages = vm.ram.clip(window.pages);
+    let mut batch = choose_batch(vm, book, page, place, continued, run)?;
+    batch.pages = vm.ram.clip(batch.pages);
     if vm.watching.wants_sites() {
-        window.pages = within_site(book, window.pages, page);
+        batch.pages = within_site(book, batch.pages, page);
     }
-    book.touches.note_window(window.pages, thread);
-    let allocated = windows::open(vm, book, window, page, now)?;
+    book.touches.note_batch(batch.pages, thread);
+    let allocated = batches::open(vm, book, batch, page, now)?;
     reclaim::step_cores(vm, book, now)?;
     touches::count(vm, book);
     book.unlocked(|| {
@@ -102,31 +103,31 @@ pub(crate) fn serve(
 }
 
 /// A page is placed as it is prepared, and the pages beyond a heap's end have no site yet.
-fn within_site(book: &Book, window: PageRange, page: Page) -> PageRange {
+fn within_site(book: &Book, batch: PageRange, page: Page) -> PageRange {
     let is_other = |it: &u32| book.pages.site(Page(*it)) != book.pages.site(page);
-    let start = (window.start.0..page.0).rfind(is_other);
-    let start = start.map_or(window.start.0, |other| other + 1);
-    let end = (page.0..window.end().0).find(is_other);
-    PageRange::new(Page(start), end.unwrap_or(window.end().0) - start)
+    let start = (batch.start.0..page.0).rfind(is_other);
+    let start = start.map_or(batch.start.0, |other| other + 1);
+    let end = (page.0..batch.end().0).find(is_other);
+    PageRange::new(Page(start), end.unwrap_or(batch.end().0) - start)
 }
 
-fn choose_window(
+fn choose_batch(
     vm: &Vm,
     book: &mut Locked,
     page: Page,
     place: Place,
-    continued: Option<(u32, Stream)>,
+    continued: Option<(u32, History)>,
     run: Option<PageRange>,
-) -> Result<Window> {
+) -> Result<Batch> {
     let room = book.pages.room_in(place);
-    let thick = book.windows.count_fault(page) >= THICK_TOUCHES;
+    let thick = book.batches.count_fault(page) >= THICK_TOUCHES;
     let is_roomy = book.pages.can_spare(CHUNK_PAGES, place);
     let Some((last, stream)) = continued else {
         if !(thick && is_roomy) {
-            return Ok(Window::unmapped(page.into()));
+            return Ok(Batch::unmapped(page.into()));
         }
-        book.windows.forget_faults(page);
-        return Window::thick(vm, book, chunk_around(page), page);
+        book.batches.forget_faults(page);
+        return Batch::thick(vm, book, chunk_around(page), page);
     };
     let most = u32::try_from(room / 2 + 1).unwrap_or(u32::MAX);
     let count = (last * GROWTH).min(CHUNK_PAGES).min(most);
@@ -135,7 +136,7 @@ fn choose_window(
         Some(run) if run.start != page => page.into(),
         _ => PageRange::new(page, count),
     };
-    Ok(Window {
+    Ok(Batch {
         pages,
         stream,
         mapping: match is_roomy {
