@@ -135,7 +135,7 @@ fn a_dry_run_warns_of_cells_whose_tracker_is_not_their_baselines() {
     };
     assert!(warnings("").contains("differs from its baseline in `time.scale`"));
     assert_eq!(
-        warnings("set = { tracker.period = '1s', tracker.shortcuts = 'none', time.scale = 1 }"),
+        warnings("set = { tracker.period = '1s', time.scale = 1 }"),
         ""
     );
 }

@@ -160,8 +160,11 @@ impl Clock for VmClock {
     }
 
     fn follows_stores(&self) -> bool {
-        self.cpu().is_some_and(|it| it.detail != Detail::Counted)
-            && !self.fast_forwards.load(Relaxed)
+        self.cpu().is_some_and(|it| it.detail != Detail::Counted) && !self.is_fast_forwarding()
+    }
+
+    fn is_fast_forwarding(&self) -> bool {
+        self.fast_forwards.load(Relaxed)
     }
 
     fn call_at(

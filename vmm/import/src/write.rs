@@ -69,7 +69,7 @@ pub fn profile(
     );
     text.extend(dram.map(|dram| keys("latency", dram)));
     if let Some((tier, is_socket)) = tier {
-        text += "\n[tracker]\nperiod = \"5s\"\nshortcuts = \"all\"\n\n[[tier]]\nname = \"far\"\nkind = \"cxl\"\n";
+        text += "\n[tracker]\nperiod = \"5s\"\n\n[[tier]]\nname = \"far\"\nkind = \"cxl\"\n";
         text.extend(is_socket.then_some("preset = \"remote-socket\"\n"));
         text += &keys("read_latency", tier);
     }

@@ -91,6 +91,11 @@ pub trait Clock: Send + Sync {
         false
     }
 
+    /// Whether the user has traded exactness for speed, until the warm-up ends.
+    fn is_fast_forwarding(&self) -> bool {
+        false
+    }
+
     /// Calls `wake`, which must not block, once the clock has reached `deadline`. Unless it
     /// `is_urgent`, that may be late while threads run.
     fn call_at(

@@ -232,7 +232,7 @@ pub fn read_tracker(
             "lengthen it, or lower time.scale",
         ));
     }
-    let doc = "Saves faults: first-touch maps pages ahead; all also samples a large working set";
+    let doc = "Saves faults: first-touch maps pages ahead and stays exact; all also estimates";
     let shortcuts = match keys.choice(
         "shortcuts",
         "first-touch",

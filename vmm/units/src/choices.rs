@@ -16,12 +16,12 @@ pub enum TrackerKind {
     Software,
 }
 
-/// What may be inferred, where seeing it would cost a fault for each page. Each includes the last.
+/// What spares the host a fault for each page. Each includes the last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Shortcuts {
     None,
-    /// Pages are mapped ahead of their first touch.
+    /// Pages are mapped ahead of their first touch, where counts stay exact.
     FirstTouch,
-    /// Scans sample a large working set, while the policy reads no ages.
+    /// Also where they do not; and scans sample a large working set, while the policy reads no ages.
     All,
 }

@@ -129,7 +129,7 @@ fn footnote(vm: &VmSummary, keys: &VmProfile) -> String {
             .as_ref()
             .is_some_and(|it| it.sampled_bytes.is_some()) =>
         {
-            "\nAges are from a sample of the pages; tracker.shortcuts=none tracks each one.\n"
+            "\nAges are from a sample of the pages; tracker.shortcuts=first-touch tracks each one.\n"
                 .into()
         }
         _ => String::new(),

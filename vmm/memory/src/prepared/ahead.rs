@@ -4,8 +4,8 @@
 //! touch several times cheaper. But the mapping then says nothing of a touch. Where the clock follows
 //! the guest's stores, it tells of each, and counts are exact.
 //!
-//! Elsewhere only contents do: a page that holds anything but zeros was written. So pages are mapped ahead
-//! where the touches before them left such proof. Programs also clear memory in bulk. So a stream's batch
+//! Elsewhere only contents do: a page that holds anything but zeros was written. So, if the user
+//! allows for estimates, pages are mapped ahead where the touches before them left such proof. Programs also clear memory in bulk. So a stream's batch
 //! keeps some *guards* unmapped, and in a stream that has skipped no page and has been seen to leave zeros,
 //! a page of zeros between two touched guards counts as touched.
 
@@ -58,6 +58,15 @@ pub(super) fn is_told(vm: &Vm) -> bool {
     vm.config.shortcuts >= Shortcuts::FirstTouch && vm.clock.follows_stores()
 }
 
+/// Whether they may be where only their contents show a touch.
+fn may_infer(vm: &Vm) -> bool {
+    match vm.config.shortcuts {
+        Shortcuts::None => false,
+        Shortcuts::FirstTouch => vm.clock.is_fast_forwarding(),
+        Shortcuts::All => true,
+    }
+}
+
 impl History {
     pub fn mapping(self, vm: &Vm) -> Mapping {
         if is_told(vm) {
@@ -90,7 +99,7 @@ impl Batch {
     pub fn thick(vm: &Vm, book: &mut Locked, pages: PageRange, latest: Page) -> Result<Self> {
         let mut batch = Self::unmapped(pages);
         if is_told(vm)
-            || vm.config.shortcuts >= Shortcuts::FirstTouch
+            || may_infer(vm)
                 && !any_left_zeros(vm, book, pages.pages().filter(|page| *page != latest))?
         {
             batch.mapping = Mapping::Whole;
@@ -127,7 +136,7 @@ pub(super) fn judge(
     passed: PageRange,
     has_inferred: bool,
 ) -> Result<History> {
-    if vm.config.shortcuts < Shortcuts::FirstTouch || batch.pages.count < SHORTEST_HISTORY {
+    if !may_infer(vm) || batch.pages.count < SHORTEST_HISTORY {
         return Ok(History::default());
     }
     // One that another batch has prepared since was skipped too.

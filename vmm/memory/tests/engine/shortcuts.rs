@@ -28,7 +28,7 @@ fn written_pages_are_counted_exactly_in_any_order() {
         (0..3000).map(|n| n * 7919 % 4096).collect(),
     ];
     for order in orders {
-        let rig = start(Shortcuts::FirstTouch);
+        let rig = start(Shortcuts::All);
         order
             .iter()
             .for_each(|page| rig.write_at(*page, PAGE_SIZE - 1, b"x"));
@@ -48,17 +48,20 @@ fn written_pages_are_counted_exactly_in_any_order() {
 
 #[test]
 #[ignore = "needs userfaultfd"]
-fn cleared_pages_are_counted_but_for_the_end_of_a_long_stream() {
+fn cleared_pages_are_counted_and_an_estimate_misses_only_the_end_of_a_long_stream() {
     let uncounted = |shortcuts, written, cleared| {
         let rig = start(shortcuts);
         rig.fill(0..written, text);
         rig.fill(written..written + cleared, |_| [0; PAGE_SIZE]);
         u64::from(written + cleared) - held(&rig)
     };
-    assert_eq!(uncounted(Shortcuts::FirstTouch, 0, 2000), 0);
-    assert_eq!(uncounted(Shortcuts::None, 1000, 8000), 0);
-    assert!(uncounted(Shortcuts::FirstTouch, 0, 9000) <= 30);
-    assert!(uncounted(Shortcuts::FirstTouch, 1000, 8000) <= 30);
+    for exact in [Shortcuts::None, Shortcuts::FirstTouch] {
+        assert_eq!(uncounted(exact, 0, 9000), 0);
+        assert_eq!(uncounted(exact, 1000, 8000), 0);
+    }
+    assert_eq!(uncounted(Shortcuts::All, 0, 2000), 0);
+    assert!(uncounted(Shortcuts::All, 0, 9000) <= 30);
+    assert!(uncounted(Shortcuts::All, 1000, 8000) <= 30);
 }
 
 #[test]
