@@ -188,6 +188,8 @@ mod tests {
             "forks --size 1MiB --duration 10ms --holes 50%",
             "paging --size 4KiB --touches 9 --pattern loop-beside-scan",
             "paging --size 1MiB --touches 5k --pattern shifting",
+            "paging --size 4KiB --touches 9 --pattern scattered",
+            "paging --size 1MiB --touches 1k --pattern interleaved --rate 1M --burst 100",
             "paging --program true",
             "batch --size 1MiB --threads 3 --iterations 2",
             "phases --size 1MiB --duration 30ms --period 5ms --stray 10k --verify",

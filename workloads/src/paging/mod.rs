@@ -3,6 +3,7 @@
 //! The same command runs under a policy and under a real Linux, so that their counts compare.
 
 mod cgroup;
+mod damon;
 mod senpai;
 
 use std::ffi::OsString;
@@ -16,19 +17,22 @@ use crate::metrics::Metrics;
 use crate::options;
 use crate::words::{Aligned, PAGE_BYTES, PAGE_WORDS, below, mix};
 use cgroup::Cgroup;
+use damon::Damon;
 
-/// Each metric, and the lines of /proc/vmstat that add up to it. Linux keeps pages of zeros off the
-/// device, and counts them apart.
+/// Each metric, and the lines of /proc/vmstat that add up to it. Linux keeps pages of zeros and those
+/// that zswap takes off the device, and counts them apart.
 const COUNTS: [(&str, &[&str]); 4] = [
-    ("swap_ins", &["pswpin", "swpin_zero"]),
-    ("swap_outs", &["pswpout", "swpout_zero"]),
+    ("swap_ins", &["pswpin", "swpin_zero", "zswpin"]),
+    ("swap_outs", &["pswpout", "swpout_zero", "zswpout"]),
     ("working_set_refaults", &["workingset_restore_anon"]),
     ("file_refaults", &["workingset_refault_file"]),
 ];
 
 const RESIDENT: &[&str] = &["nr_anon_pages"];
-/// Touches between two sleeps of a paced run.
-const BURST: usize = 8;
+/// How often a paced run looks at what is offloaded, at even steps.
+const LOOKS: usize = 128;
+/// Where each block of `scattered` starts and how long it is, in 128ths of the heap.
+const SCATTERED: [(usize, usize); 6] = [(5, 8), (23, 2), (41, 4), (70, 12), (97, 1), (113, 5)];
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Pattern {
@@ -48,6 +52,12 @@ enum Pattern {
     HotAndCold,
     /// Each quarter is scanned three times before the next
     Blocks,
+    /// Any page of the second quarter, and no other
+    OneBlock,
+    /// Any page of six blocks of unequal size, which make a quarter, and no other
+    Scattered,
+    /// Any sixteenth page, and no other
+    Interleaved,
 }
 
 #[derive(clap::Args)]
@@ -64,6 +74,15 @@ pub struct Options {
     /// Touches a second; without it, as many as can be made
     #[arg(long, value_parser = options::count, conflicts_with = "program")]
     rate: Option<usize>,
+    /// Touches between two sleeps, under --rate
+    #[arg(long, default_value = "8", value_parser = options::count, requires = "rate")]
+    burst: usize,
+    /// Have a real Linux's DAMON page out the heap's regions that have been idle for this long
+    #[arg(long, value_name = "AGE", value_parser = options::duration, conflicts_with = "program")]
+    damon: Option<Duration>,
+    /// DAMON's sampling interval; twenty make an aggregation
+    #[arg(long, default_value = "100ms", value_parser = options::period, requires = "damon")]
+    damon_sample: Duration,
     /// Run in a new cgroup, and reclaim from it as Senpai does with this target of pressure
     #[arg(long, value_name = "PERCENT", value_parser = options::share)]
     senpai: Option<f64>,
@@ -91,6 +110,9 @@ impl Options {
             Pattern::HotAndCold if touch.is_multiple_of(10) => below(random, pages),
             Pattern::HotAndCold => below(random, pages.div_ceil(10)),
             Pattern::Blocks => touch / (6 * eighth) * 2 * eighth + touch % (2 * eighth),
+            Pattern::OneBlock => 2 * eighth + below(random, 2 * eighth),
+            Pattern::Scattered => scattered(random, pages.div_ceil(128)),
+            Pattern::Interleaved => 16 * below(random, pages.div_ceil(16)),
         };
         page % pages
     }
@@ -100,11 +122,25 @@ impl Options {
         let [resident_before] = vmstat([RESIDENT])?;
         let mut heap = Aligned::new(pages * PAGE_WORDS, |word| (word % PAGE_WORDS) as u64)?;
         let mut counts = vec![0_u32; pages];
+        let offloaded = || {
+            let [resident] = vmstat([RESIDENT])?;
+            Ok(
+                (resident_before + pages as u64).saturating_sub(resident) as f64
+                    * PAGE_BYTES as f64,
+            )
+        };
+        let span = heap.as_ptr_range();
+        let watch = |age| Damon::start(span.start.addr()..span.end.addr(), self.damon_sample, age);
+        let _damon = self.damon.map(watch).transpose()?;
+        let mut looks = Vec::new();
         let start = Instant::now();
         for touch in 0..self.touches {
-            if let Some(rate) = self.rate.filter(|_| touch.is_multiple_of(BURST)) {
+            if let Some(rate) = self.rate.filter(|_| touch.is_multiple_of(self.burst)) {
                 let due = Duration::from_secs_f64(touch as f64 / rate as f64);
                 thread::sleep(due.saturating_sub(start.elapsed()));
+                if touch >= looks.len() * self.touches.div_ceil(LOOKS) {
+                    looks.push(offloaded()?);
+                }
             }
             let page = self.page_at(touch, pages, seed);
             counts[page] = counts[page].wrapping_add(1);
@@ -113,10 +149,20 @@ impl Options {
                 format!("page {page}")
             })?;
         }
-        let [resident] = vmstat([RESIDENT])?;
-        let offloaded = (resident_before + pages as u64).saturating_sub(resident);
-        metrics.report("offloaded_bytes", offloaded as f64 * PAGE_BYTES as f64)
+        metrics.report("offloaded_bytes", offloaded()?)?;
+        if !looks.is_empty() {
+            let mean = looks.iter().sum::<f64>() / looks.len() as f64;
+            metrics.report("mean_offloaded_bytes", mean)?;
+        }
+        Ok(())
     }
+}
+
+/// A page of one of the blocks, where `unit` pages make a 128th of the heap.
+fn scattered(random: u64, unit: usize) -> usize {
+    let blocks = SCATTERED.map(|(start, length)| start * unit..(start + length) * unit);
+    let nth = below(random, blocks.iter().map(ExactSizeIterator::len).sum());
+    blocks.into_iter().flatten().nth(nth).unwrap_or(0)
 }
 
 /// Each sum of some lines of /proc/vmstat.
