@@ -132,12 +132,13 @@ impl Options {
         let span = heap.as_ptr_range();
         let watch = |age| Damon::start(span.start.addr()..span.end.addr(), self.damon_sample, age);
         let _damon = self.damon.map(watch).transpose()?;
-        let mut looks = Vec::new();
+        let (mut looks, mut lag) = (Vec::new(), Duration::ZERO);
         let start = Instant::now();
         for touch in 0..self.touches {
             if let Some(rate) = self.rate.filter(|_| touch.is_multiple_of(self.burst)) {
                 let due = Duration::from_secs_f64(touch as f64 / rate as f64);
                 thread::sleep(due.saturating_sub(start.elapsed()));
+                lag += start.elapsed().saturating_sub(due);
                 if touch >= looks.len() * self.touches.div_ceil(LOOKS) {
                     looks.push(offloaded()?);
                 }
@@ -153,6 +154,8 @@ impl Options {
         if !looks.is_empty() {
             let mean = looks.iter().sum::<f64>() / looks.len() as f64;
             metrics.report("mean_offloaded_bytes", mean)?;
+            let bursts = self.touches.div_ceil(self.burst) as f64;
+            metrics.report("mean_lag_seconds", lag.as_secs_f64() / bursts)?;
         }
         Ok(())
     }
