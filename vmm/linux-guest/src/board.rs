@@ -15,6 +15,7 @@ use vm_memory::GuestMemoryMmap;
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
 use crate::log::Log;
+use crate::pci::{self, EmptyBus};
 use crate::terminal::{self, Terminal};
 use crate::{Config, Error, NamedDevice, host_failed_to, relay, spawn};
 use tiervm_machine::awaited::{AwaitedText, Stream};
@@ -35,6 +36,7 @@ const ESCAPE: u8 = 0x1d;
 pub(super) struct Board {
     pub vm: VmFd,
     serial: Serial<Log>,
+    pci: EmptyBus,
     virtio: Vec<Arc<Transport>>,
     runs_program: bool,
     /// The serial port prints to a terminal.
@@ -114,6 +116,7 @@ impl Board {
         Ok(Arc::new(Self {
             vm,
             serial,
+            pci: EmptyBus::default(),
             virtio,
             runs_program,
             is_on_terminal: !runs_program && stdout().is_terminal(),
@@ -170,6 +173,7 @@ impl Board {
         match (serial_register(port), data) {
             (Some(register), [byte]) => *byte = self.serial.read(register),
             (_, data) if port == KEYBOARD_PORT => data.fill(0),
+            (_, data) if pci::PORTS.contains(&port) => self.pci.read(port, data),
             (_, data) => data.fill(0xff),
         }
     }
@@ -187,6 +191,10 @@ impl Board {
                 self.serial
                     .write(register, byte)
                     .map_err(host_failed_to("print the console"))
+            }
+            (pci::ADDRESS_PORT, _, &[a, b, c, d]) => {
+                self.pci.select(u32::from_le_bytes([a, b, c, d]));
+                Ok(())
             }
             (acpi::POWER_PORT, _, [acpi::POWER_OFF]) => self.power_down("powered off"),
             (acpi::POWER_PORT, _, [acpi::RESET]) | (KEYBOARD_PORT, _, [KEYBOARD_RESET]) => {

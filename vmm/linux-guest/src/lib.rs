@@ -9,6 +9,7 @@ mod cpuid;
 mod layout;
 mod log;
 mod paging;
+mod pci;
 mod program;
 mod relay;
 mod swap;
