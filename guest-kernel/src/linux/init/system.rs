@@ -13,12 +13,17 @@ use super::super::channel::Setup;
 use super::streams::Streams;
 use super::{forward, sys};
 
-const MOUNTS: [(&str, &str); 5] = [
+const MOUNTS: [(&str, &str); 4] = [
     ("proc", "/proc"),
     ("sysfs", "/sys"),
-    ("cgroup2", "/sys/fs/cgroup"),
     ("devpts", "/dev/pts"),
     ("tmpfs", "/dev/shm"),
+];
+/// Programs run well enough on a kernel that was built without these.
+const OPTIONAL_MOUNTS: [(&str, &str); 3] = [
+    ("cgroup2", "/sys/fs/cgroup"),
+    ("debugfs", "/sys/kernel/debug"),
+    ("tracefs", "/sys/kernel/tracing"),
 ];
 const LINKS: [(&str, &str); 4] = [
     ("/dev/fd", "/proc/self/fd"),
@@ -31,11 +36,10 @@ const OPEN_FILES: Option<u64> = Some(65536);
 pub(super) fn prepare(setup: &[Setup], streams: &mut Streams) -> io::Result<()> {
     for (kind, place) in MOUNTS {
         let mount = || fs::create_dir_all(place).and_then(|()| sys::mount(kind, Path::new(place)));
-        match mount() {
-            // Programs run well enough on a kernel that was built without cgroups.
-            Err(_) if kind == "cgroup2" => {}
-            result => result.map_err(failed_to(format!("mount {place}")))?,
-        }
+        mount().map_err(failed_to(format!("mount {place}")))?;
+    }
+    for (kind, place) in OPTIONAL_MOUNTS {
+        let _ = sys::mount(kind, Path::new(place));
     }
     // As systemd does, so that a new cgroup has memory.max. A kernel may lack the controller.
     let _ = fs::write("/sys/fs/cgroup/cgroup.subtree_control", "+memory");
