@@ -2,6 +2,7 @@
 
 mod devices;
 mod hosts;
+mod kernel;
 mod nested;
 mod tiers;
 

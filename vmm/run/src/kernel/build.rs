@@ -1,5 +1,6 @@
 //! Builds the kernel out of tree, and keeps only its images and full configuration.
 
+use std::cell::LazyCell;
 use std::collections::VecDeque;
 use std::fs;
 use std::io::{self, BufRead, BufReader};
@@ -7,14 +8,14 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use indicatif::{ProgressBar, ProgressStyle};
-use tiervm_guest_kernel::linux::CONFIG;
 use tiervm_linux_guest::find_program;
 
-use super::{Error, IMAGE, cache_error, options};
+use super::kconfig::Kconfig;
+use super::{Error, IMAGE, Options, cache_error};
 
 const TOOLS: [&str; 8] = ["make", "gcc", "ld", "flex", "bison", "bc", "gzip", "tar"];
 /// About as many lines as `make` prints for Linux 6.12; it only scales the progress bar.
-const EXPECTED_LINES: u64 = 1930;
+const EXPECTED_LINES: u64 = 2020;
 const LOG_LINES_SHOWN: usize = 20;
 /// Half of the archive's bytes, and nothing that this configuration builds.
 const NOT_UNPACKED: [&str; 2] = [
@@ -28,7 +29,7 @@ const PRODUCTS: [(&str, &str); 3] = [
     (IMAGE, "arch/x86/boot/compressed/vmlinux.bin"),
 ];
 
-pub(super) fn build(source: Option<&Path>, cache: &Path) -> Result<(), Error> {
+pub(super) fn build(source: Option<&Path>, options: &Options, cache: &Path) -> Result<(), Error> {
     let source = match source {
         Some(given) => given
             .canonicalize()
@@ -50,13 +51,13 @@ pub(super) fn build(source: Option<&Path>, cache: &Path) -> Result<(), Error> {
     if !tree.join("arch/x86/Kconfig").is_file() {
         return Err(Error::NotSource(source));
     }
+    let output = scratch.path().join("output");
+    check(&tree, options, &configure(&tree, options, &output)?)?;
     eprintln!(
         "tiervm: building a kernel from {}, once, into {}",
         source.display(),
         cache.display()
     );
-    let output = scratch.path().join("output");
-    configure(&tree, &output)?;
     compile(&tree, &output)?;
     for (name, product) in PRODUCTS {
         let unfinished = cache.join("unfinished");
@@ -113,15 +114,33 @@ fn make(tree: &Path, output: &Path) -> Command {
     make
 }
 
-fn configure(tree: &Path, output: &Path) -> Result<(), Error> {
+/// Returns what Kconfig has made of the options.
+fn configure(tree: &Path, options: &Options, output: &Path) -> Result<Options, Error> {
     let wanted = output.with_file_name("options");
-    fs::write(&wanted, CONFIG).map_err(cache_error(&wanted))?;
+    fs::write(&wanted, options.over_own()).map_err(cache_error(&wanted))?;
     let mut make = make(tree, output);
     make.env("KCONFIG_ALLCONFIG", wanted).arg("allnoconfig");
     perform("configure the kernel", make, || {})?;
     let granted = fs::read_to_string(output.join(".config")).map_err(cache_error(output))?;
-    for option in options().filter(|option| !granted.lines().any(|line| line == *option)) {
-        eprintln!("tiervm: warning: this source does not offer {option}; Linux 6.12 does");
+    Ok(Options::written(&granted))
+}
+
+/// The user's options must all hold. Some of tiervm's may give way to them, or to another source.
+fn check(tree: &Path, options: &Options, granted: &Options) -> Result<(), Error> {
+    let kconfig = LazyCell::new(|| Kconfig::of(tree));
+    let lost = |asked: &Options| {
+        let doubtful = asked.iter().filter(|option| !granted.has(option));
+        Vec::from_iter(doubtful.filter_map(|option| {
+            let why = kconfig.why_not(&option, granted)?;
+            Some(format!("{option}: {why}"))
+        }))
+    };
+    let refused = lost(options);
+    if !refused.is_empty() {
+        return Err(Error::NotGranted(format!("  {}", refused.join("\n  "))));
+    }
+    for option in lost(&options.rest_of_own()) {
+        eprintln!("tiervm: warning: this kernel lacks tiervm's {option}");
     }
     Ok(())
 }

@@ -1,12 +1,17 @@
-//! The one cached kernel that serves the Linux guest and `--nested`.
+//! The cached kernels: the default one, which serves the Linux guest and `--nested`, and one for
+//! each set of the user's options.
 
 mod build;
+mod kconfig;
+mod options;
 
 use std::fs::{self, File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
 
 use tiervm_guest_kernel::linux::CONFIG;
+
+pub use options::{Assignment, Options};
 
 /// Uncompressed, because unpacking a kernel takes seconds under software emulation.
 const IMAGE: &str = "vmlinux";
@@ -17,6 +22,15 @@ pub enum Error {
     NoCache,
     #[error("no kernel is cached yet; run `tiervm kernel build`")]
     NotBuilt,
+    #[error("no kernel with these options is cached yet; give them to `tiervm kernel build`")]
+    NotBuiltWithOptions,
+    #[error("cannot read the options in {path}: {problem}")]
+    OptionsFile { path: PathBuf, problem: String },
+    #[error(
+        "the kernel would not have these options:\n{0}\ncorrect or remove them, or add what they \
+         depend on"
+    )]
+    NotGranted(String),
     #[error(
         "found no kernel source in /usr/src; install it (Debian 12: `apt install \
          linux-source-6.12`), or run `tiervm kernel build --source DIR` with a tree from kernel.org"
@@ -35,27 +49,37 @@ pub enum Error {
     Cache { path: PathBuf, cause: io::Error },
 }
 
+/// The default kernel.
 pub fn cached() -> Option<PathBuf> {
-    Some(folder().ok()?.join(IMAGE)).filter(|image| image.is_file())
+    cached_with(&Options::default()).ok()
 }
 
-/// The cached kernel, built first if there is none.
+pub fn cached_with(options: &Options) -> Result<PathBuf, Error> {
+    let image = folder(options)?.join(IMAGE);
+    match image.is_file() {
+        true => Ok(image),
+        false if options.is_empty() => Err(Error::NotBuilt),
+        false => Err(Error::NotBuiltWithOptions),
+    }
+}
+
+/// The default kernel, built first if there is none.
 pub(crate) fn cached_or_built() -> Result<PathBuf, Error> {
-    provide(None)
+    provide(None, &Options::default())
 }
 
-/// The cached kernel; it is built if there is none, or if a source is given.
-pub fn provide(source: Option<&Path>) -> Result<PathBuf, Error> {
-    let reusable = || cached().filter(|_| source.is_none());
+/// The kernel with these options; it is built if there is none, or if a source is given.
+pub fn provide(source: Option<&Path>, options: &Options) -> Result<PathBuf, Error> {
+    let reusable = || cached_with(options).ok().filter(|_| source.is_none());
     if let Some(image) = reusable() {
         return Ok(image);
     }
-    let folder = folder()?;
+    let folder = folder(options)?;
     let _lock = lock(&folder).map_err(cache_error(&folder))?;
     if let Some(image) = reusable() {
         return Ok(image);
     }
-    build::build(source, &folder)?;
+    build::build(source, options, &folder)?;
     Ok(folder.join(IMAGE))
 }
 
@@ -70,7 +94,7 @@ fn lock(folder: &Path) -> io::Result<File> {
 }
 
 /// Named after the options, so that a release which changes them builds afresh.
-fn folder() -> Result<PathBuf, Error> {
+fn folder(options: &Options) -> Result<PathBuf, Error> {
     let absolute = |name| {
         std::env::var_os(name)
             .map(PathBuf::from)
@@ -78,14 +102,11 @@ fn folder() -> Result<PathBuf, Error> {
     };
     let cache = absolute("XDG_CACHE_HOME").or_else(|| Some(absolute("HOME")?.join(".cache")));
     let fnv = |hash: u32, byte: u8| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193);
-    let hash = options().flat_map(str::bytes).fold(0x811c_9dc5, fnv);
+    let own = CONFIG.lines().filter(|line| line.starts_with("CONFIG_"));
+    let hash = own.flat_map(str::bytes).fold(0x811c_9dc5, fnv);
     Ok(cache
         .ok_or(Error::NoCache)?
-        .join(format!("tiervm/kernel-{hash:08x}")))
-}
-
-fn options() -> impl Iterator<Item = &'static str> {
-    CONFIG.lines().filter(|line| line.starts_with("CONFIG_"))
+        .join(format!("tiervm/kernel-{hash:08x}{}", options.suffix())))
 }
 
 fn cache_error(path: &Path) -> impl FnOnce(io::Error) -> Error {
