@@ -53,7 +53,18 @@ impl Moved {
     /// Puts the traffic on the devices at `at`, and returns when both it and the core's own `work`
     /// are done. Devices work side by side, but the core compresses page after page.
     pub fn issue(&self, pool: &Pool, at: EmulatedInstant, work: Duration) -> EmulatedInstant {
-        let (mut core, mut devices) = (at + work, at);
+        let (awaited, submitted) = self.submit(pool, at, work);
+        awaited.max(submitted)
+    }
+
+    /// The same, with the end of the writes to block devices apart, since Linux does not wait for those.
+    pub fn submit(
+        &self,
+        pool: &Pool,
+        at: EmulatedInstant,
+        work: Duration,
+    ) -> (EmulatedInstant, EmulatedInstant) {
+        let (mut core, mut devices, mut submitted) = (at + work, at, at);
         for &(tier, direction) in &self.traffic {
             let timing = tier.map_or(pool.storage(), |tier| &pool.tier(tier).timing);
             match tier {
@@ -63,10 +74,15 @@ impl Moved {
                 Some(tier) if pool.store(tier).is_none() => {
                     devices = devices.max(timing.transfer(direction, at, PAGE_BYTES));
                 }
+                Some(tier)
+                    if direction == Direction::Write && pool.tier(tier).is_block_device() =>
+                {
+                    submitted = submitted.max(timing.request(direction, at, PAGE_BYTES));
+                }
                 _ => devices = devices.max(timing.request(direction, at, PAGE_BYTES)),
             }
         }
-        core.max(devices)
+        (core.max(devices), submitted)
     }
 
     /// A page is read from the tier that it is on, if any, and written to `to` or to its file.

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use tiervm_settings::{SettingError, Settings, format_duration};
 
+use crate::swap::Backend;
 use crate::{Context, Demotion, Reclaim, TierInfo, TierSet, Writes};
 
 /// Pages that Linux reclaims at a time (`SWAP_CLUSTER_MAX`).
@@ -93,12 +94,14 @@ impl Context {
         keys: &mut Settings,
         to: TierSet,
     ) -> Result<Reclaim, SettingError> {
-        // Hermit (NSDI '23) measured 13 µs a page in Linux, half of it spent on the write.
-        let doc = "CPU time for each page of a direct reclaim, apart from the write";
+        // Hermit (NSDI '23) measured 13 µs a page in Linux, half of it spent on the write to RDMA.
+        let nearest = self.tiers.iter().find(|tier| to.contains(tier.id));
+        let nanos = 6500 + (nearest.and_then(Backend::of)).map_or(0, Backend::write_nanos);
+        let doc = "CPU time for each page of a direct reclaim, apart from compressing it";
         Ok(Reclaim {
             demotion: Demotion::coldest(self.batch(KERNEL_BATCH), to),
             cost_per_batch: Duration::ZERO,
-            cost_per_page: cost(keys, "reclaim_cost", 6500, doc)?,
+            cost_per_page: cost(keys, "reclaim_cost", nanos, doc)?,
             locked_per_page: Duration::ZERO,
             writes: Writes::Awaited,
         })
@@ -125,6 +128,10 @@ pub fn cost(
     doc: &'static str,
 ) -> Result<Duration, SettingError> {
     let cost = keys.duration(key, Duration::from_nanos(default_nanos), doc)?;
+    within_reason(key, cost)
+}
+
+pub fn within_reason(key: &str, cost: Duration) -> Result<Duration, SettingError> {
     if cost > LONGEST_COST {
         let problem = format!("{} is too long for work on one page", format_duration(cost));
         return Err(SettingError::new(

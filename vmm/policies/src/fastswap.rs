@@ -34,11 +34,12 @@ impl Policy for Fastswap {
     }
 
     fn background(&mut self, status: &Status) -> Option<Background> {
-        self.threads.run(self.scheduler.threads(status))
+        let threads = self.scheduler.threads(status);
+        self.threads.run(threads, &mut self.swap_out, status)
     }
 
-    fn at_limit(&mut self, _status: &Status) -> Option<Reclaim> {
-        Some(self.swap_out.direct_reclaim())
+    fn at_limit(&mut self, status: &Status) -> Option<Reclaim> {
+        Some(self.swap_out.direct_reclaim(status))
     }
 
     fn state(&self) -> serde_json::Value {
@@ -49,7 +50,7 @@ impl Policy for Fastswap {
 pub fn build(keys: &mut Settings, context: &Context) -> Result<Box<dyn Policy>, SettingError> {
     let swap_in = SwapInPath::read(keys)?;
     let swap_out = SwapOutPath::read(keys, context, true)?;
-    let threads = ReclaimThreads::read(keys, context, &swap_out, false)?;
+    let threads = ReclaimThreads::read(keys, context, false)?;
     let scheduler = StaticScheduler::read(keys, threads.most_free_pages)?;
     Ok(Box::new(Fastswap {
         swap_in,

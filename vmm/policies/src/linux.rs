@@ -19,8 +19,8 @@ impl Policy for Linux {
         self.swap_in.stages(fault, Shortcuts::default())
     }
 
-    fn at_limit(&mut self, _status: &Status) -> Option<Reclaim> {
-        Some(self.swap_out.direct_reclaim())
+    fn at_limit(&mut self, status: &Status) -> Option<Reclaim> {
+        Some(self.swap_out.direct_reclaim(status))
     }
 }
 

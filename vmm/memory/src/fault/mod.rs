@@ -271,8 +271,13 @@ fn bring_back(
     Ok(())
 }
 
-/// A copy saves a write, but not at the price of DRAM or of a tier's last eighth.
+/// A copy saves a write, but not at the price of DRAM (`zswap_load`), of the second half of a swap
+/// device (`vm_swap_full`), or of another tier's last eighth.
 fn has_room_for_copies(pool: &Pool, tier: TierId) -> bool {
     let free = pool.free_pages(Place::Tier(tier)) * PAGE_BYTES;
-    !pool.compresses(tier) && free > pool.tier(tier).capacity / 8
+    let spared_part = match pool.tier(tier).is_block_device() {
+        true => 2,
+        false => 8,
+    };
+    !pool.compresses(tier) && free > pool.tier(tier).capacity / spared_part
 }

@@ -13,6 +13,7 @@ use tiervm_policies::Status;
 use tiervm_units::EmulatedInstant;
 
 use super::lock::SwapLock;
+use super::writeback::Writeback;
 use super::{BACK_OFF, run_batch};
 use crate::activity::Reclaimer;
 use crate::book::Book;
@@ -33,6 +34,7 @@ struct Batch {
 pub(crate) struct ReclaimCores {
     /// Shared with the guest's threads.
     pub lock: SwapLock,
+    pub writeback: Writeback,
     under_way: BinaryHeap<Reverse<Batch>>,
     /// A thread is stepping the cores, perhaps with the book unlocked.
     stepping: bool,

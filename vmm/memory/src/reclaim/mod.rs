@@ -3,6 +3,7 @@
 mod cores;
 mod direct;
 mod lock;
+mod writeback;
 
 use std::time::Duration;
 
@@ -40,7 +41,10 @@ fn run_batch(
     let work = batch.cost_per_batch + per_page.saturating_mul(handled) + waited;
     let ends = match batch.writes {
         Writes::Free => at + work,
-        Writes::Awaited => moved.issue(&vm.pool, at, work),
+        Writes::Awaited => {
+            let (awaited, submitted) = moved.submit(&vm.pool, at, work);
+            awaited.max(book.cores.writeback.submit(submitted))
+        }
     };
     Ok((moved.pages(), ends))
 }

@@ -80,6 +80,58 @@ fn direct_reclaim_compresses_its_pages_one_after_another() {
 
 #[test]
 #[ignore = "needs userfaultfd"]
+fn reclaim_pays_for_compression_and_for_polling_but_waits_for_no_ssd_that_keeps_up() {
+    const TIERS: [(&str, &str); 3] = [("compressed", "1GiB"), ("ssd", "1GiB"), ("rdma", "1GiB")];
+    for (tier, nanos) in TIERS.chunks(1).zip([6520 + 15_000, 7280, 12_990]) {
+        let rig = Setup {
+            policy: "linux",
+            ..lru(DRAM.into(), tier)
+        }
+        .start();
+        let stall = rig.stall_of(|| rig.fill(0..PAGES, text));
+        let pages = u32::try_from(rig.memory.snapshot().tiers[0].demotions).unwrap();
+        assert_eq!(stall, Duration::from_nanos(nanos) * pages, "{tier:?}");
+    }
+}
+
+#[test]
+#[ignore = "needs userfaultfd"]
+fn a_slow_ssd_sets_the_pace_of_reclaim() {
+    // Hermit's threads could reclaim several times the 167,000 pages a second that it writes.
+    let rig = Setup {
+        policy: "hermit",
+        ..lru(DRAM.into(), &[("ssd", "1GiB")])
+    }
+    .start();
+    let pages = 8 * DRAM;
+    let stall = rig.stall_of(|| rig.fill(0..pages, text));
+    let rate = f64::from(pages - DRAM) / stall.as_secs_f64();
+    assert!((150e3..175e3).contains(&rate), "{rate}");
+}
+
+#[test]
+#[ignore = "needs userfaultfd"]
+fn a_page_that_is_read_back_keeps_its_copy_while_its_kind_of_tier_has_room() {
+    // The tiers have 4,096 pages, so the smaller heap fills under half of one and the larger more.
+    const TIERS: [(&str, &str); 3] = [("compressed", "16MiB"), ("ssd", "16MiB"), ("rdma", "16MiB")];
+    let keeps = [[false, false], [true, false], [true, true]];
+    for (tier, keeps) in TIERS.chunks(1).zip(keeps) {
+        let kept = [1500, 3000].map(|pages| {
+            let rig = lru(512, tier).start();
+            rig.fill(0..pages, text);
+            // This takes the dirty pages out of DRAM.
+            rig.check(0..pages, text);
+            let written = || rig.memory.snapshot().tiers[0].bytes_written;
+            let before = written();
+            rig.check(0..pages, text);
+            written() == before
+        });
+        assert_eq!(kept, keeps, "{tier:?}");
+    }
+}
+
+#[test]
+#[ignore = "needs userfaultfd"]
 fn pages_read_ahead_from_compressed_memory_cost_their_decompression() {
     let rig = Setup {
         policy: "hermit",

@@ -12,9 +12,10 @@ use serde_json::json;
 use tiervm_settings::{SettingError, Settings};
 
 use crate::context::refuse_all;
-use crate::swap::{ReclaimThreads, Shortcuts, StaticScheduler, SwapInPath, SwapOutPath};
+use crate::swap::{Backend, ReclaimThreads, Shortcuts, StaticScheduler, SwapInPath, SwapOutPath};
 use crate::{
     Action, Background, Context, Fault, Found, ListRules, Policy, Reclaim, Scan, Status, SwapIn,
+    TierSet,
 };
 use feedback::Feedback;
 use scheduler::AdaptiveScheduler;
@@ -36,6 +37,8 @@ struct Hermit {
     threads: ReclaimThreads,
     eager_swap_in: Option<Feedback>,
     async_io: Option<Feedback>,
+    /// The tiers that asynchronous I/O reads.
+    read_early_from: TierSet,
 }
 
 impl Policy for Hermit {
@@ -71,9 +74,8 @@ impl Policy for Hermit {
             .eager_swap_in
             .as_mut()
             .is_some_and(|eager| eager.trial(conflicts));
-        let read_early = self
-            .async_io
-            .as_mut()
+        let read_early = (self.async_io.as_mut())
+            .filter(|_| self.read_early_from.contains(fault.tier))
             .is_some_and(|io| io.trial(charge_fails));
         let shortcuts = Shortcuts {
             eager,
@@ -86,14 +88,15 @@ impl Policy for Hermit {
     }
 
     fn background(&mut self, status: &Status) -> Option<Background> {
-        self.threads.run(match &mut self.scheduler {
+        let threads = match &mut self.scheduler {
             Scheduler::Adaptive(scheduler) => scheduler.threads(status),
             Scheduler::Static(scheduler) => scheduler.threads(status),
-        })
+        };
+        self.threads.run(threads, &mut self.swap_out, status)
     }
 
-    fn at_limit(&mut self, _status: &Status) -> Option<Reclaim> {
-        Some(self.swap_out.direct_reclaim())
+    fn at_limit(&mut self, status: &Status) -> Option<Reclaim> {
+        Some(self.swap_out.direct_reclaim(status))
     }
 
     fn state(&self) -> serde_json::Value {
@@ -122,11 +125,19 @@ pub fn build(keys: &mut Settings, context: &Context) -> Result<Box<dyn Policy>, 
         "Reclaim skips the reverse map",
     )?;
     let swap_out = SwapOutPath::read(keys, context, !eliminated)?;
-    let threads = ReclaimThreads::read(keys, context, &swap_out, batched)?;
+    let threads = ReclaimThreads::read(keys, context, batched)?;
+    // A thread that decompresses can do nothing meanwhile, unless the profile says otherwise.
+    let is_device = |backend| backend != Backend::Zswap;
+    let devices = context.tiers_where(|tier| Backend::of(tier).is_some_and(is_device));
+    let has_devices = devices != TierSet::default();
     Ok(Box::new(Hermit {
         scheduler: scheduler(keys, threads.most_free_pages)?,
         eager_swap_in: eager_swap_in(keys)?,
-        async_io: async_io(keys)?,
+        async_io: async_io(keys, has_devices || keys.has("max_failure_rate"))?,
+        read_early_from: match has_devices {
+            true => devices,
+            false => context.page_tiers()?,
+        },
         swap_in: SwapInPath::read(keys)?,
         swap_out,
         threads,
@@ -169,10 +180,10 @@ fn eager_swap_in(keys: &mut Settings) -> Result<Option<Feedback>, SettingError> 
     )))
 }
 
-fn async_io(keys: &mut Settings) -> Result<Option<Feedback>, SettingError> {
+fn async_io(keys: &mut Settings, default: bool) -> Result<Option<Feedback>, SettingError> {
     if !keys.flag(
         "async_io",
-        true,
+        default,
         "Overlap accounting and metadata with the read",
     )? {
         return keys
@@ -190,6 +201,18 @@ fn async_io(keys: &mut Settings) -> Result<Option<Feedback>, SettingError> {
 mod tests {
     use super::*;
     use crate::testing::{fault, policy, with_free};
+
+    #[test]
+    fn nothing_overlaps_decompression_unless_the_profile_says_so() {
+        let overlaps = |tiers: &[&'static str], pairs: &[(&str, &str)]| {
+            let mut hermit = policy("hermit", tiers, pairs);
+            let stages = hermit.on_fault(&fault(9, Found::OnDevice), &with_free(100));
+            !stages.during_io.is_zero()
+        };
+        assert!(overlaps(&["ssd"], &[]) && overlaps(&["rdma", "compressed"], &[]));
+        assert!(!overlaps(&["compressed"], &[]) && !overlaps(&["compressed", "rdma"], &[]));
+        assert!(overlaps(&["compressed"], &[("async_io", "true")]));
+    }
 
     /// With the paper's read of 9.1 µs.
     fn fault_nanos(hermit: &mut dyn Policy) -> u128 {

@@ -1,8 +1,8 @@
 //! Page reclamation and the cores that it runs on.
 //!
 //! The default costs are those of Hermit's §6.4.2 for a page. The reverse map takes 1.70 µs in Linux
-//! and 0.69 in Hermit, the TLB flush 2.45 and 0.20, and the write 6.47 and 0.76. Linux's 77K pages a
-//! second leave 2.37 µs for the rest.
+//! and 0.69 in Hermit. The TLB flush and the write depend on the [`Backend`]. Linux's 77K pages a
+//! second over RDMA leave 2.37 µs for the rest.
 
 use std::mem;
 use std::time::Duration;
@@ -11,6 +11,7 @@ use serde_json::json;
 use tiervm_settings::{SettingError, Settings};
 use tiervm_units::PAGE_BYTES;
 
+use super::backend::{Backend, WriteCost};
 use super::lists::USUAL_SWAPPINESS;
 use super::lock::{ONE_OPERATION, held};
 use crate::context::{KERNEL_BATCH, cost, share, whole};
@@ -23,7 +24,7 @@ pub struct SwapOutPath {
     per_page: Duration,
     locked_per_page: Duration,
     /// What batching pays once for a whole batch.
-    flush: Duration,
+    flush: WriteCost,
     direct_pages: u64,
     pub lists: ListRules,
 }
@@ -58,11 +59,12 @@ impl SwapOutPath {
         } else {
             keys.refuse("reverse_map_cost", "reverse_map_elimination skips the walk")?;
         }
-        let flush = cost(
+        let flush = WriteCost::read(
             keys,
+            context,
             "flush_cost",
-            8920,
-            "Reclaim: TLB shootdown, and polling for the write",
+            Backend::flush_nanos,
+            "Reclaim: TLB shootdown, and submitting a write to ssd or polling for one to rdma",
         )?;
         let doc = "Pages that a thread aims to reclaim for itself when DRAM is full";
         let direct_pages = keys.integer("direct_reclaim_pages", KERNEL_BATCH, 1..=4096, doc)?;
@@ -76,15 +78,16 @@ impl SwapOutPath {
         })
     }
 
-    pub fn direct_reclaim(&self) -> Reclaim {
-        self.reclaim(self.direct_pages, false)
+    pub fn direct_reclaim(&mut self, status: &Status) -> Reclaim {
+        self.reclaim(self.direct_pages, None, status)
     }
 
-    fn reclaim(&self, pages: u64, batched: bool) -> Reclaim {
-        let (cost_per_batch, cost_per_page) = if batched {
-            (self.flush, self.per_page)
-        } else {
-            (Duration::ZERO, self.per_page + self.flush)
+    /// `batched` is what a page adds to a flush that the whole batch shares.
+    fn reclaim(&mut self, pages: u64, batched: Option<Duration>, status: &Status) -> Reclaim {
+        let flush = self.flush.next(status);
+        let (cost_per_batch, cost_per_page) = match batched {
+            Some(added) => (flush, self.per_page + added),
+            None => (Duration::ZERO, self.per_page + flush),
         };
         Reclaim {
             demotion: Demotion::coldest(pages, self.to),
@@ -98,7 +101,8 @@ impl SwapOutPath {
 
 /// Threads that reclaim in the background.
 pub struct ReclaimThreads {
-    batch: Reclaim,
+    batch_pages: u64,
+    batched_page: Option<WriteCost>,
     cores: Option<u32>,
     /// The papers' margins suit gigabytes, and would leave a small DRAM mostly empty.
     pub most_free_pages: u64,
@@ -112,7 +116,6 @@ impl ReclaimThreads {
     pub fn read(
         keys: &mut Settings,
         context: &Context,
-        path: &SwapOutPath,
         batched: bool,
     ) -> Result<Self, SettingError> {
         let pages = keys.integer(
@@ -121,11 +124,12 @@ impl ReclaimThreads {
             1..=4096,
             "Pages that a reclaim thread takes at a time",
         )?;
-        let mut batch = path.reclaim(context.batch(pages), batched);
-        if batched {
+        let batched_page = batched.then(|| {
             let doc = "Reclaim: what each page adds to a batch's flush and write";
-            batch.cost_per_page += cost(keys, "batched_page_cost", 680, doc)?;
-        }
+            let default = Backend::batched_page_nanos;
+            WriteCost::read(keys, context, "batched_page_cost", default, doc)
+        });
+        let batched_page = batched_page.transpose()?;
         let cores = keys.integer(
             "cores",
             24,
@@ -135,7 +139,8 @@ impl ReclaimThreads {
         let doc = "Reclaim threads never keep more than this share of DRAM free";
         let most_free = share(keys, "max_headroom", 0.1, doc)?;
         Ok(Self {
-            batch,
+            batch_pages: context.batch(pages),
+            batched_page,
             cores: cores.try_into().ok(),
             most_free_pages: whole((context.dram_pages as f64 * most_free).ceil()),
             worked: Duration::ZERO,
@@ -144,12 +149,18 @@ impl ReclaimThreads {
         })
     }
 
-    pub fn run(&mut self, threads: u64) -> Option<Background> {
+    pub fn run(
+        &mut self,
+        threads: u64,
+        path: &mut SwapOutPath,
+        status: &Status,
+    ) -> Option<Background> {
         let threads = u32::try_from(threads).ok().filter(|threads| *threads > 0)?;
         self.peak = self.peak.max(threads);
+        let batched = self.batched_page.as_mut().map(|cost| cost.next(status));
         Some(Background {
             threads,
-            batch: self.batch.clone(),
+            batch: path.reclaim(self.batch_pages, batched, status),
             cores: self.cores,
         })
     }
