@@ -131,14 +131,19 @@ impl Options {
         };
         let span = heap.as_ptr_range();
         let watch = |age| Damon::start(span.start.addr()..span.end.addr(), self.damon_sample, age);
-        let _damon = self.damon.map(watch).transpose()?;
+        let mut damon = self.damon.map(watch).transpose()?;
         let (mut looks, mut lag) = (Vec::new(), Duration::ZERO);
         let start = Instant::now();
         for touch in 0..self.touches {
             if let Some(rate) = self.rate.filter(|_| touch.is_multiple_of(self.burst)) {
                 let due = Duration::from_secs_f64(touch as f64 / rate as f64);
-                thread::sleep(due.saturating_sub(start.elapsed()));
-                lag += start.elapsed().saturating_sub(due);
+                lag += match &mut damon {
+                    Some(damon) => damon.wait_until(due)?,
+                    None => {
+                        thread::sleep(due.saturating_sub(start.elapsed()));
+                        start.elapsed().saturating_sub(due)
+                    }
+                };
                 if touch >= looks.len() * self.touches.div_ceil(LOOKS) {
                     looks.push(offloaded()?);
                 }
