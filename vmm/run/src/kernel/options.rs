@@ -68,7 +68,9 @@ pub(super) fn is_name_part(character: char) -> bool {
 fn read_line(line: &str) -> Option<Result<Assignment, String>> {
     let line = line.trim();
     if let Some(comment) = line.strip_prefix('#') {
-        let name = comment.trim().strip_suffix(" is not set")?;
+        let [name, "is", "not", "set", ..] = Vec::from_iter(comment.split_whitespace())[..] else {
+            return None;
+        };
         return (name.starts_with(PREFIX)).then(|| format!("{name}={OFF}").parse());
     }
     let after_string = line.rfind('"').unwrap_or(0);
@@ -195,7 +197,7 @@ mod tests {
 
     #[test]
     fn a_file_and_single_options_name_the_same_kernel_in_any_order() {
-        let file = "\u{feff}# Mine\r\n CONFIG_NR_CPUS = 8 # few\r\n\r\n# CONFIG_KSM is not set\r\n\
+        let file = "\u{feff}# Mine\r\n CONFIG_NR_CPUS = 8 # few\r\n\r\n# CONFIG_KSM is\u{a0}not set\r\n\
                     CONFIG_CMDLINE=\"a=1 #b\"\r\nCONFIG_HZ_1000=n\r\nCONFIG_LOCALVERSION=\"-tiervm\"";
         let single = ["KSM=n", "CMDLINE=a=1 #b", "HZ_1000=Y", "CONFIG_NR_CPUS=8"];
         let options = read(file, &["HZ_1000=y"]).unwrap();
