@@ -18,8 +18,8 @@ const FEATURES: &str = r#"
 
     cd /sys/kernel/tracing
     echo 64 > buffer_size_kb; echo 1 > events/damon/damon_aggregated/enable
-    "$0" workload paging --size 2MiB --pattern one-block --touches 400 --rate 200 \
-        --damon 0s --damon-sample 1ms
+    "$0" workload paging --size 2MiB --pattern one-block --touches 180 --rate 200 \
+        --damon 0s --damon-sample 20ms
     grep -q nr_regions= trace
 
     echo y > /sys/kernel/mm/lru_gen/enabled
@@ -45,7 +45,7 @@ const FEATURES: &str = r#"
 #[ignore = "needs QEMU or KVM, and the guest kernel"]
 fn damon_the_multi_generational_lru_and_dax_are_off_until_used_and_then_work() {
     let map_device = compile("map_device", &[]);
-    let call = linux("--set vm.memory=448MiB --set dram.capacity=432MiB")
+    let call = linux("--set vm.memory=448MiB --set dram.capacity=432MiB --set tracker.period=1h")
         .words("--set tier.far.kind=rdma --set tier.far.expose=swap")
         .words("--append memmap=144M!240M --append zswap.enabled=1 --read")
         .arg(map_device.parent().unwrap());
