@@ -11,6 +11,7 @@ pub const SUITES: &[(&str, &str)] = suites![
     "quick",
     "real-linux",
     "real-senpai",
+    "real-damon",
     "google",
     "tmo",
     "tmo-production",
