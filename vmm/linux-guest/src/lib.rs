@@ -10,6 +10,7 @@ pub mod kernel;
 mod layout;
 mod log;
 mod paging;
+mod pci;
 mod program;
 mod relay;
 mod swap;
