@@ -7,27 +7,27 @@ use std::sync::Arc;
 use tiervm_policies::{Policy, Status};
 use tiervm_units::{EmulatedInstant, Page};
 
-use crate::advisor::Advisor;
-use crate::demoter::Demoter;
+use crate::advice::use_sample::Following;
 use crate::fault::Reads;
+use crate::figures::ledgers::Ledgers;
+use crate::figures::pressure::PressureGauge;
+use crate::figures::touches::TouchLedger;
+use crate::figures::traffic::TrafficGauges;
 use crate::files::{Bindings, FileLedger};
-use crate::huge::HugePages;
-use crate::ledgers::Ledgers;
-use crate::migrate::Mover;
+use crate::moves::demoter::Demoter;
+use crate::moves::migrate::Mover;
+use crate::moves::victims::Victims;
+use crate::new_pages::huge::HugePages;
+use crate::new_pages::placement::Placement;
+use crate::new_pages::zeros::Filled;
 use crate::pages::{Pages, State};
-use crate::placement::Placement;
 use crate::pool::Pool;
 use crate::prepared::Batches;
-use crate::pressure::PressureGauge;
 use crate::reclaim::{DirectReclaim, ReclaimCores};
-use crate::sampled_scan::SampledScan;
-use crate::scan::LastScan;
-use crate::touches::TouchLedger;
-use crate::traffic::TrafficGauges;
-use crate::use_sample::Following;
-use crate::victims::Victims;
+use crate::steering::advisor::Advisor;
+use crate::tracking::sampled_scan::SampledScan;
+use crate::tracking::scan::LastScan;
 use crate::vm::VmConfig;
-use crate::zeros::Filled;
 
 pub(crate) struct Book {
     pub pages: Pages,
@@ -57,7 +57,7 @@ impl Book {
         pool: &Arc<Pool>,
         config: &VmConfig,
         huge: Arc<HugePages>,
-        places: Arc<crate::places::Places>,
+        places: Arc<crate::pages::places::Places>,
         policy: Box<dyn Policy>,
     ) -> Self {
         Self {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use tiervm_units::{CpuTime, EmulatedInstant, Page, TierId};
 
-use crate::activity::FaultKind;
+use crate::figures::activity::FaultKind;
 
 /// A thread of this process, by the id that userfaultfd reports.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]

@@ -11,14 +11,18 @@ use vm_memory::GuestMemoryMmap;
 
 use crate::clock::Clock;
 use crate::error::Error;
+use crate::figures::snapshot::Snapshot;
 use crate::files::{Backing, HostFile};
+use crate::moves::demoter;
+use crate::pages::places::Places;
 use crate::pages::{CHUNK_PAGES, Entry, State, flag};
-use crate::places::Places;
 use crate::pool::Pool;
 use crate::prepared::{Neighbour, Sequel};
-use crate::snapshot::Snapshot;
+use crate::requests::{release, swap};
+use crate::steering::advisor;
+use crate::tracking::scan;
 use crate::vm::{Events, Vm, VmConfig};
-use crate::{advisor, demoter, fault, files, prepared, release, scan, swap};
+use crate::{fault, files, prepared};
 
 pub struct Memory {
     pub(crate) vm: Arc<Vm>,
@@ -237,7 +241,7 @@ impl Memory {
 
     /// To be called when the warm-up ends, so that a short span after it has enough samples.
     pub fn sample_afresh(&self) {
-        crate::agent::sample_afresh(&self.vm);
+        crate::steering::agent::sample_afresh(&self.vm);
     }
 
     /// The time that no running thread is behind.

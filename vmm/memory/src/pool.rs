@@ -12,7 +12,7 @@ use tiervm_units::{EmulatedInstant, PAGE_BYTES, PageData, TierId};
 use crate::clock::Wait;
 use crate::error::{Error, Result};
 use crate::locks::assert_unlocked;
-use crate::machine_frames::MachineFrames;
+use crate::new_pages::machine_frames::MachineFrames;
 use crate::vm::Vm;
 
 pub struct PoolConfig {

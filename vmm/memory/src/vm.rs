@@ -13,18 +13,20 @@ use tiervm_units::{Shortcuts, TrackerKind};
 use crate::book::Book;
 use crate::clock::Clock;
 use crate::error::{Error, Result, failed_to};
+use crate::figures::measure::{glance, measure};
+use crate::figures::snapshot::Snapshot;
 use crate::files::stores::Twins;
-use crate::huge::HugePages;
 use crate::locks::{BookLock, assert_unlocked};
-use crate::measure::{glance, measure};
+use crate::new_pages::huge::HugePages;
 use crate::pages::EVERY_PAGE;
-use crate::places::Places;
+use crate::pages::places::Places;
 use crate::pool::Pool;
 use crate::ram::Ram;
-use crate::snapshot::Snapshot;
-use crate::tracker::{self, Tracker};
-use crate::watch::Watching;
-use crate::{agent, fault, files, reclaim, release};
+use crate::requests::release;
+use crate::steering::agent;
+use crate::steering::watch::Watching;
+use crate::tracking::tracker::{self, Tracker};
+use crate::{fault, files, reclaim};
 
 pub struct VmConfig {
     pub name: String,

@@ -6,7 +6,7 @@ use rustc_hash::FxHashMap;
 use tiervm_units::{EmulatedInstant, Page, TierId};
 
 use crate::clock::HostThread;
-use crate::userfault::PageFault;
+use crate::ram::userfault::PageFault;
 
 /// The pages of this many latest faults are never evicted, so that every instruction completes.
 const RECENT_FAULTS: usize = 32;

@@ -9,10 +9,11 @@ use super::Backing;
 use crate::book::Book;
 use crate::error::{Result, failed_to};
 use crate::locks::Locked;
+use crate::new_pages::placement;
 use crate::pages::{Entry, State, flag};
-use crate::userfault::PageFault;
+use crate::ram::userfault::PageFault;
+use crate::reclaim;
 use crate::vm::Vm;
-use crate::{placement, reclaim};
 
 /// After a fault so many pages are prepared, or the most where a row of them has been read.
 const FEWEST_PAGES: u32 = 8;

@@ -6,8 +6,8 @@ use tiervm_policies::Status;
 use tiervm_units::{EmulatedInstant, PAGE_BYTES};
 
 use crate::clock::HostThread;
+use crate::figures::snapshot::FileSnapshot;
 use crate::pages::Counts;
-use crate::snapshot::FileSnapshot;
 
 #[derive(Default)]
 pub(crate) struct FileLedger {

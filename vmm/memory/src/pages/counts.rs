@@ -4,7 +4,7 @@ use tiervm_policies::{Place, Status};
 use tiervm_units::{PAGE_BYTES, TierId};
 
 use super::{Entry, Kind, State};
-use crate::snapshot::KindSnapshot;
+use crate::figures::snapshot::KindSnapshot;
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct TierCounts {

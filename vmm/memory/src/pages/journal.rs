@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tiervm_units::{EmulatedInstant, Page, PageRange, Site};
 
-use crate::use_sample::{PageSample, Use};
+use crate::advice::use_sample::{PageSample, Use};
 
 /// Uses within this time share an event.
 const ONE_MOMENT: Duration = Duration::from_millis(1);

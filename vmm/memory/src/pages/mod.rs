@@ -34,6 +34,7 @@ mod hints;
 mod journal;
 mod lists;
 mod nodes;
+pub(crate) mod places;
 mod queues;
 mod table;
 
@@ -42,12 +43,12 @@ use std::sync::Arc;
 use tiervm_policies::{ListRules, Place, Status};
 use tiervm_units::{PAGE_BYTES, Page, PageRange, Site, TierId};
 
-use crate::activity::{Activity, frame_of};
-use crate::huge::HugePages;
-use crate::places::Places;
+use crate::figures::activity::{Activity, frame_of};
+use crate::new_pages::huge::HugePages;
+use crate::new_pages::zeros::Writes;
+use crate::pages::places::Places;
 use crate::pool::Pool;
 use crate::vm::VmConfig;
-use crate::zeros::Writes;
 pub(crate) use counts::Counts;
 pub(crate) use entry::{Entry, Kind, State, flag};
 pub(crate) use frames::Frames;

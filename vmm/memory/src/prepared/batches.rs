@@ -11,8 +11,8 @@ use super::first_touch::Neighbour;
 use super::inspect::{Purpose, inspect};
 use crate::error::Result;
 use crate::locks::{Locked, Walk};
+use crate::new_pages::placement;
 use crate::pages::{CHUNK_PAGES, State, chunk_around};
-use crate::placement;
 use crate::vm::Vm;
 
 /// How many of the latest batches a touch may continue: one for each stream of first touches.

@@ -12,12 +12,14 @@ use super::batches::{self, Batch};
 use crate::book::Book;
 use crate::error::Result;
 use crate::fault::Resume;
+use crate::figures::touches;
 use crate::locks::Locked;
 use crate::memory::Memory;
+use crate::new_pages::{huge, placement};
 use crate::pages::{CHUNK_PAGES, State, chunk_around};
-use crate::userfault::PageFault;
+use crate::ram::userfault::PageFault;
+use crate::reclaim;
 use crate::vm::Vm;
-use crate::{huge, placement, reclaim, touches};
 
 /// How much longer a batch is than the one that it continues.
 const GROWTH: u32 = 8;

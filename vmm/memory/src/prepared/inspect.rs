@@ -4,10 +4,10 @@ use tiervm_units::{Page, PageRange};
 
 use crate::error::Result;
 use crate::locks::Locked;
+use crate::new_pages::zeros::Writes;
 use crate::pages::{Entry, flag};
 use crate::ram::Ram;
 use crate::vm::Vm;
-use crate::zeros::Writes;
 
 /// What is to become of the pages that are not found touched.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -5,6 +5,7 @@
 
 mod mapping;
 mod small_pages;
+pub(crate) mod userfault;
 
 use std::fs::File;
 use std::os::unix::fs::{FileExt, MetadataExt};
@@ -17,7 +18,7 @@ use vm_memory::{GuestAddress, GuestMemoryMmap, GuestRegionMmap, VolatileMemory};
 
 use crate::error::{Error, Result, failed_to};
 use crate::locks::assert_unlocked;
-use crate::userfault::Userfault;
+use crate::ram::userfault::Userfault;
 use mapping::Mapping;
 pub use small_pages::HugeSharedMemory;
 use small_pages::SecondMapping;

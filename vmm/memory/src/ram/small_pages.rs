@@ -15,7 +15,7 @@ use tiervm_units::{PAGE_SIZE, Page, PageRange};
 
 use super::mapping::Mapping;
 use crate::error::{Result, failed_to};
-use crate::userfault::Userfault;
+use crate::ram::userfault::Userfault;
 
 const SETTING: &str = "/sys/kernel/mm/transparent_hugepage/shmem_enabled";
 /// Under `advise` only a mapping can ask for huge pages.

@@ -15,11 +15,11 @@ use tiervm_units::EmulatedInstant;
 use super::lock::SwapLock;
 use super::writeback::Writeback;
 use super::{BACK_OFF, run_batch};
-use crate::activity::Reclaimer;
 use crate::book::Book;
 use crate::error::Result;
+use crate::figures::activity::Reclaimer;
+use crate::figures::snapshot::ReclaimSnapshot;
 use crate::locks::Locked;
-use crate::snapshot::ReclaimSnapshot;
 use crate::vm::Vm;
 
 #[derive(PartialEq, Eq, PartialOrd, Ord)]

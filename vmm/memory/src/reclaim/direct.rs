@@ -9,13 +9,14 @@ use tiervm_units::{EmulatedInstant, PAGE_BYTES};
 
 use super::cores::{end_batch, end_next_batch};
 use super::{BACK_OFF, run_batch};
-use crate::activity::Reclaimer;
 use crate::book::Book;
 use crate::error::{Error, Result};
+use crate::figures::activity::Reclaimer;
 use crate::locks::Locked;
+use crate::moves::evict;
 use crate::pool::Pool;
+use crate::prepared;
 use crate::vm::Vm;
-use crate::{evict, prepared};
 
 /// File pages dropped at once when the policy has no answer.
 const FILE_BATCH: u64 = 32;

@@ -10,10 +10,10 @@ use std::time::Duration;
 use tiervm_policies::{Demotion, Place, Reclaim, Writes};
 use tiervm_units::EmulatedInstant;
 
-use crate::activity::Reclaimer;
 use crate::error::Result;
-use crate::evict;
+use crate::figures::activity::Reclaimer;
 use crate::locks::Locked;
+use crate::moves::evict;
 use crate::vm::Vm;
 pub(crate) use cores::{ReclaimCores, cancel_batches, step_cores};
 pub(crate) use direct::{DirectReclaim, make_room, make_room_for, stay_under_limit};

@@ -103,7 +103,7 @@ pub(crate) fn weigh(vm: &Vm, book: &mut Locked, working_set: u64, is_whole: bool
 pub(crate) fn take_bits(vm: &Vm, book: &mut Locked, chunk: PageRange) -> Result<u64> {
     let is_sampling = book.sampled_scan.is_sampling;
     if !is_sampling && !book.sampled_scan.groups.contains_key(&chunk.start) {
-        return crate::scan::take_bits(vm, book, chunk).map(|()| 0);
+        return crate::tracking::scan::take_bits(vm, book, chunk).map(|()| 0);
     }
     let (epoch, range) = (book.pages.epoch(), vm.ram.clip(chunk));
     let mut bits = book.unlocked(|| {
@@ -114,7 +114,7 @@ pub(crate) fn take_bits(vm: &Vm, book: &mut Locked, chunk: PageRange) -> Result<
         }
     })?;
     book.sampled_scan.hide_followers(chunk, &mut bits);
-    crate::scan::enter_bits(book, chunk, &bits, epoch);
+    crate::tracking::scan::enter_bits(book, chunk, &bits, epoch);
 
     let page = |place: u16| Page(chunk.start.0 + u32::from(place));
     let groups = book.sampled_scan.groups.remove(&chunk.start);

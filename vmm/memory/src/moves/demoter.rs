@@ -8,10 +8,10 @@ use tiervm_devices::Expose;
 use tiervm_policies::Demotion;
 use tiervm_units::EmulatedInstant;
 
-use crate::activity::Reclaimer;
 use crate::error::Result;
-use crate::evict::{self, BATCH_PAGES};
+use crate::figures::activity::Reclaimer;
 use crate::locks::Locked;
+use crate::moves::evict::{self, BATCH_PAGES};
 use crate::prepared;
 use crate::vm::Vm;
 

@@ -8,12 +8,13 @@ use tiervm_units::{EmulatedInstant, PAGE_BYTES, Page, PageRange, TierId};
 
 use crate::clock::{HostThread, Stall, Wait};
 use crate::error::Result;
-use crate::evict::{self, BATCH_PAGES};
 use crate::locks::Locked;
 use crate::memory::Memory;
+use crate::moves::evict::{self, BATCH_PAGES};
+use crate::new_pages::placement;
 use crate::pages::{State, flag};
 use crate::vm::Vm;
-use crate::{placement, prepared, reclaim};
+use crate::{prepared, reclaim};
 
 /// Twice Linux's default of 128 KiB, as it reads for a file that is advised to be sequential.
 const READ_AHEAD_PAGES: u32 = 64;

@@ -10,13 +10,15 @@ use tiervm_units::{EmulatedInstant, HUGE_BYTES, HUGE_PAGES, Page, PageRange};
 
 use crate::error::Result;
 use crate::fault::Resume;
+use crate::figures::snapshot::HugeSnapshot;
+use crate::figures::touches;
 use crate::locks::Locked;
 use crate::memory::Memory;
+use crate::new_pages::placement;
 use crate::pages::{Entry, State, chunk_around};
-use crate::snapshot::HugeSnapshot;
-use crate::userfault::PageFault;
+use crate::ram::userfault::PageFault;
 use crate::vm::Vm;
-use crate::{placement, prepared, reclaim, touches};
+use crate::{prepared, reclaim};
 
 const SMALL: u8 = 0;
 /// Untouched, and to be huge from its first touch.

@@ -9,14 +9,15 @@ use std::time::Duration;
 use tiervm_policies::{HintFault, Place};
 use tiervm_units::{EmulatedInstant, Page, PageRange};
 
-use crate::activity::FaultKind;
 use crate::book::Book;
 use crate::error::Result;
+use crate::figures::activity::FaultKind;
 use crate::locks::{Locked, Walk};
-use crate::migrate::migrate;
+use crate::moves::migrate::migrate;
 use crate::pages::{CHUNK_PAGES, State, chunk_around};
+use crate::reclaim;
+use crate::tracking::scan;
 use crate::vm::Vm;
-use crate::{reclaim, scan};
 
 const SHORTEST_WAIT: Duration = Duration::from_millis(10);
 const LONGEST_WAIT: Duration = Duration::from_secs(1);

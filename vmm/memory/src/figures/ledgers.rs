@@ -8,9 +8,9 @@ use tiervm_devices::{Direction, Slot};
 use tiervm_policies::Status;
 use tiervm_units::{EmulatedInstant, PAGE_BYTES, TierId, nanos};
 
+use crate::figures::snapshot::{Latency, TierSnapshot};
 use crate::pages::Counts;
 use crate::pool::{Freed, Pool};
-use crate::snapshot::{Latency, TierSnapshot};
 
 #[derive(Default)]
 struct TierLedger {

@@ -18,8 +18,8 @@ use tiervm_units::{Age, Page, PageRange};
 
 use crate::book::Book;
 use crate::error::Result;
-use crate::huge;
 use crate::locks::Locked;
+use crate::new_pages::huge;
 use crate::pages::{CHUNK_PAGES, Entry, Kind, flag};
 use crate::pool::Pool;
 use crate::vm::Vm;

@@ -4,11 +4,12 @@ use tiervm_policies::{Place, Scan};
 use tiervm_units::{Age, EmulatedInstant, PAGE_BYTES, Page, PageRange};
 
 use crate::error::Result;
+use crate::figures::snapshot::Heat;
 use crate::locks::{Locked, Walk};
 use crate::pages::{Entry, Epoch, State, flag};
-use crate::snapshot::Heat;
+use crate::prepared;
+use crate::tracking::sampled_scan;
 use crate::vm::Vm;
-use crate::{prepared, sampled_scan};
 
 const HEAT_ROWS: u32 = 128;
 

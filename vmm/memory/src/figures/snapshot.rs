@@ -5,7 +5,7 @@ pub use tiervm_results::{
 };
 use tiervm_units::AgeHistogram;
 
-use crate::pressure::Pressure;
+use crate::figures::pressure::Pressure;
 
 #[derive(Clone, Debug, Default)]
 pub struct Snapshot {

@@ -7,12 +7,12 @@ use tiervm_devices::PageStore;
 use tiervm_policies::{Access, Occasion, Resident, Watch};
 use tiervm_units::{EmulatedInstant, Page, PageRange, Site};
 
+use crate::advice::use_sample::{self, Use};
 use crate::error::Result;
 use crate::locks::{Locked, Walk};
 use crate::memory::Memory;
 use crate::pages::{EVERY_PAGE, PageEvent};
 use crate::prepared;
-use crate::use_sample::{self, Use};
 use crate::vm::Vm;
 
 /// The policy's [`Watch`], to be read without the book.

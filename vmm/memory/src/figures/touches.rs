@@ -4,11 +4,12 @@ use rustc_hash::FxHashMap;
 use tiervm_units::{Page, PageRange};
 
 use crate::clock::HostThread;
+use crate::figures::activity;
 use crate::locks::{Locked, Walk};
 use crate::memory::Memory;
 use crate::pages::{EVERY_PAGE, State, chunk_around};
+use crate::prepared;
 use crate::vm::Vm;
-use crate::{activity, prepared};
 
 #[derive(Default)]
 pub(crate) struct TouchLedger {

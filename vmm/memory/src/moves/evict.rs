@@ -10,14 +10,14 @@ use tiervm_devices::{Direction, Slot, StoreError};
 use tiervm_policies::{Demotion, Place, TierSet};
 use tiervm_units::{EmulatedInstant, PAGE_BYTES, PAGE_SIZE, Page, PageData, PageRange, TierId};
 
-use crate::activity::Reclaimer;
 use crate::book::Book;
 use crate::error::Result;
+use crate::figures::activity::Reclaimer;
 use crate::files::{Backing, stores};
 use crate::locks::{Locked, Walk};
+use crate::moves::victims;
 use crate::pages::{EVERY_PAGE, Entry, State, flag};
 use crate::pool::{Freed, Pool};
-use crate::victims;
 use crate::vm::Vm;
 
 /// The most pages that are claimed for one eviction, and so the longest that a fault waits.

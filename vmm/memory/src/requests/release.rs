@@ -5,11 +5,13 @@
 
 use tiervm_units::{Page, PageRange};
 
+use crate::advice::use_sample;
 use crate::error::Result;
+use crate::figures::touches;
 use crate::locks::{Locked, Walk};
 use crate::pages::State;
 use crate::vm::Vm;
-use crate::{files, prepared, touches, use_sample};
+use crate::{files, prepared};
 
 pub(crate) fn release(vm: &Vm, range: PageRange) -> Result<()> {
     let range = vm.ram.clip(range);

@@ -8,14 +8,15 @@ use tiervm_units::{Age, PAGE_BYTES, Page, PageRange, Place};
 
 use crate::clock::HostThread;
 use crate::error::Result;
-use crate::evict::{self, BATCH_PAGES};
+use crate::figures::activity;
 use crate::locks::Walk;
 use crate::memory::Memory;
-use crate::migrate::{self, Migration};
+use crate::moves::evict::{self, BATCH_PAGES};
+use crate::moves::migrate::{self, Migration};
+use crate::new_pages::placement::Wish;
 use crate::pages::{CHUNK_PAGES, flag};
-use crate::placement::Wish;
+use crate::prepared;
 use crate::vm::Vm;
-use crate::{activity, prepared};
 
 /// The kernel's work for each page of a batch, beside the copy.
 const WORK_A_PAGE: Duration = MoveCost::USUAL.work;

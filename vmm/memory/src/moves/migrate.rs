@@ -9,13 +9,13 @@ use tiervm_devices::Direction;
 use tiervm_policies::{Intervention, MoveCost, Moves, Place, Status};
 use tiervm_units::{EmulatedInstant, Page, TierId};
 
-use crate::activity::Reclaimer;
 use crate::book::Book;
-use crate::byte_tiers::{LINE_BYTES, carry};
 use crate::error::Result;
+use crate::figures::activity::Reclaimer;
 use crate::locks::Locked;
 use crate::pages::{CHUNK_PAGES, Entry, State};
 use crate::reclaim;
+use crate::requests::byte_tiers::{LINE_BYTES, carry};
 use crate::vm::Vm;
 
 /// The lines that one core keeps in flight as it copies.

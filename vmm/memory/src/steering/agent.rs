@@ -6,17 +6,21 @@ use std::time::Duration;
 use tiervm_policies::{Action, Occasion, Policy, Status};
 use tiervm_units::EmulatedInstant;
 
+use crate::advice::use_sample;
 use crate::clock::Errand;
 use crate::error::Result;
-use crate::hint_faults::HintScanner;
+use crate::figures::measure::measure;
+use crate::figures::pressure::AVERAGING_PERIOD;
 use crate::locks::Locked;
-use crate::measure::measure;
-use crate::migrate::{promote, step_mover};
+use crate::moves::demoter;
+use crate::moves::migrate::{promote, step_mover};
 use crate::pages::Lists;
-use crate::pressure::AVERAGING_PERIOD;
-use crate::probes::{self, Prober};
+use crate::reclaim;
+use crate::steering::watch;
+use crate::tracking::hint_faults::HintScanner;
+use crate::tracking::probes::{self, Prober};
+use crate::tracking::scan;
 use crate::vm::{MemoryEvent, Vm};
-use crate::{demoter, reclaim, scan, use_sample, watch};
 
 /// A VM is measured at gaps of one such part of its time since the start or the mark: the first while that lies in this range,
 /// and the second in a long run.

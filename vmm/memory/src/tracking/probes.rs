@@ -10,13 +10,13 @@ use tiervm_policies::{
 };
 use tiervm_units::{EmulatedInstant, Page, PageRange};
 
-use crate::activity::Reclaimer;
 use crate::book::Book;
 use crate::error::Result;
-use crate::evict::{self, BATCH_PAGES};
+use crate::figures::activity::Reclaimer;
 use crate::locks::{Locked, Walk};
+use crate::moves::evict::{self, BATCH_PAGES};
 use crate::pages::{CHUNK_PAGES, EVERY_PAGE, Kind, chunk_around};
-use crate::scan;
+use crate::tracking::scan;
 use crate::vm::Vm;
 
 #[derive(Default)]

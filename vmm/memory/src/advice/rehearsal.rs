@@ -10,15 +10,16 @@ use tiervm_devices::{DramSpec, Slot, Storage, TierSpec};
 use tiervm_policies::{Place, Policy};
 use tiervm_units::{EmulatedInstant, PAGE_BYTES, Page, PageRange, Shortcuts, TierId, TrackerKind};
 
+use crate::PageSample;
 use crate::book::Book;
 use crate::error::Result;
 use crate::locks::{BookLock, Locked};
+use crate::moves::victims::{self, Sight};
+use crate::pages::places::Places;
 use crate::pages::{Kind, State, flag};
-use crate::places::Places;
 use crate::pool::{Pool, PoolConfig};
-use crate::victims::{self, Sight};
+use crate::tracking::scan;
 use crate::vm::VmConfig;
-use crate::{PageSample, scan};
 
 const TIER: TierId = TierId(0);
 

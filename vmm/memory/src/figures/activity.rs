@@ -6,10 +6,11 @@ use tiervm_units::{Page, Place};
 
 use crate::book::Book;
 use crate::clock::HostThread;
+use crate::figures::touches;
 use crate::memory::Memory;
 use crate::pages::{Entry, Kind, State};
+use crate::prepared;
 use crate::vm::Vm;
-use crate::{prepared, touches};
 
 /// A major fault waits for a read from a page tier or from storage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -2,10 +2,11 @@
 
 use tiervm_units::PAGE_BYTES;
 
+use crate::figures::snapshot::{ReclaimSnapshot, Snapshot};
+use crate::figures::touches;
 use crate::pages::Kind;
-use crate::snapshot::{ReclaimSnapshot, Snapshot};
+use crate::prepared;
 use crate::vm::Vm;
-use crate::{prepared, touches};
 
 pub(crate) fn measure(vm: &Vm) -> Snapshot {
     let mut book = vm.book.lock();

@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 use tiervm_units::{PAGE_BYTES, Page, PageRange, Place, TierId};
 
-use crate::machine_frames::MachineFrames;
+use crate::new_pages::machine_frames::MachineFrames;
 use crate::pages::{Entry, flag};
 
 const PART: usize = 1 << 15;
