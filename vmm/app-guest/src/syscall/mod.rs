@@ -2,6 +2,33 @@
 //!
 //! Every pointer and length comes from the guest. Pointers are used only through `Space`, which
 //! checks them, and no length sizes an allocation before it has been limited.
+//!
+//! # Adding a call
+//!
+//! Write a method in the file for its subject, add its line to `table`, and take its name out of `missing`.
+//! If it needs a register beyond its arguments, exclude it in `thread/helper.rs`. Give it its kind of cost in
+//! `thread/costs.rs`. If it makes a new kind of host call, allow that in the crate `sandbox`. Add a case to
+//! `tests/programs/kernel`, which must pass both natively and in the guest.
+//!
+//! # Small differences from Linux
+//!
+//! - **Files.** Of the stores to a mapped memory file, only one that maps pages moves its time. `O_DIRECT`
+//!   needs no alignment. A buffer that is only partly valid gives `EFAULT`, not a short count. `/dev/stdin` and
+//!   `/dev/fd/N` of a stream share its position and flags. `IN_CLOSE_WRITE` comes only once the page cache
+//!   lets the file go. A byte that the guest has stored and not written back wins over the host's write.
+//! - **Memory.** `mremap` cannot copy a mapping or shrink across two. `MADV_DOFORK` cancels `MADV_WIPEONFORK`.
+//!   `mincore` shows pages of zeros as absent, and of shared memory only those near the caller's own touches.
+//!   `move_pages` moves shared pages too. `shmctl` has no `IPC_INFO`, `SHM_INFO` or `SHM_LOCK`, and keeps no
+//!   times. `/proc/PID/maps` shows a write-only mapping as readable too. With several processes, a large one's
+//!   resident size may be a fraction of a second old.
+//! - **Sockets.** A port is the same on every address of `127.0.0.0/8`, and "any" is `127.0.0.1`, or `::1` for
+//!   a socket of IPv6 alone. `MSG_PEEK` ignores `MSG_WAITALL`, with a warning. `SO_PEERCRED` gives the asker's
+//!   own ids, and the VMM's process.
+//! - **Signals.** A signalfd polls ready for any thread's signal. `SS_AUTODISARM` is refused, and an orphaned
+//!   group that is stopped gets no `SIGHUP`. A signal whose stack cannot be written kills the process, even if
+//!   `SIGSEGV` has a handler.
+//! - **Processes.** The first cannot be stopped, and its parent is 1, which does not exist. No terminal has job
+//!   control. Supplementary groups are only reported, and `capset` changes nothing. A thread cannot name another.
 
 mod descriptors;
 mod files;

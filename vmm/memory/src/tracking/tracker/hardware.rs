@@ -7,7 +7,8 @@
 //!   that page would look touched for ever. So the marks are read back.
 //! - It clears accessed bits without flushing TLBs, and a processor sets no bit for a page whose
 //!   translation it still holds: the hottest pages would look idle. Unmapping any page that KVM
-//!   has mapped makes it flush every vCPU's TLB.
+//!   has mapped makes it flush every vCPU's TLB. That follows the kernel's source: QEMU flushes at
+//!   every exit, so no test has seen it matter.
 
 use std::fs::{self, File};
 use std::io;
