@@ -5,7 +5,7 @@ use crate::common::{assert_near, compile, compile_from, run};
 #[test]
 #[ignore = "needs KVM"]
 fn a_barrier_waits_for_its_slowest_thread_and_no_spin_at_it_counts_as_work() {
-    let program = compile_from("vmm/cli/src/measure/bench", "barriers", &["-fopenmp"]);
+    let program = compile_from("vmm/measure/src/bench", "barriers", &["-fopenmp"]);
     for policy in ["passive", "active"] {
         let call = run("--set vm.visible_cpus=8 --")
             .arg(&program)
