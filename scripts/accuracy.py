@@ -3,7 +3,7 @@
 
 Usage: scripts/accuracy.py TIERVM [WORD]
 
-Prints the table of docs/accuracy.md, or only the rows whose names hold WORD, and fails
+Prints a row for each, or only for those whose names hold WORD, and fails
 if a row misses its aim. Every run repeats exactly, so each is made once.
 """
 
@@ -208,6 +208,10 @@ def bandwidths() -> Iterator[Case]:
         yield Case(f"{name}, {way} limit", 1, "GB/s", aim, measure)
 
 
+def cases() -> Iterator[Case]:
+    return itertools.chain(chases(), unchanged(), faults(), bandwidths())
+
+
 def report(case: Case) -> bool:
     value = case.measure()
     is_held = abs(value / case.expected - 1) <= case.aim
@@ -223,8 +227,7 @@ def main() -> None:
         sys.exit(__doc__)
     word = sys.argv[2] if len(sys.argv) > 2 else ""
     print("| Loop | Expected | Measured | Aim |\n|---|--:|--:|--:|")
-    cases = itertools.chain(chases(), unchanged(), faults(), bandwidths())
-    held = [report(case) for case in cases if word in case.name]
+    held = [report(case) for case in cases() if word in case.name]
     sys.exit(not all(held))
 
 
