@@ -127,9 +127,10 @@ fn not_even_the_best_pass_over_records_or_an_array_beats_the_bandwidth() {
 #[test]
 #[ignore = "needs KVM and a host with clwb"]
 fn a_fence_waits_for_a_write_back_or_a_non_temporal_store() {
+    // The loop is too short for windows to price it within 2% wherever they fall.
     let keys = all_far(
         "nvm",
-        "--set tier.far.read_latency=1us --set tier.far.write_latency=3us",
+        "--set tier.far.read_latency=1us --set tier.far.write_latency=3us --set cpu.detail=full",
     );
     for write in ["write-back", "stream"] {
         let step = |fences| timed_by("traffic", &keys, &format!("{write} 1 20000 {fences}")).step;
